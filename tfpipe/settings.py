@@ -1,0 +1,61 @@
+"""The base of every table of settings: strict, frozen, and with errors that a user can act on."""
+
+import hashlib
+import json
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from tfpipe.errors import InputError, suggestion
+
+
+class Settings(BaseModel):
+    """Keys may come in any letter case. An unknown key is an error that offers the nearest right one."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        table = {}
+        for key, value in given.items():
+            name = str(key).lower()
+            if name not in cls.model_fields:
+                raise ValueError(f"unknown key '{key}'. {suggestion(name, cls.model_fields)}")
+            if name in table:
+                raise ValueError(f"'{name}' is given twice. Remove one.")
+            if isinstance(value, bool) and "bool" not in str(cls.model_fields[name].annotation):
+                raise ValueError(f"'{name}' cannot be {str(value).lower()}. Give it a value or leave it out.")
+            table[name] = value
+        return table
+
+    @classmethod
+    def parse(cls, given: Any, where: str = "") -> Self:
+        """Validate `given`. Raises InputError, with `where` as the name of the table."""
+        try:
+            return cls.model_validate(given)
+        except ValidationError as error:
+            raise InputError(_explain(error, where)) from None
+
+
+def _explain(error: ValidationError, where: str) -> str:
+    problems = error.errors()
+    first = next((problem for problem in problems if problem["type"] == "value_error"), problems[0])
+    # pydantic adds the member of a union to the path, as in 'constrained-int' or 'list[str]'.
+    keys = [key for key in first["loc"] if isinstance(key, str) and key.isidentifier()]
+    path = ".".join(filter(None, [where, *(key for key in keys if key not in ("int", "float", "str"))]))
+    if first["type"] == "missing":
+        return f"{path} is missing. Add it."
+    if first["type"] == "value_error":
+        text = first["msg"].removeprefix("Value error, ")
+    else:
+        text = f"{first['msg'].replace('Input should', 'it must')}, not {first['input']!r}."
+    return f"{path}: {text}" if path else text
+
+
+def digest(*parts: Any) -> str:
+    """A short, stable key for settings and other values that JSON can hold."""
+    text = json.dumps(parts, sort_keys=True, default=lambda settings: settings.model_dump(mode="json"))
+    return hashlib.sha256(text.encode()).hexdigest()[:24]
