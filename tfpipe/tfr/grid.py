@@ -1,0 +1,119 @@
+"""The output grid: its options, its coordinates, and averages over its cells."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from tfpipe.arrays import Array
+from tfpipe.errors import InputError
+from tfpipe.settings import Settings
+
+FEWEST_SAMPLES = 8
+DEFAULT_FREQS = 128
+DEFAULT_TIMES = 256
+
+
+class GridOptions(Settings):
+    """The options of every kind."""
+
+    freqs: int | None = Field(None, ge=2, description="number of frequencies")
+    times: int | None = Field(None, ge=1, description="number of time cells")
+    fmin: float | None = Field(None, ge=0, description="lowest frequency, Hz")
+    fmax: float | None = Field(None, gt=0, description="highest frequency, Hz")
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        if self.fmin is not None and self.fmax is not None and self.fmin >= self.fmax:
+            raise ValueError(f"fmin ({self.fmin:g} Hz) is not below fmax ({self.fmax:g} Hz). Lower fmin.")
+        return self
+
+    def limits(self, sample_rate: float) -> tuple[float, float]:
+        """The lowest and the highest frequency, in Hz."""
+        nyquist = sample_rate / 2
+        fmin, fmax = self.fmin or 0.0, self.fmax or nyquist
+        if fmax > nyquist * (1 + 1e-9):
+            raise InputError(
+                f"fmax is {fmax:g} Hz, above half the sample rate of {sample_rate:g} Hz. "
+                f"Set fmax to {nyquist:g} or less."
+            )
+        if fmin >= fmax:
+            raise InputError(f"fmin is {fmin:g} Hz, not below half the sample rate. Set it below {fmax:g}.")
+        return fmin, fmax
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """`times` equal cells that tile `samples` samples, by the frequencies (F,) in Hz."""
+
+    samples: int
+    sample_rate: float
+    frequency: Array
+    times: int
+
+    @classmethod
+    def of(cls, options: GridOptions, samples: int, sample_rate: float) -> Self:
+        """The evenly spaced grid that the options ask for."""
+        if samples < FEWEST_SAMPLES:
+            raise InputError(
+                f"The signal has {samples} samples, too few to analyse. "
+                f"Give at least {FEWEST_SAMPLES}, with time along the last axis."
+            )
+        quarter = math.ceil(samples / 4)
+        frequency = np.linspace(
+            *options.limits(sample_rate), options.freqs or min(DEFAULT_FREQS, quarter + 1)
+        )
+        return cls(
+            samples, sample_rate, frequency, min(options.times or min(DEFAULT_TIMES, quarter), samples)
+        )
+
+    @property
+    def cell(self) -> float:
+        """The length of a time cell, in samples."""
+        return self.samples / self.times
+
+    @property
+    def edges(self) -> Array:
+        """The borders (T + 1,) of the time cells, in samples; sample n covers n to n + 1."""
+        return np.arange(self.times + 1) * self.samples / self.times
+
+    @property
+    def time(self) -> Array:
+        """The centres (T,) of the time cells, in seconds after the first sample."""
+        return self.instants(1) / self.sample_rate
+
+    @property
+    def cycles(self) -> Array:
+        """The frequencies (F,) in cycles per sample."""
+        return self.frequency / self.sample_rate
+
+    @property
+    def step(self) -> float:
+        """The distance between frequencies, in cycles per sample."""
+        return float(self.cycles[1] - self.cycles[0])
+
+    def instants(self, per_cell: int) -> Array:
+        """Evenly spread positions (T * per_cell,), in samples after the first."""
+        return (np.arange(self.times * per_cell) + 0.5) * (self.cell / per_cell) - 0.5
+
+
+def cell_means(edges: Array, count: int) -> Any:
+    """The sparse matrix (cells, count) that averages values over the cells between `edges`.
+
+    Value n covers n to n + 1, and counts in each cell by the length that they share.
+    """
+    from scipy.sparse import csr_array
+
+    low, high = edges[:-1, None], edges[1:, None]
+    index = np.floor(low).astype(int) + np.arange(math.ceil(np.max(high - low)) + 1)
+    shared = np.minimum(index + 1, high) - np.maximum(index, low)
+    inside = (shared > 0) & (index < count)
+    weights = (shared / (high - low))[inside].astype(np.float32)
+    return csr_array((weights, (np.nonzero(inside)[0], index[inside])), shape=(len(low), count))
+
+
+def group_means(values: Array, size: int) -> Array:
+    """The means (rows / size, columns) of each `size` consecutive rows."""
+    return values if size == 1 else values.reshape(-1, size, values.shape[1]).mean(axis=1)

@@ -1,0 +1,80 @@
+"""A representation made ready for one signal length and sample rate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tfpipe.arrays import Array
+from tfpipe.errors import InputError
+from tfpipe.tfr.grid import Grid
+
+Estimator = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`frequency` (F,) is in Hz and `time` (T,) in seconds. A plan may be shared between threads.
+
+    `compute` takes one finite float64 signal (samples,) to (F, T). Signals go through it one at a time: the
+    working memory stays in the processor's cache, and no result depends on the rest of its batch.
+    """
+
+    frequency: Array
+    time: Array
+    units: str
+    samples: int
+    compute: Estimator
+
+    def __post_init__(self) -> None:
+        self.frequency.flags.writeable = self.time.flags.writeable = False
+
+    def __call__(self, signal: ArrayLike) -> Array:
+        """Transform (..., samples) to float32 (..., F, T)."""
+        signals = as_signals(signal)
+        if signals.shape[-1] != self.samples:
+            raise InputError(
+                f"The signal has {signals.shape[-1]} samples, but the plan is for {self.samples}. "
+                "Make a plan for this length."
+            )
+        cube = np.empty((*signals.shape[:-1], len(self.frequency), len(self.time)), np.float32)
+        for index in np.ndindex(signals.shape[:-1]):
+            row = np.array(signals[index], np.float64)
+            if not np.isfinite(row).all():
+                where = ", ".join(map(str, (*index, np.argmin(np.isfinite(row)))))
+                raise InputError(
+                    f"The signal holds NaN or infinite values, the first at [{where}]. Fill or cut out the gaps."
+                )
+            cube[index] = self.compute(row)
+        return cube
+
+
+def as_signals(signal: ArrayLike) -> Array:
+    """The input as a real array (..., samples); masked values become NaN."""
+    signals = np.asarray(signal)
+    if signals.dtype.kind not in "biuf":
+        raise InputError(f"The signal must hold real numbers, not {signals.dtype}. Convert it first.")
+    if signals.ndim == 0 or signals.shape[-1] == 0:
+        raise InputError("The signal has no samples. Give an array with time along its last axis.")
+    return np.where(np.ma.getmask(signal), np.nan, signals) if np.ma.is_masked(signal) else signals
+
+
+def density_plan(grid: Grid, estimate: Estimator) -> Plan:
+    """The plan of a one-sided power density, in unit^2/Hz.
+
+    `estimate` gets a float64 signal of zero mean and unit variance, so that neither an offset nor the unit
+    reaches float32 arithmetic. It returns a new array (F, T) of power per cycle per sample.
+    """
+
+    def compute(signal: Array) -> Array:
+        centred = signal - signal[0]  # exactly zero for a flat signal, which subtracting the mean is not
+        centred -= centred.mean()
+        variance = float(centred @ centred) / grid.samples
+        if variance == 0:
+            return np.zeros((len(grid.frequency), grid.times), np.float32)
+        density = estimate(centred / np.sqrt(variance))
+        density *= variance / grid.sample_rate
+        return density
+
+    return Plan(grid.frequency, grid.time, "unit^2/Hz", grid.samples, compute)

@@ -1,0 +1,92 @@
+"""The kinds of representation, and the two ways to compute one."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tfpipe.errors import InputError, suggestion
+from tfpipe.settings import Settings
+from tfpipe.tfr import spectrogram
+from tfpipe.tfr.grid import GridOptions
+from tfpipe.tfr.plans import Plan, as_signals
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@dataclass(frozen=True)
+class Kind:
+    """`build(options, samples, sample_rate)` makes the plan. Raise `version` when its values change.
+
+    Power may be signed. No log or root applies to the quantity "other".
+    """
+
+    build: Callable[[Any, int, float], Plan]
+    options: type[GridOptions]
+    summary: str
+    quantity: Literal["power", "amplitude", "other"] = "power"
+    rows: str = "frequency"
+    version: int = 1
+
+
+def _samples(options: GridOptions, samples: int, sample_rate: float) -> Plan:
+    return Plan(np.zeros(1), np.arange(samples) / sample_rate, "unit", samples, lambda signal: signal[None])
+
+
+KINDS: dict[str, Kind] = {
+    "stft": Kind(spectrogram.stft, spectrogram.StftOptions, "Spectrogram"),
+    "multitaper": Kind(
+        spectrogram.multitaper, spectrogram.MultitaperOptions, "Spectrogram of several tapers"
+    ),
+    "signal": Kind(_samples, GridOptions, "The samples themselves", "amplitude", "level"),
+}
+
+
+def find_kind(name: str) -> Kind:
+    """The registry's entry. Raises InputError, with the nearest name, when there is none."""
+    if name not in KINDS:
+        raise InputError(f"unknown kind '{name}'. {suggestion(str(name), KINDS)}")
+    return KINDS[name]
+
+
+@lru_cache(maxsize=32)
+def plan(kind: str, options: Settings, samples: int, sample_rate: float) -> Plan:
+    """The plan for signals of `samples` samples at `sample_rate` Hz; `options` are those of `KINDS[kind]`."""
+    if not (math.isfinite(sample_rate) and sample_rate > 0):
+        raise InputError(f"The sample rate is {sample_rate}. Give a positive number, in Hz.")
+    return find_kind(kind).build(options, int(samples), float(sample_rate))
+
+
+def transform(
+    signal: ArrayLike, sample_rate: float, kind: str = "stft", **options: Any
+) -> "xarray.DataArray":
+    """The representation `kind` of real signals (..., samples) taken at `sample_rate` Hz.
+
+    Returns float32 (..., frequency, time), with coordinates in Hz and in seconds after the first sample, and
+    the units of the values in `attrs`. A DataArray keeps its leading dimensions and their coordinates.
+    """
+    import xarray
+
+    entry = find_kind(kind)
+    ready = plan(kind, entry.options.parse(options, kind), as_signals(signal).shape[-1], float(sample_rate))
+    cube = ready(signal)
+    leading: list[Any] = [f"dim_{axis}" for axis in range(cube.ndim - 2)]
+    coords: dict[Any, Any] = {}
+    if isinstance(signal, xarray.DataArray):
+        *leading, along = signal.dims
+        if "time" in leading:
+            raise InputError("Time must be the last dimension. Use signal.transpose(..., 'time').")
+        coords = {name: values for name, values in signal.coords.items() if along not in values.dims}
+    coords["frequency"] = (
+        "frequency",
+        ready.frequency,
+        {"units": "1" if entry.rows == "coefficient" else "Hz"},
+    )
+    coords["time"] = ("time", ready.time, {"units": "s"})
+    attrs = {"units": ready.units, "quantity": entry.quantity, "rows": entry.rows, "sample_rate": sample_rate}
+    return xarray.DataArray(cube, coords, (*leading, "frequency", "time"), kind, attrs)
