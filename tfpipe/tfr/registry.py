@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from tfpipe.errors import InputError, suggestion
 from tfpipe.settings import Settings
-from tfpipe.tfr import spectrogram
+from tfpipe.tfr import dwt, dynamic, kernels, morlet, parametric, spectrogram
+from tfpipe.tfr.cohen import distribution
 from tfpipe.tfr.grid import GridOptions
 from tfpipe.tfr.plans import Plan, as_signals
 
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 class Kind:
     """`build(options, samples, sample_rate)` makes the plan. Raise `version` when its values change.
 
+    The dynamic features are made from the power kinds: raise their versions along with those.
     Power may be signed. No log or root applies to the quantity "other".
     """
 
@@ -43,6 +45,27 @@ KINDS: dict[str, Kind] = {
     "multitaper": Kind(
         spectrogram.multitaper, spectrogram.MultitaperOptions, "Spectrogram of several tapers"
     ),
+    "cwt": Kind(morlet.cwt, morlet.CwtOptions, "Scalogram of Morlet wavelets"),
+    "wigner_ville": Kind(distribution, kernels.WignerVille, "Wigner-Ville, unsmoothed"),
+    "pseudo_wigner_ville": Kind(distribution, kernels.PseudoWignerVille, "Wigner-Ville, lag window"),
+    "smoothed_wigner_ville": Kind(distribution, kernels.SmoothedWignerVille, "Wigner-Ville, two windows"),
+    "margenau_hill": Kind(distribution, kernels.MargenauHill, "Margenau-Hill, unsmoothed"),
+    "pseudo_margenau_hill": Kind(distribution, kernels.PseudoMargenauHill, "Margenau-Hill, lag window"),
+    "rihaczek": Kind(distribution, kernels.Rihaczek, "Magnitude of Rihaczek's distribution"),
+    "born_jordan": Kind(distribution, kernels.BornJordan, "Born-Jordan: sinc kernel"),
+    "butterworth": Kind(distribution, kernels.Butterworth, "Butterworth low-pass kernel"),
+    "choi_williams": Kind(distribution, kernels.ChoiWilliams, "Choi-Williams: Gaussian kernel"),
+    "generalized_rectangular": Kind(distribution, kernels.GeneralizedRectangular, "Ideal low-pass kernel"),
+    "reduced_interference": Kind(distribution, kernels.ReducedInterference, "Hamming-tapered cone kernel"),
+    "zhao_atlas_marks": Kind(distribution, kernels.ZhaoAtlasMarks, "Zhao-Atlas-Marks: cone kernel"),
+    "tar": Kind(parametric.model_spectrum, parametric.TarOptions, "Time-varying autoregressive spectrum"),
+    "tarma": Kind(parametric.model_spectrum, parametric.TarmaOptions, "Time-varying ARMA spectrum"),
+    "centroids": Kind(dynamic.centroids, dynamic.CentroidOptions, "Mean frequency per band", "other", "band"),
+    "centroid_energy": Kind(
+        dynamic.centroid_energy, dynamic.CentroidEnergyOptions, "Power around each centroid", rows="band"
+    ),
+    "cepstrum": Kind(dynamic.cepstrum, dynamic.CepstrumOptions, "Linear cepstrum", "other", "coefficient"),
+    "dwt": Kind(dwt.dwt, dwt.DwtOptions, "Discrete wavelet transform", "amplitude", "level"),
     "signal": Kind(_samples, GridOptions, "The samples themselves", "amplitude", "level"),
 }
 

@@ -1,0 +1,103 @@
+"""Kalman's filter and a disturbance smoother, for regression coefficients that drift smoothly.
+
+The model is x(t) = h(t) . a(t) + e(t), where h(t) holds past samples and past residuals, and the second
+difference of each coefficient in a(t) is white noise. The state is the coefficients and their slopes, so a
+transition is only additions. Variances are in units of the variance of e.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tfpipe.arrays import Array
+from tfpipe.tfr.compiled import compiled, index
+
+# The prior variance of each coefficient: loose, even for a signal that is almost free of noise.
+PRIOR_VARIANCE = 1e3
+
+
+class Filtered(NamedTuple):
+    """Per sample: the regressors h, the gain, and the prediction's error and that error's variance."""
+
+    regressors: Array
+    gains: Array
+    errors: Array
+    variances: Array
+
+
+@compiled
+def run_filter(signal: Array, order: int, ma_order: int, ratio: float, start: int) -> Filtered:
+    """Filter signal[start:], with `start` >= `order`. `ratio` is the variance of the second differences."""
+    count, steps = order + ma_order, len(signal) - start
+    size = 2 * count
+    regressors, gains = np.zeros((steps, count)), np.empty((steps, size))
+    errors, variances = np.empty(steps), np.empty(steps)
+    state, cross = np.zeros(size), np.empty(size)
+    covariance = np.zeros((size, size))
+    for row in range(count):
+        covariance[row, row] = PRIOR_VARIANCE
+        covariance[count + row, count + row] = np.sqrt(ratio)
+
+    for step in range(steps):
+        for lag in range(order):
+            regressors[step, lag] = signal[index(start + step - 1 - lag)]
+        for lag in range(min(ma_order, step)):
+            regressors[step, order + lag] = errors[step - 1 - lag] / variances[step - 1 - lag]
+
+        cross[:] = 0
+        for row in range(count):
+            weight = regressors[step, row]
+            for column in range(size):
+                cross[column] += weight * covariance[row, column]
+        error, variance = signal[start + step], 1.0
+        for row in range(count):
+            error -= regressors[step, row] * state[row]
+            variance += regressors[step, row] * cross[row]
+        errors[step], variances[step] = error, variance
+        for row in range(size):
+            gains[step, row] = cross[row] / variance
+            state[row] += gains[step, row] * error
+
+        for row in range(count):
+            other = index(count + row)
+            state[row] += state[other]
+            level, slope = gains[step, row], gains[step, other]
+            for column in range(count):
+                far = index(count + column)
+                a = covariance[row, column] - level * cross[column]
+                b = covariance[row, far] - level * cross[far]
+                c = covariance[other, column] - slope * cross[column]
+                d = covariance[other, far] - slope * cross[far]
+                covariance[row, column] = a + b + c + d
+                covariance[row, far] = b + d
+                covariance[other, column] = c + d
+                covariance[other, far] = d
+            covariance[other, other] += ratio
+    return Filtered(regressors, gains, errors, variances)
+
+
+@compiled
+def smooth(filtered: Filtered, ratio: float) -> Array:
+    """The coefficients (steps, count) given the whole signal. No covariance is stored or inverted."""
+    regressors, gains, errors, variances = filtered
+    steps, count = regressors.shape
+    on_level, on_slope = np.zeros(count), np.zeros(count)
+    # Backwards, this takes the disturbances of the slopes; forwards, they give way to the coefficients.
+    path = np.empty((steps, count))
+    for step in range(steps - 1, -1, -1):
+        surprise = errors[step] / variances[step]
+        for row in range(count):
+            path[step, row] = ratio * on_slope[row]
+            on_slope[row] += on_level[row]
+            surprise -= gains[step, row] * on_level[row] + gains[step, index(count + row)] * on_slope[row]
+        for row in range(count):
+            on_level[row] += regressors[step, row] * surprise
+
+    level, slope = PRIOR_VARIANCE * on_level, np.sqrt(ratio) * on_slope
+    for step in range(steps):
+        for row in range(count):
+            disturbance = path[step, row]
+            path[step, row] = level[row]
+            level[row] += slope[row]
+            slope[row] += disturbance
+    return path
