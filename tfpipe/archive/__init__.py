@@ -1,0 +1,33 @@
+"""Finding recordings, reading them, and labelling their segments.
+
+The order of use: `find`, `survey` for each entry, `choose_layout`, then `cut` and `label_segments`.
+"""
+
+from tfpipe.archive.cutting import Series, cut, read_series
+from tfpipe.archive.events import label_segments
+from tfpipe.archive.facts import Facts, survey
+from tfpipe.archive.layout import Layout, choose_layout
+from tfpipe.archive.listing import Entry, Listing, find, find_paths
+from tfpipe.archive.settings import ArchiveSettings
+from tfpipe.archive.tables import read_table
+from tfpipe.archive.text import decode
+from tfpipe.segments.cutting import Batch
+
+__all__ = [
+    "ArchiveSettings",
+    "Batch",
+    "Entry",
+    "Facts",
+    "Layout",
+    "Listing",
+    "Series",
+    "choose_layout",
+    "cut",
+    "decode",
+    "find",
+    "find_paths",
+    "label_segments",
+    "read_series",
+    "read_table",
+    "survey",
+]

@@ -1,0 +1,148 @@
+"""From a record to its segments, or to its whole conditioned signal."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from tfpipe.archive.beats import Beats, detect_beats, open_beats
+from tfpipe.archive.facts import require_samples
+from tfpipe.archive.layout import Layout, choose_channels, match, require_length
+from tfpipe.archive.listing import Entry
+from tfpipe.archive.recording import NO_RATE, Recording, open_recording
+from tfpipe.archive.settings import ArchiveSettings
+from tfpipe.arrays import Array
+from tfpipe.errors import InputError
+from tfpipe.segments import SegmentSettings
+from tfpipe.segments.conditioning import Stretch, array_source, condition
+from tfpipe.segments.cutting import PIECE_VALUES, Batch, cut_beats, cut_record, cut_windows
+from tfpipe.segments.rr import rr_series
+
+
+class Series(NamedTuple):
+    """`values` (channels, n), NaN in gaps; sample k is at `start + k / sample_rate` seconds."""
+
+    values: Array
+    sample_rate: float
+    start: float
+
+
+def cut(
+    entry: Entry, archive: ArchiveSettings, segments: SegmentSettings, layout: Layout, *, adapt: bool = False
+) -> Iterator[Batch]:
+    """The segments of one record, in order. `adapt` resamples a record of any rate to the layout's."""
+    with _open(entry, archive, segments) as (recording, beats):
+        if beats and segments.rr:
+            stretches = _rr_stretches(recording, beats, layout.sample_rate, segments)
+        else:
+            assert recording
+            resample = adapt or bool(segments.resample)
+            found = match(recording.channels, layout.channels, layout.units, layout.sample_rate, resample)
+            stretches = _signal_stretches(recording, found, layout.sample_rate, segments)
+        longest = max(stretches, key=lambda stretch: stretch.samples)
+        require_length(longest.samples / layout.sample_rate, layout)
+        if layout.kind == "record":
+            yield cut_record(longest, layout.samples, segments)
+            return
+        context = round(layout.context * layout.sample_rate)
+        for stretch in stretches:
+            if beats and layout.kind == "beat":
+                yield from cut_beats(stretch, beats.times, layout.samples, segments)
+            else:
+                yield from cut_windows(
+                    stretch, layout.samples, context, segments, broken=stretch is not stretches[-1]
+                )
+
+
+def read_series(
+    entry: Entry, archive: ArchiveSettings, segments: SegmentSettings, layout: Layout | None = None
+) -> Series:
+    """One record as a whole, filtered and resampled but not normalised: with `rr`, its RR series in seconds.
+
+    Channels, units and rate are those of `layout`, or else those that this record alone would give.
+    """
+    with _open(entry, archive, segments) as (recording, beats):
+        if beats and segments.rr:
+            stretches, count = _rr_stretches(recording, beats, segments.rr_rate, segments), 1
+        else:
+            assert recording
+            if not recording.frame_rate:
+                raise InputError(NO_RATE)
+            names, units, rate = (
+                (layout.channels, layout.units, layout.sample_rate)
+                if layout
+                else choose_channels({tuple(recording.channels): 1}, archive, segments)
+            )
+            found = match(recording.channels, names, units, rate, resample=True)
+            stretches, count = _signal_stretches(recording, found, rate, segments), len(names)
+        rate, start = stretches[0].sample_rate, stretches[0].start
+        offsets = [round((stretch.start - start) * rate) for stretch in stretches]
+        values = np.full((count, offsets[-1] + stretches[-1].samples), np.nan)
+        for offset, stretch in zip(offsets, stretches, strict=True):
+            reach = max(1, int(PIECE_VALUES / stretch.cost))
+            for first in range(0, stretch.samples, reach):
+                last = min(first + reach, stretch.samples)
+                piece = stretch.read(first, last)
+                values[:, offset + first : offset + last] = np.where(
+                    piece.missing | piece.flat, np.nan, piece.values
+                )
+        return Series(values, rate, start)
+
+
+@contextmanager
+def _open(
+    entry: Entry, archive: ArchiveSettings, segments: SegmentSettings
+) -> Iterator[tuple[Recording | None, Beats | None]]:
+    """The recording and its beats, as far as the study needs them."""
+    if not (segments.rr or segments.beats):
+        with open_recording(entry, archive) as recording:
+            require_samples(recording)
+            yield recording, None
+        return
+    with open_beats(entry, archive, segments) as (source, beats):
+        if source and not beats:
+            require_samples(source)
+            beats = detect_beats(source, archive)
+        yield source, beats
+
+
+def _signal_stretches(
+    recording: Recording, found: Sequence[tuple[int, float]], rate: float, segments: SegmentSettings
+) -> list[Stretch]:
+    """`found` holds the index and the gain of each wanted channel."""
+    by_rate: dict[int, list[int]] = {}
+    for row, (channel, _) in enumerate(found):
+        by_rate.setdefault(recording.per_frame[channel], []).append(row)
+    rows = list(by_rate.values())
+    groups = [
+        ([found[row][0] for row in group], np.array([found[row][1] for row in group])) for group in rows
+    ]
+    return [
+        condition(
+            [recording.source(indices, run, gains) for indices, gains in groups],
+            rows,
+            rate,
+            segments,
+            run.start,
+        )
+        for run in recording.runs()
+    ]
+
+
+def _rr_stretches(
+    recording: Recording | None, beats: Beats, rate: float, segments: SegmentSettings
+) -> list[Stretch]:
+    stretches = []
+    for start, seconds in beats.spans(recording):
+        clock = np.arange(max(1, round(seconds * rate))) / rate
+        inside = (beats.times >= start) & (beats.times <= start + seconds)
+        series = rr_series(
+            beats.times[inside] - start,
+            beats.intervals[inside],
+            clock,
+            tolerance=segments.rr_tolerance,
+            max_gap=segments.bridged,
+        )
+        stretches.append(condition([array_source(series[None], rate)], [[0]], rate, segments, start))
+    return stretches

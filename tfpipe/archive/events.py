@@ -1,0 +1,66 @@
+"""The label of each segment: its record's, or that of the events which cover it."""
+
+import numpy as np
+
+from tfpipe.archive.facts import Facts
+from tfpipe.archive.labels import classes_of
+from tfpipe.archive.layout import Layout
+from tfpipe.archive.listing import Entry
+from tfpipe.archive.settings import ArchiveSettings
+from tfpipe.arrays import Array
+
+BEAT_SECONDS = 0.15  # a beat is labelled by what follows its mark for this long
+_ROUNDING = 1e-6
+
+
+def label_segments(
+    entry: Entry, facts: Facts, archive: ArchiveSettings, layout: Layout, starts: Array
+) -> list[str | None]:
+    """A label, or None, for each segment of the record that begins at `starts` (n,) seconds."""
+    settings = archive.events
+    if settings is None:
+        return [entry.columns.get("label")] * len(starts)
+    if settings.file and not entry.events and not settings.optional:
+        return [None] * len(starts)
+    begins = np.asarray(starts, float) + layout.before
+    span = {"beat": BEAT_SECONDS, "record": min(layout.seconds, facts.seconds)}.get(
+        layout.kind, layout.seconds
+    )
+    class_of = classes_of({label for _, _, label in facts.events}, archive.classes)
+    grouped: dict[str, list[tuple[float, float]]] = {}
+    for onset, duration, label in facts.events:
+        if label in class_of:
+            grouped.setdefault(class_of[label], []).append((onset, onset + duration))
+    background = settings.background
+    if background:
+        background = classes_of([background], archive.classes).get(background, background)
+    if not grouped:
+        return [background] * len(starts)
+    names = list(grouped)
+    shares = np.array([_covered(np.array(grouped[name]), begins, span, settings.cover) for name in names])
+    most = shares.max(axis=0)
+    alone = (shares > most - _ROUNDING).sum(axis=0) == 1
+    decided = alone & (most > settings.cover - _ROUNDING)
+    return [
+        names[best] if sure else background if share < _ROUNDING else None
+        for best, sure, share in zip(shares.argmax(axis=0), decided, most, strict=True)
+    ]
+
+
+def _covered(events: Array, begins: Array, span: float, enough: float) -> Array:
+    """The share of each [begin, begin + span) that `events` (n, 2: onset and end, sorted) cover.
+
+    An event of no length counts as `enough` for the segment that it falls in.
+    """
+    onsets, ends = events[:, 0], np.maximum.accumulate(events[:, 1])
+    onsets = np.maximum(onsets, np.concatenate([[-np.inf], ends[:-1]]))  # overlaps count once
+    lengths = ends - onsets
+    total = np.cumsum(lengths)
+    knots, covered = (
+        np.column_stack([onsets, ends]).ravel(),
+        np.column_stack([total - lengths, total]).ravel(),
+    )
+    shares = (np.interp(begins + span, knots, covered) - np.interp(begins, knots, covered)) / span
+    instants = events[events[:, 0] == events[:, 1], 0] + _ROUNDING
+    struck = np.searchsorted(instants, begins + span) > np.searchsorted(instants, begins)
+    return np.asarray(np.maximum(shares, enough * struck))

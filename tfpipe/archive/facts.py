@@ -1,0 +1,77 @@
+"""What a first look at a recording finds: enough to plan the work, and to label it."""
+
+import hashlib
+
+from pydantic import BaseModel, ConfigDict
+
+from tfpipe.archive.beats import RR_CHANNEL, ecg_channel, open_beats
+from tfpipe.archive.channels import Channel
+from tfpipe.archive.listing import Entry
+from tfpipe.archive.marks import read_events
+from tfpipe.archive.recording import Recording, open_recording
+from tfpipe.archive.settings import ArchiveSettings
+from tfpipe.errors import InputError
+from tfpipe.segments import SegmentSettings
+
+
+class Facts(BaseModel):
+    """`content` is a hash of what shapes the samples. `seconds` runs to the end of the record's clock, and
+    `unbroken` is its longest part without a break; both are 0 without a sample rate. `events` holds
+    (onset, duration, label) in seconds, in order of onset, before classes are applied."""
+
+    model_config = ConfigDict(frozen=True)
+
+    content: str
+    channels: tuple[Channel, ...]
+    seconds: float
+    unbroken: float
+    events: list[tuple[float, float, str]] = []
+
+
+def survey(entry: Entry, archive: ArchiveSettings, segments: SegmentSettings) -> Facts:
+    """Look at one record. Raises for a file that cannot be used."""
+    if not (segments.rr or segments.beats):
+        with open_recording(entry, archive) as recording:
+            require_samples(recording)
+            spans = recording.spans() if recording.frame_rate else [(0.0, 0.0)]
+            return _facts(entry, archive, recording, recording.content(), recording.channels, spans)
+    with open_beats(entry, archive, segments) as (source, beats):
+        total = hashlib.sha256()
+        if beats:
+            total.update(beats.times.tobytes() + beats.intervals.tobytes())
+        if source and (segments.beats or not beats):
+            require_samples(source)
+            if not beats:
+                ecg_channel(source, archive)
+            total.update(source.content().encode())
+        spans = beats.spans(source) if beats else source.spans() if source else []
+        total.update(repr(spans).encode())
+        channels = source.channels if source and segments.beats else [RR_CHANNEL]
+        return _facts(entry, archive, source, total.hexdigest(), channels, spans)
+
+
+def require_samples(recording: Recording) -> None:
+    if not recording.channels:
+        raise InputError(
+            "It holds annotations only. Add it to `exclude`, or name it as the `file` of [archive.events]."
+        )
+    if not recording.frames:
+        raise InputError("It ends before its first sample. Copy it again, or remove it.")
+
+
+def _facts(
+    entry: Entry,
+    archive: ArchiveSettings,
+    recording: Recording | None,
+    content: str,
+    channels: list[Channel],
+    spans: list[tuple[float, float]],
+) -> Facts:
+    seconds = sum(spans[-1])
+    return Facts(
+        content=content[:32],
+        channels=tuple(channels),
+        seconds=seconds,
+        unbroken=max(length for _, length in spans),
+        events=read_events(entry, archive, recording, seconds),
+    )

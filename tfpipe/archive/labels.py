@@ -1,0 +1,221 @@
+"""The columns of each record: label tables joined to the files, and labels merged into classes."""
+
+import os
+import posixpath
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+
+from tfpipe.archive.files import File, Tree, is_url, single_file
+from tfpipe.archive.patterns import Pattern
+from tfpipe.archive.settings import ArchiveSettings
+from tfpipe.archive.tables import Table, column_key, read_table
+from tfpipe.archive.text import fold, matching, some
+from tfpipe.errors import InputError, suggestion
+
+USUAL_HEADINGS = {
+    "record": ("record", "recording", "record name", "record id", "file", "file name", "path"),
+    "subject": ("subject", "subject id", "participant", "participant id", "patient", "patient id"),
+    "label": ("label", "class"),
+    "same_as": (),
+}
+Columns = dict[str, dict[str, str]]  # by record
+
+
+def find_tables(tree: Tree, archive: ArchiveSettings) -> dict[str, File]:
+    """The label tables by path: under the root, else beside the study file."""
+    tables = {}
+    for name in archive.table:
+        if is_url(name) or os.path.isabs(name):
+            places = [name]
+        elif paths := [path] if (path := tree.locate(name)) else Pattern(name).among(tree):
+            tables |= {path: tree.file(path) for path in paths}
+            continue
+        else:
+            places = [f"{folder}/{name}" for folder in (archive.root, archive.study_folder) if folder]
+        if file := next(filter(None, map(single_file, places)), None):
+            tables[name] = file
+    if archive.table and not tables:
+        there = [path for path in tree.paths if path.lower().endswith((".csv", ".tsv", ".xlsx"))]
+        raise InputError(
+            f"The table {some(archive.table)} is neither under {archive.root} nor beside the study file. "
+            + (f"Tables under the root: {some(there)}." if there else "Correct `table` in [archive].")
+        )
+    return tables
+
+
+def record_keys(path: str) -> list[str]:
+    """The ways in which a table may name the file at `path`, the most exact first."""
+    path = fold(path)
+    stem = posixpath.splitext(path)[0]
+    return [path, stem, posixpath.basename(path), posixpath.basename(stem)]
+
+
+def cell_key(cell: str) -> str:
+    return fold(cell).replace("\\", "/").removeprefix("./")
+
+
+class Join:
+    """Adds the rows of tables to `columns`. `paths` holds the file of each record."""
+
+    def __init__(self, columns: Columns, paths: Mapping[str, str], archive: ArchiveSettings) -> None:
+        self.columns, self.archive = columns, archive
+        self.notes: list[str] = []
+        self.conflicts: dict[str, str] = {}
+        self._given: Columns = {}
+        self._by_name: dict[str, list[str]] = {}
+        for name, path in paths.items():
+            for key in dict.fromkeys(record_keys(path)):
+                self._by_name.setdefault(key, []).append(name)
+
+    def add(self, path: str, file: File) -> None:
+        named = self.archive.columns.model_dump()
+        headings = [*named.values(), *(name for usual in USUAL_HEADINGS.values() for name in usual)]
+        table = read_table(
+            file.read(), path, headings=headings, values=self._by_name, code_page=self.archive.encoding
+        )
+        if not table.rows:
+            raise InputError(f"The table {path} has no rows. Fill it, or remove `table` from [archive].")
+        taken = {table.column(wanted) for wanted in named.values()}
+        found = {role: table.column(named[role], usual) for role, usual in USUAL_HEADINGS.items()}
+        roles = {
+            role: column
+            for role, column in found.items()
+            if column is not None and (named[role] or column not in taken)
+        }
+        key, records = self._key(table, roles)
+        if len(table.header) == 2 and not table.headed and 1 - key not in roles.values():
+            roles.setdefault("label", 1 - key)
+        kept = {
+            heading: column
+            for column, heading in enumerate(table.header)
+            if column != key and column not in roles.values() and column_key(heading) not in USUAL_HEADINGS
+        } | {role: column for role, column in roles.items() if role != "record"}
+        without_file, ambiguous = [], []
+        for row in table.rows:
+            names = records.get(cell_key(row[key]), [])
+            if records is self._by_name and len(names) > 1:
+                near = posixpath.dirname(path)
+                names = records.get(cell_key(posixpath.join(near, row[key])), names) if near else names
+                if len({posixpath.dirname(name) for name in names}) > 1:
+                    ambiguous.append(row[key])
+            if not names:
+                without_file.append(row[key] or "(blank)")
+            for name in names:
+                self._give(name, {heading: row[column] for heading, column in kept.items()}, path)
+        if without_file:
+            self.notes.append(f"{len(without_file)} rows of {path} have no file: {some(without_file)}.")
+        for cell in ambiguous:
+            for name in records[cell_key(cell)]:
+                self.conflicts[name] = f"'{cell}' in {path} fits several files. Add the folder to that name."
+        if "label" not in roles and not self.archive.events and not any_column(self.columns, "label"):
+            self.notes.append(
+                f"No column of {path} is the label. Set `label` in [archive.columns] to one of: "
+                f"{some(table.header, 12)}."
+            )
+
+    def _key(self, table: Table, roles: dict[str, int]) -> tuple[int, dict[str, list[str]]]:
+        """The column that the table is joined on, and the records for each of its values."""
+        choices = [(roles["record"], self._by_name)] if "record" in roles else []
+        if not self.archive.columns.record:
+            for name in sorted({name for row in self.columns.values() for name in row} - {"label"}):
+                column = roles.get(name, table.column(None, [name]))
+                if column is not None:
+                    records: dict[str, list[str]] = {}
+                    for record, row in self.columns.items():
+                        if name in row:
+                            records.setdefault(cell_key(row[name]), []).append(record)
+                    choices.append((column, records))
+            # Of the shared columns, the one that tells most records apart.
+            choices.sort(key=lambda choice: -len(choice[1]))
+            others = [column for column in range(len(table.header)) if column != roles.get("label")]
+            choices += [(column, self._by_name) for column in others]
+        for column, records in choices:
+            if any(cell_key(cell) in records for cell in table.cells(column)):
+                return column, records
+        column, records = choices[0] if choices else (0, self._by_name)
+        raise InputError(
+            f"No row of {table.name} fits a file: its column '{table.header[column]}' has "
+            f"{some(table.cells(column), 3)}, and the files have {some(records, 3)}. Name the right column as "
+            "`record` or `subject` in [archive.columns]; a subject needs {subject} in `files` too."
+        )
+
+    def _give(self, name: str, row: dict[str, str], path: str) -> None:
+        given = self._given.setdefault(name, {})
+        for heading, value in row.items():
+            if not value or (heading in USUAL_HEADINGS and value.lower() in ("nan", "n/a", "#n/a", "na")):
+                continue
+            earlier = given.setdefault(heading, value)
+            if fold(earlier) != fold(value) and heading in ("label", "subject"):
+                self.conflicts[name] = f"{path} gives it the {heading}s '{earlier}' and '{value}'. Keep one."
+
+    def finish(self) -> None:
+        overruled = []
+        for name, given in self._given.items():
+            own = self.columns[name]
+            for heading, value in given.items():
+                spelt = next((key for key in own if column_key(key) == column_key(heading)), heading)
+                if fold(own.setdefault(spelt, value)) != fold(value):
+                    own[spelt] = value
+                    overruled.append(f"{name} ({spelt})")
+        if overruled:
+            self.notes.append(f"The table overrules the file name for: {some(overruled)}.")
+        if without_row := [name for name in self.columns if name not in self._given]:
+            self.notes.append(f"{len(without_row)} files have no row in the table: {some(without_row)}.")
+        _merge_subjects(self.columns)
+
+
+def any_column(columns: Columns, name: str) -> bool:
+    return any(name in row for row in columns.values())
+
+
+def _merge_subjects(columns: Columns) -> None:
+    """Give one id, the first in order, to a person who is listed under several."""
+    parent: dict[str, str] = {}
+
+    def first(subject: str) -> str:
+        while subject in parent:
+            subject = parent[subject]
+        return subject
+
+    subjects = {row["subject"] for row in columns.values() if "subject" in row}
+    for row in columns.values():
+        # A column with blanks that went through a data frame has 123.0 for 123.
+        other = row.pop("same_as", "")
+        other = other if other in subjects else other.removesuffix(".0")
+        if other and "subject" in row:
+            low, high = sorted([first(other), first(row["subject"])], key=lambda id: (id not in subjects, id))
+            if low != high:
+                parent[high] = low
+    for row in columns.values():
+        if "subject" in row:
+            row["subject"] = first(row["subject"])
+
+
+def unify_spelling(columns: Columns, name: str) -> None:
+    """Values of the column `name` that differ only in letter case take their commonest spelling."""
+    counts = Counter(row[name] for row in columns.values() if name in row)
+    spelling = {fold(value): value for value in sorted(counts, key=lambda value: (counts[value], value))}
+    if len(spelling) < len(counts):
+        for row in columns.values():
+            if name in row:
+                row[name] = spelling[fold(row[name])]
+
+
+def classes_of(labels: Collection[str], classes: Mapping[str, Iterable[str]]) -> dict[str, str]:
+    """The class of each of `labels` that has one. A label that is spelt out wins over a glob."""
+    if not classes:
+        return {label: label for label in labels}
+    picked: dict[str, str] = {}
+    for name, patterns in classes.items():
+        for pattern in patterns:
+            for label in matching(pattern, labels):
+                if label not in picked or fold(label) == fold(pattern):
+                    picked[label] = name
+    return picked
+
+
+def unknown_label(name: str, label: str, known: Collection[str]) -> InputError:
+    remedy = (
+        suggestion(label, sorted(known)[:40]) if known else "Put {label} into `files`, or name a `table`."
+    )
+    return InputError(f"The class '{name}' names the label '{label}', which no record has. {remedy}")

@@ -1,0 +1,270 @@
+"""Which recordings an archive has. Samples are never read here."""
+
+import os
+import posixpath
+import re
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from hashlib import blake2b
+
+from tfpipe.archive import labels
+from tfpipe.archive.files import File, Tree, list_tree, single_file
+from tfpipe.archive.formats import FORMATS, format_of
+from tfpipe.archive.patterns import Pattern, beside
+from tfpipe.archive.settings import ArchiveSettings, MarkSettings
+from tfpipe.archive.text import matching, some
+from tfpipe.errors import InputError, suggestion
+
+_PAPERWORK = re.compile(r"(readme|licen[cs]e|copying|changes|changelog|(sha\d+|md5)sums|records)\.txt", re.I)
+Matches = dict[str, dict[str, str]]  # the columns of each path
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """One recording. `parts` are the files that its header names; `beats` and `events` lie beside it.
+
+    `signature` changes whenever one of these files does, or the way in which events are read.
+    `size` is in bytes and `modified` in seconds since the epoch.
+    """
+
+    name: str
+    columns: dict[str, str]
+    signature: str
+    size: int
+    modified: float
+    file: File
+    format: str
+    parts: tuple[File, ...] = ()
+    beats: File | None = None
+    events: File | None = None
+
+
+@dataclass
+class Listing:
+    """`skipped` holds (record, reason); `left_out` the records whose label no class picks."""
+
+    entries: list[Entry] = field(default_factory=list)
+    skipped: list[tuple[str, str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    left_out: list[Entry] = field(default_factory=list)
+
+
+def find(archive: ArchiveSettings) -> Listing:
+    """The recordings under the root, with their columns. Raises InputError if the study cannot work."""
+    whole = list_tree(archive.root)
+    patterns = [Pattern(text) for text in archive.files]
+    tree = whole.unwrapped()
+    matches = _match(tree, patterns, archive)
+    if not matches and tree is not whole:
+        tree, matches = whole, _match(whole, patterns, archive)
+    tables = labels.find_tables(tree, archive) if matches else {}
+    matches = {path: columns for path, columns in matches.items() if path not in tables}
+    if not matches:
+        raise _nothing_matches(whole.unwrapped(), archive)
+    _check_templates(archive, patterns)
+    listing, paths = _gather(tree, matches, archive)
+    if tree.unreadable:
+        listing.notes.append(f"These folders cannot be read, so check your access: {some(tree.unreadable)}.")
+    columns = {entry.name: entry.columns for entry in listing.entries}
+    if tables and columns:
+        join = labels.Join(columns, paths, archive)
+        for path, file in tables.items():
+            join.add(path, file)
+        join.finish()
+        listing.notes += join.notes
+        listing.skipped += join.conflicts.items()
+        listing.entries = [entry for entry in listing.entries if entry.name not in join.conflicts]
+    for name in ("label", "subject"):
+        labels.unify_spelling(columns, name)
+    _apply_classes(listing, {row["label"] for row in columns.values() if "label" in row}, archive)
+    _note_missing_events(listing, archive)
+    listing.skipped.sort()
+    return listing
+
+
+def find_paths(paths: list[str], archive: ArchiveSettings) -> Listing:
+    """New recordings, given as files, folders or zips, to be read as those of `archive` were."""
+    patterns = [Pattern(posixpath.basename(Pattern(text).text)) for text in archive.files]
+    suffixes = [pattern.suffix for pattern in patterns]
+    folders: dict[str, Tree] = {}
+    found: dict[tuple[str, File | None], tuple[str, Entry]] = {}
+    total = Listing()
+    for given in paths:
+        file = single_file(given)
+        if file and file.suffix != ".zip":
+            folder = given.rpartition("/")[0] if file.url else os.path.dirname(file.path)
+            tree = folders[folder] = folders.get(folder) or list_tree(folder, deep=False)
+            stem = posixpath.splitext(file.name)[0]
+            twins = [
+                tree.locate(stem + suffix) for suffix in suffixes if suffix and file.suffix not in suffixes
+            ]
+            chosen = [next(filter(None, twins), file.name)]
+        else:
+            folder = given
+            if "://" not in given and ".zip" not in given.lower() and not os.path.exists(given):
+                raise InputError(f"{given} does not exist. Give a recording, or a folder of them.")
+            tree = list_tree(given).unwrapped()
+            chosen = _like_the_study(tree, patterns, archive, total.notes)
+            if not chosen:
+                raise InputError(f"{given} has no recordings like {some(archive.files)}. {_contents(tree)}")
+        matches = {
+            path: next(filter(None, (pattern.match(posixpath.basename(path)) for pattern in patterns)), {})
+            for path in chosen
+        }
+        listing, _ = _gather(tree, matches, archive)
+        total.skipped += listing.skipped
+        for entry in listing.entries:
+            entry.columns.pop("label", None)
+            found[entry.file.path, entry.file.holder] = folder, replace(entry, events=None)
+    counts = Counter(entry.name for _, entry in found.values())
+    for folder, entry in found.values():
+        name = (
+            entry.name if counts[entry.name] == 1 else f"{folder.rstrip('/')}/{entry.name}{entry.file.suffix}"
+        )
+        total.entries.append(replace(entry, name=name))
+    total.entries.sort(key=lambda entry: entry.name)
+    return total
+
+
+def _like_the_study(
+    tree: Tree, patterns: list[Pattern], archive: ArchiveSettings, notes: list[str]
+) -> list[str]:
+    """The files named as the study's are; failing that, those of the same type; failing that, any."""
+    anywhere = archive.model_copy(update={"exclude": ()})
+    tables = {posixpath.basename(name) for name in archive.table}
+
+    def look(names: list[str]) -> list[str]:
+        found = _match(tree, [Pattern(f"**/{name}") for name in names], anywhere)
+        return [path for path in found if posixpath.basename(path) not in tables]
+
+    named = look([pattern.text for pattern in patterns])
+    typed = look([f"*{pattern.suffix or ''}" for pattern in patterns])
+    if named and (others := sorted(set(typed) - set(named))):
+        notes.append(
+            f"Not named like the study's files, so left out unless given one by one: {some(others)}."
+        )
+    return named or typed or look(["*"])
+
+
+def _match(tree: Tree, patterns: list[Pattern], archive: ArchiveSettings) -> Matches:
+    """A pattern that spells no extension takes only files of a known format."""
+    unwanted = [Pattern(text if "/" in text else f"**/{text}") for text in archive.exclude]
+    unwanted += [Pattern(pattern.text.rstrip("/") + "/**") for pattern in unwanted]
+    matches: Matches = {}
+    for pattern in patterns:
+        any_type = pattern.suffix or archive.format
+        for path in tree.paths:
+            columns = pattern.match(path)
+            if (
+                columns is not None
+                and (any_type or format_of(path))
+                and not _PAPERWORK.fullmatch(path.rpartition("/")[2])
+                and all(other.match(path) is None for other in unwanted)
+            ):
+                columns.pop("record", None)
+                matches.setdefault(path, columns)
+    return matches
+
+
+def _contents(tree: Tree) -> str:
+    kinds: dict[str, list[str]] = {}
+    for path in tree.paths:
+        kinds.setdefault(posixpath.splitext(path)[1].lower(), []).append(path)
+    common = sorted(kinds.values(), key=len, reverse=True)[:4]
+    return f"It holds {', '.join(f'{len(same)} like {same[0]}' for same in common) or 'no files'}."
+
+
+def _nothing_matches(tree: Tree, archive: ArchiveSettings) -> InputError:
+    return InputError(
+        f"No recording under {archive.root} matches '{some(archive.files)}'. {_contents(tree)} "
+        "Correct `files` or `root` in [archive]; `tfpipe init FOLDER` proposes a pattern."
+    )
+
+
+def _check_templates(archive: ArchiveSettings, patterns: list[Pattern]) -> None:
+    known = ["record", *(name for pattern in patterns for name in pattern.names)]
+    for marks in (archive.beats, archive.events):
+        for name in Pattern(marks.file).names if marks and marks.file else ():
+            if name not in known:
+                raise InputError(
+                    f"`files` has no {{{name}}} to fill into its side file. {suggestion(name, known)}"
+                )
+
+
+def _gather(tree: Tree, matches: Matches, archive: ArchiveSettings) -> tuple[Listing, dict[str, str]]:
+    """Entries for the matched files that are not part of another record, and the path of each."""
+    kinds: dict[str, str] = {}
+    for path, columns in list(matches.items()):
+        kind = archive.format or format_of(path)
+        if kind in (None, "wfdb") and (header := tree.locate(posixpath.splitext(path)[0] + ".hea")):
+            path, kind = header, "wfdb"
+            matches[path] = columns
+        kinds[path] = kind or "text"
+    parts = {path: named(tree, path) for path, kind in kinds.items() if (named := FORMATS[kind].parts)}
+
+    def side_files(marks: MarkSettings | None) -> dict[str, list[str]]:
+        if not (marks and marks.file):
+            return {}
+        return {path: beside(tree, path, marks.file, matches[path]) for path in kinds}
+
+    beats, events = side_files(archive.beats), side_files(archive.events)
+    owned = {
+        part for group in (parts, beats, events) for path in group for part in group[path] if part != path
+    }
+    reading = archive.events.model_dump_json(exclude={"background", "cover"}) if archive.events else ""
+    listing, paths = Listing(), {}
+    order = {kind: rank for rank, kind in enumerate(FORMATS)}
+    for name, _, path in sorted((posixpath.splitext(path)[0], order[kinds[path]], path) for path in kinds):
+        if path in owned:
+            continue
+        try:
+            if name in paths:
+                raise InputError(f"{paths[name]} has the same record name. Rename one, or narrow `files`.")
+            file = tree.file(path)
+            named_files = tuple(map(tree.file, parts.get(path, ())))
+            beside_it = _only(tree, beats.get(path)), _only(tree, events.get(path))
+        except (InputError, OSError) as error:
+            why = f"It cannot be read: {error.strerror}." if isinstance(error, OSError) else str(error)
+            listing.skipped.append((path if name in paths else name, why))
+            continue
+        files = [file, *named_files, *filter(None, beside_it)]
+        stamps = "\n".join([reading, *(f"{file.name} {file.stamp}" for file in files)])
+        signature = blake2b(stamps.encode(errors="replace"), digest_size=12).hexdigest()
+        size, modified = sum(file.size for file in files), max(file.modified for file in files)
+        listing.entries.append(
+            Entry(name, matches[path], signature, size, modified, file, kinds[path], named_files, *beside_it)
+        )
+        paths[name] = path
+    return listing, paths
+
+
+def _only(tree: Tree, paths: list[str] | None) -> File | None:
+    if paths and len(paths) > 1:
+        raise InputError(f"Several side files fit it: {some(paths)}. Make `file` more exact.")
+    return tree.file(paths[0]) if paths else None
+
+
+def _apply_classes(listing: Listing, known: set[str], archive: ArchiveSettings) -> None:
+    picked = labels.classes_of(known, archive.classes)
+    if not archive.classes or (archive.events and not picked):
+        return
+    for name, patterns in archive.classes.items():
+        for pattern in patterns:
+            if not archive.events and not matching(pattern, known):
+                raise labels.unknown_label(name, pattern, known)
+    entries, listing.entries = listing.entries, []
+    for entry in entries:
+        label = entry.columns.get("label")
+        if label in picked:
+            entry.columns["label"] = picked[label]
+        (listing.entries if label is None or label in picked else listing.left_out).append(entry)
+
+
+def _note_missing_events(listing: Listing, archive: ArchiveSettings) -> None:
+    if not (archive.events and archive.events.file):
+        return
+    if without := [entry.name for entry in listing.entries if not entry.events]:
+        outcome = "count as background" if archive.events.optional else "have no labels"
+        listing.notes.append(
+            f"{len(without)} records have no file '{archive.events.file}' and {outcome}: {some(without)}."
+        )

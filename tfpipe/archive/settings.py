@@ -1,0 +1,129 @@
+"""The [archive] table of a study, and the tables inside it."""
+
+import codecs
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PositiveFloat, field_validator, model_validator
+
+from tfpipe.archive.formats import FORMATS
+from tfpipe.archive.text import fold
+from tfpipe.errors import suggestion
+from tfpipe.settings import Settings
+
+
+def _words(given: Any) -> Any:
+    """One word or a list of them. Labels may be written as numbers."""
+    many = given if isinstance(given, list | tuple) else [given]
+    return [str(word) if isinstance(word, int | float) else word for word in many]
+
+
+def _column(given: Any) -> Any:
+    if given is None or isinstance(given, str) or (type(given) is int and given > 0):
+        return given
+    raise ValueError("give the name of a column, or its number counted from 1.")
+
+
+Words = Annotated[tuple[str, ...], BeforeValidator(_words)]
+Column = Annotated[str | int | None, BeforeValidator(_column)]
+EVERY_FILE = "**/*"
+
+
+class ColumnSettings(Settings):
+    """Which columns of the label table play which part."""
+
+    record: Column = None
+    subject: Column = None
+    label: Column = None
+    same_as: Column = None
+
+
+class MarkSettings(Settings):
+    """Where marks in time are kept: annotations, or the rows of a table."""
+
+    file: str | None = None
+    record: Column = None
+    onset: Column = None
+    label: Column = None
+    only: Words = ()
+    unit: Literal["s", "ms", "samples"] | None = None
+
+
+class BeatSettings(MarkSettings):
+    """Where the heart beats come from."""
+
+    channel: str | None = None
+    interval: Column = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.channel and (self.file or self.onset or self.interval or self.only):
+            raise ValueError("beats are found in an ECG `channel` or read from marks. Choose one.")
+        return self
+
+
+class EventSettings(MarkSettings):
+    """Where the labels over time come from, and how segments take them."""
+
+    duration: Column = None
+    end: Column = None
+    seconds: PositiveFloat | None = None
+    background: str | None = None
+    cover: float = Field(0.5, gt=0, le=1)
+    optional: bool = False
+
+
+class ArchiveSettings(Settings):
+    """Where the recordings are, how they are read and how they are labelled."""
+
+    root: str = "."
+    files: Words = Field((EVERY_FILE,), min_length=1)
+    exclude: Words = ()
+    format: str | None = None
+    sample_rate: PositiveFloat | None = None
+    channels: Words = ()
+    variable: str | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    table: Words = ()
+    columns: ColumnSettings = ColumnSettings()
+    classes: dict[str, Words] = Field(default_factory=dict)
+    beats: BeatSettings = BeatSettings()
+    events: EventSettings | None = None
+    study_folder: str | None = None
+
+    @field_validator("table", "channels", mode="before")
+    @classmethod
+    def _none_is_empty(cls, given: Any) -> Any:
+        return () if given is None else given
+
+    @field_validator("format")
+    @classmethod
+    def _known_format(cls, name: str | None) -> str | None:
+        if name is not None and name.lower() not in FORMATS:
+            raise ValueError(f"unknown format '{name}'. {suggestion(name, FORMATS)}")
+        return name and name.lower()
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            return name and codecs.lookup(name).name
+        except LookupError:
+            raise ValueError(f"unknown encoding '{name}'. Name one such as 'cp1250' or 'utf-8'.") from None
+
+    @field_validator("classes")
+    @classmethod
+    def _distinct_classes(cls, classes: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+        owners: dict[str, str] = {}
+        for name, labels in classes.items():
+            if not labels:
+                raise ValueError(f"the class '{name}' has no labels. List some, or remove it.")
+            for label in labels:
+                if (owner := owners.setdefault(fold(label), name)) != name:
+                    raise ValueError(f"the label '{label}' is in both '{owner}' and '{name}'. Keep one.")
+        return classes
+
+    def reading(self) -> dict[str, Any]:
+        """The settings that shape the samples, as JSON values."""
+        keys = {"format", "sample_rate", "channels", "variable", "decimal", "encoding", "beats"}
+        return self.model_dump(mode="json", include=keys)

@@ -1,0 +1,156 @@
+"""Whole records, windows and heart beats, cut from conditioned stretches in batches of bounded size."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tfpipe.arrays import Array
+from tfpipe.segments.conditioning import Stretch
+from tfpipe.segments.quality import any_between
+from tfpipe.segments.rr import LONGEST_INTERVAL
+from tfpipe.segments.settings import SegmentSettings
+
+PIECE_VALUES = 2**21  # read, or handed on, at a time
+TRIMMED_SHARE = 0.1  # of a whole record, at each end
+MISSING, FLAT, BREAK, UNFINISHED = (
+    "missing samples",
+    "flat signal",
+    "break in the recording",
+    "unfinished beat",
+)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Segments of one record.
+
+    `starts` (n,) are seconds on the record's clock, without context; `signals` (n, channels, samples) are
+    float32 and finite; `dropped` counts by reason the segments that were left out. n may be 0.
+    """
+
+    starts: Array
+    signals: Array
+    dropped: dict[str, int]
+
+
+def normalize(signals: Array, how: str) -> Array:
+    """Centre each channel of `signals` (..., samples) and scale it to unit variance or unit peak."""
+    if how == "none":
+        return signals
+    centred: Array = signals - signals.mean(axis=-1, keepdims=True)
+    if how == "center":
+        return centred
+    size = centred.std(axis=-1) if how == "zscore" else np.abs(centred).max(axis=-1)
+    # What a constant channel keeps after centring is rounding error, which must not be blown up.
+    varies = size > 1e-12 * np.abs(signals[..., 0])
+    return np.asarray(centred / np.where(varies, size, np.inf)[..., None])
+
+
+def common_length(lengths: Sequence[int]) -> int:
+    """The length that most share, else the median rounded down to 2^k or 1.5 * 2^k samples."""
+    values, counts = np.unique(lengths, return_counts=True)
+    if 2 * counts.max() > len(lengths):
+        return int(values[counts.argmax()])
+    median = max(1, sorted(lengths)[(len(lengths) - 1) // 2])
+    power = 1 << (median.bit_length() - 1)
+    return power * 3 // 2 if 2 * median >= 3 * power else power
+
+
+def cut_record(stretch: Stretch, samples: int, settings: SegmentSettings) -> Batch:
+    """One segment of `samples`: the start of a longer stretch, or a shorter one padded by reflection."""
+    piece = stretch.read(0, min(stretch.samples, samples))
+    first, last = 0, len(piece.flat)
+    bad = piece.flat | piece.missing
+    if bad.any():
+        lead, trail = int(bad.argmin()), int(bad[::-1].argmin())
+        if max(lead, trail) <= TRIMMED_SHARE * last:
+            first, last = lead, last - trail
+        if bad[first:last].any():
+            reason = MISSING if piece.missing[first:last].any() else FLAT
+            return Batch(np.empty(0), np.empty((0, len(piece.values), samples), np.float32), {reason: 1})
+    values = normalize(piece.values[:, first:last], settings.normalize)
+    if last - first < samples:
+        values = np.pad(values, [(0, 0), (0, samples - (last - first))], mode="reflect")
+    return _finish(np.array([stretch.start + first / stretch.sample_rate]), values[None], {})
+
+
+def cut_windows(
+    stretch: Stretch, samples: int, context: int, settings: SegmentSettings, *, broken: bool = False
+) -> Iterator[Batch]:
+    """Windows of `samples`, of which `context` lie on each side, at the multiples of the step.
+
+    Context beyond the ends of the stretch is its mirror image. `broken` says that the recording goes on
+    after a break, so that the windows which run into it count as dropped.
+    """
+    rate, step = stretch.sample_rate, settings.step or settings.span
+    end = stretch.start + stretch.samples / rate
+    grid = np.arange(math.ceil((stretch.start - 0.49 / rate) / step), math.ceil((end - 0.49 / rate) / step))
+    starts = grid * float(step)
+    firsts = np.rint((starts - stretch.start) * rate).astype(np.int64) - context
+    fits = firsts + samples - context <= stretch.samples
+    lost = {BREAK: int((~fits).sum())} if broken else {}
+    yield from _cut(stretch, starts[fits], firsts[fits], firsts[fits] + samples, samples, settings, lost)
+
+
+def cut_beats(stretch: Stretch, marks: Array, samples: int, settings: SegmentSettings) -> Iterator[Batch]:
+    """Beats from each of `marks` (sorted seconds) to the next, cropped or padded to `samples`."""
+    rate = stretch.sample_rate
+    marks = marks[(marks >= stretch.start) & (marks <= stretch.start + stretch.samples / rate)]
+    edges = np.rint((marks - settings.before - stretch.start) * rate).astype(np.int64)
+    whole = (
+        (edges[:-1] >= 0) & (np.diff(edges) > 1) & (np.diff(marks) <= max(LONGEST_INTERVAL, settings.span))
+    )
+    firsts = edges[:-1][whole]
+    lasts = np.minimum(edges[1:][whole], firsts + samples)
+    lost = {UNFINISHED: len(marks) - len(firsts)}
+    yield from _cut(stretch, stretch.start + firsts / rate, firsts, lasts, samples, settings, lost)
+
+
+def _cut(
+    stretch: Stretch,
+    starts: Array,
+    firsts: Array,
+    lasts: Array,
+    samples: int,
+    settings: SegmentSettings,
+    lost: dict[str, int],
+) -> Iterator[Batch]:
+    """The sample ranges [first, last), each padded with its mean to `samples`."""
+    reach = PIECE_VALUES / stretch.cost
+    if not len(firsts) and any(lost.values()):
+        yield _finish(starts, np.empty((0, len(stretch.read(0, 1).values), samples)), lost)
+    done = 0
+    while done < len(firsts):
+        near = int(np.searchsorted(lasts, firsts[done] + reach))
+        group = slice(done, max(done + 1, min(near, done + int(reach // samples))))
+        low, high = int(firsts[done]), int(lasts[group].max())
+        piece = stretch.read(max(low, 0), min(high, stretch.samples))
+        inside = firsts[group] - max(low, 0), lasts[group] - max(low, 0)
+        missing = any_between(piece.missing, *inside)
+        flat = any_between(piece.flat, *inside) & ~missing
+        good = ~(missing | flat)
+        values = piece.values
+        if low < 0 or high > stretch.samples:
+            values = np.pad(values, [(0, 0), (max(0, -low), max(0, high - stretch.samples))], mode="reflect")
+        signals = np.empty((int(good.sum()), len(values), samples))
+        for signal, first, last in zip(signals, firsts[group][good], lasts[group][good], strict=True):
+            part = normalize(values[:, first - low : last - low], settings.normalize)
+            signal[:, : last - first] = part
+            if last - first < samples:
+                signal[:, last - first :] = part.mean(axis=1, keepdims=True)
+        yield _finish(
+            starts[group][good], signals, lost | {MISSING: int(missing.sum()), FLAT: int(flat.sum())}
+        )
+        done, lost = group.stop, {}
+
+
+def _finish(starts: Array, signals: Array, dropped: dict[str, int]) -> Batch:
+    with np.errstate(over="ignore"):
+        signals = signals.astype(np.float32)
+    finite = np.isfinite(signals).all(axis=(1, 2))
+    if not finite.all():
+        dropped = dropped | {"values too large for float32": int((~finite).sum())}
+        starts, signals = starts[finite], signals[finite]
+    return Batch(starts, signals, {reason: count for reason, count in dropped.items() if count})

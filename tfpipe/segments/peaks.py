@@ -1,0 +1,87 @@
+"""R peaks of an ECG, from the energy of its slope against a level that follows the recording."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from tfpipe.arrays import Array
+from tfpipe.segments.conditioning import Source
+from tfpipe.segments.quality import bridge
+
+LOWEST_RATE = 50.0  # Hz
+QRS_BAND = (7.0, 22.0)  # Hz
+QRS_SECONDS = 0.1
+REFRACTORY_SECONDS = 0.22
+T_WAVE_SECONDS = 0.36
+BLOCK_SECONDS = 2.0  # holds a beat at any rate above 30 a minute
+THRESHOLD, SECOND_THRESHOLD = 0.4, 0.2  # shares of the local height of a QRS complex
+PIECE_BLOCKS, MARGIN_BLOCKS = 150, 10
+
+
+def r_peaks(ecg: Source) -> Array:
+    """Seconds of the R peaks of a one-channel source of either polarity, read five minutes at a time."""
+    block = round(BLOCK_SECONDS * ecg.sample_rate)
+    piece, margin = PIECE_BLOCKS * block, MARGIN_BLOCKS * block
+    found = [np.empty(0)]
+    for first in range(0, ecg.samples if ecg.samples >= block else 0, piece):
+        low = max(0, first - margin)
+        samples, _ = bridge(ecg.read(low, min(ecg.samples, first + piece + margin)), 0)
+        peaks = low + _detect(samples[0], ecg.sample_rate, block)
+        found.append(peaks[(peaks >= first) & (peaks < first + piece)])
+    return np.unique(np.concatenate(found)) / ecg.sample_rate
+
+
+def _detect(ecg: Array, rate: float, block: int) -> Array:
+    """Positions of the R peaks in `ecg` (n,), in samples and their fractions."""
+    from scipy import ndimage, signal
+
+    band = signal.sosfiltfilt(signal.butter(2, QRS_BAND, "bandpass", fs=rate, output="sos"), ecg)
+    energy = ndimage.uniform_filter1d(np.gradient(band) ** 2, round(QRS_SECONDS * rate))
+    envelope = np.sqrt(np.maximum(energy, 0))
+    tallest = np.maximum.reduceat(envelope, np.arange(0, len(ecg), block))
+    level = ndimage.median_filter(tallest, 7, mode="mirror")
+    # A lead that has come off leaves only noise, in which no beats are to be found.
+    level = np.maximum(level, max(0.1 * np.quantile(level, 0.9), 1e-9 * np.abs(ecg).max(), 1e-300))
+    candidates, _ = signal.find_peaks(envelope, distance=round(REFRACTORY_SECONDS * rate))
+    heights = envelope[candidates] / level[candidates // block]
+    beats = candidates[_choose(candidates / rate, heights)]
+    return _locate(ecg, beats, rate) if len(beats) else np.empty(0)
+
+
+def _choose(times: Array, heights: Array) -> Array:
+    """Which candidates are beats: tall ones that are no T wave, and lower ones where a beat is overdue."""
+    from scipy.ndimage import median_filter
+
+    chosen = heights > THRESHOLD
+    tall = np.flatnonzero(chosen)
+    close = np.diff(times[tall]) < T_WAVE_SECONDS
+    ratio = heights[tall[1:]] / heights[tall[:-1]]
+    chosen[tall[1:][close & (ratio < 0.6)]] = False
+    chosen[tall[:-1][close & (ratio > 1 / 0.6)]] = False
+    beats = np.flatnonzero(chosen)
+    usual = median_filter(np.diff(times[beats]), 9, mode="mirror")
+    for (one, other), interval in zip(pairwise(beats), usual, strict=True):
+        if times[other] - times[one] > 1.6 * interval:
+            between = np.arange(one + 1, other)
+            room = np.minimum(times[between] - times[one], times[other] - times[between])
+            between = between[(room > 0.6 * interval) & (heights[between] > SECOND_THRESHOLD)]
+            if len(between):
+                chosen[between[heights[between].argmax()]] = True
+    return chosen
+
+
+def _locate(ecg: Array, beats: Array, rate: float) -> Array:
+    """The tip of each complex, on the side to which most of them point."""
+    from scipy import signal
+
+    sos = signal.butter(2, (1.0, min(40.0, 0.45 * rate)), "bandpass", fs=rate, output="sos")
+    clean = signal.sosfiltfilt(sos, ecg)
+    reach = round(0.75 * QRS_SECONDS * rate)
+    around = np.clip(beats[:, None] + np.arange(-reach, reach + 1), 1, len(ecg) - 2)
+    # An R wave is preferred to an S wave of about its size, so that the choice holds from piece to piece.
+    if np.median(-clean[around].min(axis=1)) > 1.5 * np.median(clean[around].max(axis=1)):
+        clean = -clean
+    tips = around[np.arange(len(beats)), clean[around].argmax(axis=1)]
+    left, middle, right = clean[tips - 1], clean[tips], clean[tips + 1]
+    curvature = np.minimum(left - 2 * middle + right, -1e-300)
+    return np.asarray(tips + np.clip((left - right) / 2, curvature / 2, -curvature / 2) / curvature)
