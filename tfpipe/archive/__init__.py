@@ -4,6 +4,7 @@ The order of use: `find`, `survey` for each entry, `choose_layout`, then `cut` a
 """
 
 from tfpipe.archive.cutting import Series, cut, read_series
+from tfpipe.archive.describe import describe_folder
 from tfpipe.archive.events import label_segments
 from tfpipe.archive.facts import Facts, survey
 from tfpipe.archive.layout import Layout, choose_layout
@@ -24,6 +25,7 @@ __all__ = [
     "choose_layout",
     "cut",
     "decode",
+    "describe_folder",
     "find",
     "find_paths",
     "label_segments",

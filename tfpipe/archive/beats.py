@@ -55,7 +55,7 @@ def _from_times(times: Array) -> Beats:
 def open_beats(
     entry: Entry, archive: ArchiveSettings, segments: SegmentSettings
 ) -> Iterator[tuple[Recording | None, Beats | None]]:
-    """The recording, unless the file is only a list of beats; and the beats, unless they are to be detected."""
+    """The recording, unless it is only a list of beats; and the beats, unless they are to be detected."""
     settings = archive.beats
     if segments.rr and entry.format == "text" and not (settings.file or settings.channel):
         yield None, _read_list(entry.file, archive, archive.sample_rate, own=True)
@@ -136,8 +136,8 @@ def _interpret(
         if onset is None:
             if not (lengths >= 0).all():
                 raise InputError(
-                    f"Interval {np.argmin(lengths >= 0) + 1} is blank or negative, so the times of later beats "
-                    "are unknown. Correct it, or add a column of times."
+                    f"Interval {np.argmin(lengths >= 0) + 1} is blank or negative, so the times of later "
+                    "beats are unknown. Correct it, or add a column of times."
                 )
             times = np.concatenate([[0.0], np.cumsum(lengths)])
     if onset is not None:

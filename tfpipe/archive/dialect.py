@@ -118,7 +118,7 @@ def seconds_per_unit(heading: str) -> float | None:
     for factor, words in (
         (1.0, "s sec secs second seconds"),
         (1e-3, "ms msec millis millisecond milliseconds"),
-        (1e-6, "us µs μs microseconds"),  # noqa: RUF001
+        (1e-6, "us µs μs microseconds"),
         (60.0, "min mins minute minutes"),
     ):
         if word in words.split():

@@ -23,7 +23,7 @@ Columns = dict[str, dict[str, str]]  # by record
 
 def find_tables(tree: Tree, archive: ArchiveSettings) -> dict[str, File]:
     """The label tables by path: under the root, else beside the study file."""
-    tables = {}
+    tables: dict[str, File] = {}
     for name in archive.table:
         if is_url(name) or os.path.isabs(name):
             places = [name]
@@ -135,8 +135,8 @@ class Join:
         column, records = choices[0] if choices else (0, self._by_name)
         raise InputError(
             f"No row of {table.name} fits a file: its column '{table.header[column]}' has "
-            f"{some(table.cells(column), 3)}, and the files have {some(records, 3)}. Name the right column as "
-            "`record` or `subject` in [archive.columns]; a subject needs {subject} in `files` too."
+            f"{some(table.cells(column), 3)}, and the files have {some(records, 3)}. Name the right column "
+            "as `record` or `subject` in [archive.columns]; a subject needs {subject} in `files` too."
         )
 
     def _give(self, name: str, row: dict[str, str], path: str) -> None:

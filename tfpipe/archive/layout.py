@@ -62,8 +62,8 @@ def choose_layout(
                     raise InputError(f"No recording can be used. {name}: {error}") from None
 
     if segments.rr:
-        names, units, rate = ("RR",), ("s",), segments.rr_rate
-        return _finish(names, units, rate, usable, keep, archive, segments), sorted(skipped.items())
+        layout = _finish(("RR",), ("s",), segments.rr_rate, usable, keep, archive, segments)
+        return layout, sorted(skipped.items())
     keep(_require_rate)
     shapes = Counter(record.channels for record in usable.values())
     names, units, rate = choose_channels(shapes, archive, segments)
@@ -176,8 +176,8 @@ def match(
             raise InputError(NO_RATE)
         if not resample and not same_rate(channel.sample_rate, rate):
             raise InputError(
-                f"Its channel {channel.name} is sampled at {channel.sample_rate:g} Hz, the others at {rate:g} Hz. "
-                "Set `resample` in [segments] to bring them to one rate."
+                f"Its channel {channel.name} is sampled at {channel.sample_rate:g} Hz, the others at "
+                f"{rate:g} Hz. Set `resample` in [segments] to bring them to one rate."
             )
         if not 1 / (10 * MOST_UPSAMPLING) <= rate / channel.sample_rate <= MOST_UPSAMPLING:
             raise InputError(
@@ -204,8 +204,8 @@ def require_length(seconds: float, layout: Layout) -> None:
         )
     if layout.kind == "record" and 4 * seconds < layout.seconds:
         raise InputError(
-            f"It lasts {seconds:.4g} s without a break, under a quarter of the common {layout.seconds:.4g} s. "
-            "Set a shorter `length` in [segments], or `seconds` for windows."
+            f"It lasts {seconds:.4g} s without a break, under a quarter of the common "
+            f"{layout.seconds:.4g} s. Set a shorter `length` in [segments], or `seconds` for windows."
         )
 
 
@@ -226,7 +226,7 @@ def _check_limits(layout: Layout, span: int, segments: SegmentSettings) -> None:
         highest = max(frequencies, default=0)
         if highest > rate / 2 or (highest == rate / 2 and key != "bandpass"):
             raise InputError(
-                f"`{key}` reaches {highest:g} Hz, but signals at {rate:g} Hz end at {rate / 2:g} Hz. Lower it."
+                f"`{key}` reaches {highest:g} Hz, and half the sample rate is {rate / 2:g} Hz. Lower it."
             )
 
 

@@ -15,7 +15,7 @@ from tfpipe.archive.settings import ArchiveSettings, MarkSettings
 from tfpipe.archive.text import matching, some
 from tfpipe.errors import InputError, suggestion
 
-_PAPERWORK = re.compile(r"(readme|licen[cs]e|copying|changes|changelog|(sha\d+|md5)sums|records)\.txt", re.I)
+PAPERWORK = re.compile(r"(readme|licen[cs]e|copying|changes|changelog|(sha\d+|md5)sums|records)\.txt", re.I)
 Matches = dict[str, dict[str, str]]  # the columns of each path
 
 
@@ -106,7 +106,7 @@ def find_paths(paths: list[str], archive: ArchiveSettings) -> Listing:
             tree = list_tree(given).unwrapped()
             chosen = _like_the_study(tree, patterns, archive, total.notes)
             if not chosen:
-                raise InputError(f"{given} has no recordings like {some(archive.files)}. {_contents(tree)}")
+                raise InputError(f"{given} has no recordings like {some(archive.files)}. {contents(tree)}")
         matches = {
             path: next(filter(None, (pattern.match(posixpath.basename(path)) for pattern in patterns)), {})
             for path in chosen
@@ -158,7 +158,7 @@ def _match(tree: Tree, patterns: list[Pattern], archive: ArchiveSettings) -> Mat
             if (
                 columns is not None
                 and (any_type or format_of(path))
-                and not _PAPERWORK.fullmatch(path.rpartition("/")[2])
+                and not PAPERWORK.fullmatch(path.rpartition("/")[2])
                 and all(other.match(path) is None for other in unwanted)
             ):
                 columns.pop("record", None)
@@ -166,7 +166,8 @@ def _match(tree: Tree, patterns: list[Pattern], archive: ArchiveSettings) -> Mat
     return matches
 
 
-def _contents(tree: Tree) -> str:
+def contents(tree: Tree) -> str:
+    """A sentence on the commonest kinds of file."""
     kinds: dict[str, list[str]] = {}
     for path in tree.paths:
         kinds.setdefault(posixpath.splitext(path)[1].lower(), []).append(path)
@@ -176,7 +177,7 @@ def _contents(tree: Tree) -> str:
 
 def _nothing_matches(tree: Tree, archive: ArchiveSettings) -> InputError:
     return InputError(
-        f"No recording under {archive.root} matches '{some(archive.files)}'. {_contents(tree)} "
+        f"No recording under {archive.root} matches '{some(archive.files)}'. {contents(tree)} "
         "Correct `files` or `root` in [archive]; `tfpipe init FOLDER` proposes a pattern."
     )
 
@@ -212,7 +213,8 @@ def _gather(tree: Tree, matches: Matches, archive: ArchiveSettings) -> tuple[Lis
         part for group in (parts, beats, events) for path in group for part in group[path] if part != path
     }
     reading = archive.events.model_dump_json(exclude={"background", "cover"}) if archive.events else ""
-    listing, paths = Listing(), {}
+    listing = Listing()
+    paths: dict[str, str] = {}
     order = {kind: rank for rank, kind in enumerate(FORMATS)}
     for name, _, path in sorted((posixpath.splitext(path)[0], order[kinds[path]], path) for path in kinds):
         if path in owned:

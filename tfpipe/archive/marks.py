@@ -136,11 +136,11 @@ def _table_marks(
     duration_column = None if end else table.column(duration, USUAL_DURATIONS)
     end_column = table.column(end, USUAL_ENDS) if duration_column is None else None
     timed = [column for column in (onset_column, duration_column, end_column) if column is not None]
-    if label_column is None and isinstance(settings, EventSettings):
-        if len(table.header) > len(timed) + (owner is not None):
-            raise InputError(
-                f"Set `label` in [archive.events] to a column of {file.name}: {some(table.header, 12)}."
-            )
+    has_more = len(table.header) > len(timed) + (owner is not None)
+    if label_column is None and has_more and isinstance(settings, EventSettings):
+        raise InputError(
+            f"Set `label` in [archive.events] to a column of {file.name}: {some(table.header, 12)}."
+        )
     decimal = dialect.decimal_of((row[i] for row in table.rows for i in timed), file.name, archive.decimal)
     onset_unit = seconds_per_value(settings.unit, table.header[onset_column], rate) or 1.0
     onsets, *others = (

@@ -1,5 +1,6 @@
 """What every reader offers: channels that advance together in frames, read by range."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -93,6 +94,16 @@ class Recording(ABC):
             return samples if gains is None else samples * gains[:, None]
 
         return Source(read, run.frames * count, rate)
+
+
+def signal_shape(shape: tuple[int, ...]) -> tuple[int, int, int]:
+    """The channels, the frames and the axis of time of an array: time is its longest axis."""
+    if not shape or sum(length > 1 for length in shape) > 2:
+        raise InputError(f"Its array has the shape {shape}. Save one recording as samples by channels.")
+    frames = max(shape)
+    if 0 in shape:
+        return 1, 0, 0
+    return math.prod(shape) // frames, frames, shape.index(frames)
 
 
 @contextmanager

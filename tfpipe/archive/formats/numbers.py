@@ -19,7 +19,7 @@ from tfpipe.errors import InputError
 
 BLOCK_CHARACTERS = 2**21
 SPACER_ROWS = 3  # more rows of empty cells than this, one after another, are missing samples
-_UNIT = re.compile(r"[(\[].*[)\]]|[munµμ]?v|m?s|sec(onds)?|mmhg|%|nu|a\.?u\.?|g|bpm|hh:mm.*|", re.I)  # noqa: RUF001
+_UNIT = re.compile(r"[(\[].*[)\]]|[munµμ]?v|m?s|sec(onds)?|mmhg|%|nu|a\.?u\.?|g|bpm|hh:mm.*|", re.I)
 
 
 def plain_column(raw: bytes) -> Array | None:
