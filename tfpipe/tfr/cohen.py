@@ -22,13 +22,15 @@ from tfpipe.tfr.plans import Plan, density_plan
 # Lags are taken in blocks, and a plan keeps the blocks' tables unless they have more entries than this.
 _BLOCK_LAGS = 256
 _KEPT_ENTRIES = 2**24
+# Lags without weight are added to fill whole vectors of even and of odd lags.
+_LAG_MULTIPLE = 32
 
 
 @dataclass(frozen=True)
 class _Block:
-    """Lags from `first` on, in the order of `cell_sums`: `spill` is (offsets, lags), `basis` (F, lags)."""
+    """Some lags, in the order that `cell_sums` wants; `spill` is (offsets, lags) and `basis` (F, lags)."""
 
-    first: int
+    lags: Array
     spill: Array
     basis: Array
 
@@ -37,8 +39,7 @@ def distribution(kernel: WignerVille, samples: int, sample_rate: float) -> Plan:
     """The distribution of the given kernel, in unit^2/Hz; the magnitude if it is complex."""
     grid = Grid.of(kernel, samples, sample_rate)
     lag_weights, time_weights = kernel.lag_weights(grid), kernel.time_weights(grid)
-    # Whole vectors of even and of odd lags; the added ones have no weight.
-    lag_weights = np.pad(lag_weights, (0, -len(lag_weights) % 16))
+    lag_weights = np.pad(lag_weights, (0, -len(lag_weights) % _LAG_MULTIPLE))
     margin, edges, products = len(lag_weights), grid.edges, kernel.products()
     keep = margin * (len(grid.frequency) + len(time_weights)) <= _KEPT_ENTRIES
 
@@ -47,7 +48,7 @@ def distribution(kernel: WignerVille, samples: int, sample_rate: float) -> Plan:
             lags = np.arange(first, min(first + _BLOCK_LAGS, margin))
             if products == "symmetric":
                 lags = np.concatenate([lags[::2], lags[1::2]])
-            yield _Block(first, _spill(kernel, time_weights, lags), _basis(grid, lags, lag_weights[lags]))
+            yield _Block(lags, _spill(kernel, time_weights, lags), _basis(grid, lags, lag_weights[lags]))
 
     kept = cache(lambda: list(blocks()))
 
@@ -62,7 +63,7 @@ def distribution(kernel: WignerVille, samples: int, sample_rate: float) -> Plan:
             terms = (
                 block.basis
                 @ cell_sums(
-                    analytic, mirrored, margin, edges, block.first, block.spill, symmetric, imaginary
+                    analytic, mirrored, margin, edges, block.lags, block.spill, symmetric, imaginary
                 ).T
                 for block in (kept() if keep else blocks())
             )

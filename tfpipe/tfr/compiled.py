@@ -1,18 +1,120 @@
-"""How the inner loops are compiled. This imports numba: import its users where they are called."""
+"""What the inner loops are made of: a decorator, and short vectors that live in the processor's registers.
 
+The loops here are too short for the compiler to vectorise well by itself. `load` reads `lanes` consecutive
+values, the four operators work on such vectors (a number counts in every lane), and `store` writes one back.
+LLVM maps them onto whatever vector instructions the processor has. Nothing checks bounds: callers pad.
+
+This module imports numba, so its users are imported where they are called.
+"""
+
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
+from numba import extending, types
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# An unsigned index needs no test for wrapping around, and that test would keep a loop from being vectorised.
+# An unsigned index saves the test for counting from the end.
 index = cast(Callable[[int], int], numba.uintp)
 
 
 def compiled(function: Function) -> Function:
     """Compile on first use, keep the result on disk, and run without the interpreter's lock."""
-    flags = {"contract", "reassoc", "nsz"}
-    jit = numba.njit(cache=True, nogil=True, fastmath=flags, error_model="numpy", forceinline=True)
-    return cast(Function, jit(function))
+    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+
+def _intrinsic(typer: Callable[..., Any]) -> Any:
+    return extending.intrinsic(prefer_literal=True)(typer)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
+
+
+class _VectorModel(extending.models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+extending.register_model(Vector)(_VectorModel)
+
+
+def _address(context: Any, builder: Any, array: Any, values: Any, vector: Vector) -> Any:
+    data = context.make_array(array)(context, builder, values[0]).data
+    return builder.bitcast(builder.gep(data, [values[1]]), context.get_value_type(vector).as_pointer())
+
+
+@_intrinsic
+def load(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
+    """`array.flat[start : start + lanes]` of a C-contiguous array; `lanes` is a constant."""
+    if array.layout != "C" or not isinstance(lanes, types.IntegerLiteral):
+        return None
+    vector = Vector(array.dtype, lanes.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, values, vector), align=1)
+
+    return vector(array, types.intp, lanes), generate
+
+
+@_intrinsic
+def store(typing: Any, array: Any, start: Any, vector: Any) -> Any:
+    """`array.flat[start : start + lanes] = vector`"""
+    if array.layout != "C" or array.dtype != vector.dtype:
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, array, values, vector), align=1)
+
+    return types.void(array, types.intp, vector), generate
+
+
+@_intrinsic
+def zeros(typing: Any, array: Any, lanes: Any) -> Any:
+    """A vector of zeros, of the array's type."""
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+    vector = Vector(array.dtype, lanes.literal_value)
+    return vector(array, lanes), lambda context, *_: context.get_constant_null(vector)
+
+
+def _define(operators: tuple[Any, ...], instruction: str) -> None:
+    """Give vectors an arithmetic operator. The left operand may be a number."""
+
+    @_intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            first, second = values
+            if left != right:
+                number = context.cast(builder, first, left, right.dtype)
+                first = context.get_constant_null(right)
+                for lane in range(right.lanes):
+                    first = builder.insert_element(first, number, ir.IntType(32)(lane))
+            return getattr(builder, instruction)(first, second, flags=["contract"])
+
+        return right(left, right), generate
+
+    def choose(left: Any, right: Any) -> Any:
+        if isinstance(right, Vector) and (left == right or isinstance(left, types.Number)):
+            return implementation
+        return None
+
+    def implementation(left: Any, right: Any) -> Any:
+        return apply(left, right)
+
+    # Compiled functions are told apart by name.
+    implementation.__qualname__ = f"vector_{instruction}"
+    for each in operators:
+        extending.overload(each)(choose)
+
+
+_define((operator.add, operator.iadd), "fadd")
+_define((operator.sub, operator.isub), "fsub")
+_define((operator.mul,), "fmul")
+_define((operator.truediv,), "fdiv")

@@ -98,6 +98,10 @@ class Grid:
         """Evenly spread positions (T * per_cell,), in samples after the first."""
         return (np.arange(self.times * per_cell) + 0.5) * (self.cell / per_cell) - 0.5
 
+    def points(self, per_band: int) -> Array:
+        """Evenly spread frequencies (F * per_band,), in cycles per sample."""
+        return (self.cycles[:, None] + self.step * ((np.arange(per_band) + 0.5) / per_band - 0.5)).ravel()
+
 
 def cell_means(edges: Array, count: int) -> Any:
     """The sparse matrix (cells, count) that averages values over the cells between `edges`.
@@ -112,8 +116,3 @@ def cell_means(edges: Array, count: int) -> Any:
     inside = (shared > 0) & (index < count)
     weights = (shared / (high - low))[inside].astype(np.float32)
     return csr_array((weights, (np.nonzero(inside)[0], index[inside])), shape=(len(low), count))
-
-
-def group_means(values: Array, size: int) -> Array:
-    """The means (rows / size, columns) of each `size` consecutive rows."""
-    return values if size == 1 else values.reshape(-1, size, values.shape[1]).mean(axis=1)

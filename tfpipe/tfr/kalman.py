@@ -10,14 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from tfpipe.arrays import Array
-from tfpipe.tfr.compiled import compiled, index
+from tfpipe.tfr.compiled import compiled, index, load, store, zeros
 
 # The prior variance of each coefficient: loose, even for a signal that is almost free of noise.
 PRIOR_VARIANCE = 1e3
 
+LANES = 4
+_PAIR = 2 * LANES
+
 
 class Filtered(NamedTuple):
-    """Per sample: the regressors h, the gain, and the prediction's error and that error's variance."""
+    """Per sample: the regressors h, the gain, and the prediction's error and that error's variance.
+
+    The coefficients are padded to whole vectors with ones whose regressor is always zero.
+    """
 
     regressors: Array
     gains: Array
@@ -28,7 +34,7 @@ class Filtered(NamedTuple):
 @compiled
 def run_filter(signal: Array, order: int, ma_order: int, ratio: float, start: int) -> Filtered:
     """Filter signal[start:], with `start` >= `order`. `ratio` is the variance of the second differences."""
-    count, steps = order + ma_order, len(signal) - start
+    count, steps = -(-(order + ma_order) // LANES) * LANES, len(signal) - start
     size = 2 * count
     regressors, gains = np.zeros((steps, count)), np.empty((steps, size))
     errors, variances = np.empty(steps), np.empty(steps)
@@ -44,35 +50,39 @@ def run_filter(signal: Array, order: int, ma_order: int, ratio: float, start: in
         for lag in range(min(ma_order, step)):
             regressors[step, order + lag] = errors[step - 1 - lag] / variances[step - 1 - lag]
 
-        cross[:] = 0
-        for row in range(count):
-            weight = regressors[step, row]
-            for column in range(size):
-                cross[column] += weight * covariance[row, column]
+        for column in range(0, size, _PAIR):
+            total = zeros(cross, _PAIR)
+            for row in range(count):
+                total += regressors[step, row] * load(covariance, row * size + column, _PAIR)
+            store(cross, column, total)
         error, variance = signal[start + step], 1.0
         for row in range(count):
             error -= regressors[step, row] * state[row]
             variance += regressors[step, row] * cross[row]
         errors[step], variances[step] = error, variance
-        for row in range(size):
-            gains[step, row] = cross[row] / variance
-            state[row] += gains[step, row] * error
+        for column in range(0, size, LANES):
+            gain = (1 / variance) * load(cross, column, LANES)
+            store(gains, step * size + column, gain)
+            store(state, column, load(state, column, LANES) + error * gain)
 
-        for row in range(count):
-            other = index(count + row)
-            state[row] += state[other]
-            level, slope = gains[step, row], gains[step, other]
-            for column in range(count):
-                far = index(count + column)
-                a = covariance[row, column] - level * cross[column]
-                b = covariance[row, far] - level * cross[far]
-                c = covariance[other, column] - slope * cross[column]
-                d = covariance[other, far] - slope * cross[far]
-                covariance[row, column] = a + b + c + d
-                covariance[row, far] = b + d
-                covariance[other, column] = c + d
-                covariance[other, far] = d
-            covariance[other, other] += ratio
+        # The update and the transition in one pass over the covariance's four blocks, [[a, b], [c, d]].
+        for column in range(0, count, LANES):
+            store(state, column, load(state, column, LANES) + load(state, count + column, LANES))
+            left, right = load(cross, column, LANES), load(cross, count + column, LANES)
+            for row in range(count):
+                level, slope = gains[step, row], gains[step, index(count + row)]
+                upper = row * size + column
+                lower = upper + count * size
+                a = load(covariance, upper, LANES) - level * left
+                b = load(covariance, upper + count, LANES) - level * right
+                c = load(covariance, lower, LANES) - slope * left
+                d = load(covariance, lower + count, LANES) - slope * right
+                store(covariance, upper, (a + c) + (b + d))
+                store(covariance, upper + count, b + d)
+                store(covariance, lower, c + d)
+                store(covariance, lower + count, d)
+        for row in range(count, size):
+            covariance[index(row), index(row)] += ratio
     return Filtered(regressors, gains, errors, variances)
 
 

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from tfpipe.arrays import Array
 from tfpipe.errors import InputError
-from tfpipe.tfr.grid import Grid, cell_means, group_means
+from tfpipe.tfr.grid import Grid, cell_means
 from tfpipe.tfr.plans import Plan, density_plan
 from tfpipe.tfr.windows import LengthOptions, WindowName, taper, window_length
 
@@ -19,7 +19,6 @@ _SAMPLES_PER_COEFFICIENT = 4
 # Spectra are taken at least this often, in samples, and at least this densely, in points per cycle and order.
 _HOP = 16
 _POINTS_PER_ORDER = 40
-_BLOCK = 2**15
 
 
 class TarOptions(LengthOptions):
@@ -84,35 +83,20 @@ def model_spectrum(options: TarOptions, samples: int, sample_rate: float) -> Pla
     per_cell = math.ceil(grid.cell / _HOP)
     to_instants = cell_means(np.linspace(0, samples, grid.times * per_cell + 1), samples)
     per_band = math.ceil(grid.step * _POINTS_PER_ORDER * most)
-    cycles = (grid.cycles[:, None] + grid.step * ((np.arange(per_band) + 0.5) / per_band - 0.5)).ravel()
-    phase = 2 * np.pi * np.outer(cycles, np.arange(max(most, ma_order) + 1))
-    waves = np.cos(phase), np.sin(phase)
-    cells = max(1, _BLOCK // (len(cycles) * per_cell))
-
-    def squared_gain(polynomials: Array) -> Array:
-        real, imag = (wave[:, : polynomials.shape[1]] @ polynomials.T for wave in waves)
-        return np.add(np.square(real, out=real), np.square(imag, out=imag), out=real)
+    phase = 2 * np.pi * np.outer(grid.points(per_band), np.arange(1, max(most, ma_order) + 1))
+    waves = np.stack([np.cos(phase), np.sin(phase)], axis=-1).reshape(len(grid.frequency), per_band, -1, 2)
+    instants = np.rint(grid.instants(per_cell)).astype(int).reshape(grid.times, per_cell).T
 
     def estimate(signal: Array) -> Array:
         from tfpipe.tfr.kalman import run_filter, smooth
+        from tfpipe.tfr.rational import mean_spectra
 
         order, ratio = choose_model(signal, options.order, ma_order, options.variance_ratio)
         filtered = run_filter(signal, order, ma_order, ratio, order)
         # The first samples are not predicted; they borrow from those that follow.
         residual = filtered.errors**2 / filtered.variances
         variance = to_instants @ (smoothed(np.append(residual[:order], residual)) / coverage)
-        at = np.maximum(np.rint(grid.instants(per_cell)).astype(int) - order, 0)
-        coefficients = smooth(filtered, ratio)[at]
-        poles = np.insert(-coefficients[:, :order], 0, 1, axis=1)
-        zeros = np.insert(coefficients[:, order:], 0, 1, axis=1)
-
-        density = np.empty((len(grid.frequency), grid.times), np.float32)
-        for first in range(0, grid.times, cells):
-            block = slice(first * per_cell, (first + cells) * per_cell)
-            spectra = 2 * variance[block] / squared_gain(poles[block])
-            if ma_order:
-                spectra *= squared_gain(zeros[block])
-            density[:, first : first + cells] = group_means(group_means(spectra, per_band).T, per_cell).T
-        return density
+        coefficients = smooth(filtered, ratio)[np.maximum(instants - order, 0), : order + ma_order]
+        return mean_spectra(coefficients, order, variance.reshape(grid.times, per_cell).T.copy(), waves)
 
     return density_plan(grid, estimate)

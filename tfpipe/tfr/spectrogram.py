@@ -1,24 +1,20 @@
 """Spectrograms with one taper (`stft`) or several (`multitaper`)."""
 
 import math
-from collections.abc import Callable
 from typing import Self
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field, model_validator
 
 from tfpipe.arrays import Array
 from tfpipe.errors import InputError
-from tfpipe.tfr.grid import Grid, cell_means, group_means
+from tfpipe.tfr.grid import Grid
 from tfpipe.tfr.plans import Plan, density_plan
 from tfpipe.tfr.windows import LengthOptions, WindowName, matched_length, taper, window_length
 
-# Samples in a block of frames: small enough to stay in the processor's cache.
-_BLOCK = 2**16
-
-# From the padded signal and the first samples (frames,) of some frames to their spectra (frames, F).
-Spectra = Callable[[Array, Array], Array]
+# The number of FFT bins that a frequency is interpolated from, and the shape of their Kaiser-Bessel weights.
+_TAPS = 8
+_KAISER = 18.6
 
 
 class StftOptions(LengthOptions):
@@ -60,7 +56,7 @@ def multitaper(options: MultitaperOptions, samples: int, sample_rate: float) -> 
 
 
 def _spectrogram(grid: Grid, tapers: Array) -> Plan:
-    """`tapers` (K, length) are symmetric and antisymmetric in turn."""
+    """The mean over `tapers` (K, length), and over several frames and frequencies in cells that need it."""
     length = tapers.shape[1]
     tapers = tapers * np.sqrt(2 / len(tapers) / np.sum(tapers**2, axis=1, keepdims=True))
     energy = np.sum(tapers**2, axis=0)
@@ -69,65 +65,33 @@ def _spectrogram(grid: Grid, tapers: Array) -> Plan:
 
     # Frames half a duration apart miss no click, and frequencies 3/4 of a bandwidth apart miss no tone.
     per_cell = math.ceil(grid.cell / max(1, duration / 2))
-    starts = np.floor(grid.instants(per_cell) - (length - 1) / 2 + 0.5).astype(int) + length
-    spectra = _band_means(grid, tapers) if grid.step > 0.75 * bandwidth else _at_frequencies(grid, tapers)
-    cells = max(1, max(_BLOCK // length, 64) // per_cell)
+    per_band = math.ceil(grid.step / (0.75 * bandwidth))
+    first = np.floor(grid.instants(per_cell) - (length - 1) / 2 + 0.5).astype(int)
+    starts = (first + length).reshape(grid.times, per_cell).T.copy()
+
+    # The transform between FFT bins is a short weighted sum of its neighbours, exact to float32's precision
+    # if the FFT is twice as long as the frame and the frame is first divided by the weights' own transform.
+    size = 2 << (length - 1).bit_length()
+    position = grid.points(per_band).reshape(-1, per_band, 1) * size
+    nearest = np.floor(position).astype(int) + np.arange(1 - _TAPS // 2, 1 + _TAPS // 2)
+    weights = np.i0(_KAISER * np.sqrt(1 - (2 * (nearest - position) / _TAPS) ** 2)) / np.i0(_KAISER)
+    root = np.sqrt(_KAISER**2 - (np.pi * _TAPS * (np.arange(length) - length // 2) / size) ** 2)
+    tapers *= root * np.i0(_KAISER) / (_TAPS * np.sinh(root) * np.sqrt(per_cell * per_band))
+    bins = _bit_reversal(size)[np.stack([nearest, -nearest], axis=-1) % size]
+    angle = -2 * np.pi * np.arange(size) / size
+    turns = np.column_stack([np.cos(angle), np.sin(angle)])
+    tapers, turns, weights = (np.ascontiguousarray(table, np.float32) for table in (tapers, turns, weights))
 
     def estimate(signal: Array) -> Array:
+        from tfpipe.tfr.frames import summed_power
+
         padded = np.zeros(grid.samples + 2 * length, np.float32)
         padded[length:-length] = signal
-        density = np.empty((len(grid.frequency), grid.times), np.float32)
-        for first in range(0, grid.times, cells):
-            block = spectra(padded, starts[first * per_cell : (first + cells) * per_cell])
-            density[:, first : first + cells] = group_means(block, per_cell).T
-        return density
+        return summed_power(padded, starts, tapers, turns, bins, weights)
 
     return density_plan(grid, estimate)
 
 
-def _at_frequencies(grid: Grid, tapers: Array) -> Spectra:
-    """Spectra at exactly the grid's frequencies, as matrix products.
-
-    About the frame's centre, cosines see only its even part and sines its odd part, which halves the work.
-    """
-    length = tapers.shape[1]
-    half = (length + 1) // 2
-    offset = np.arange(half) - (length - 1) / 2
-    phase = 2 * np.pi * np.outer(offset, grid.cycles)
-    waves = np.cos(phase), np.sin(phase)
-    halves = tapers[:, :half, None] * np.where(offset == 0, 0.5, 1)[:, None]
-    bases = [
-        (part, (weights * waves[(part + order) % 2]).astype(np.float32))
-        for order, weights in enumerate(halves)
-        for part in (0, 1)
-    ]
-
-    def spectra(padded: Array, starts: Array) -> Array:
-        left = sliding_window_view(padded, half)[starts]
-        right = sliding_window_view(padded[::-1].copy(), half)[len(padded) - length - starts]
-        parts = left + right, np.subtract(left, right, out=left)
-        power = np.zeros((len(starts), len(grid.frequency)), np.float32)
-        for part, basis in bases:
-            product = parts[part] @ basis
-            power += np.square(product, out=product)
-        return power
-
-    return spectra
-
-
-def _band_means(grid: Grid, tapers: Array) -> Spectra:
-    """Spectra from a finer FFT, averaged over the band that each of the grid's frequencies stands for."""
-    from scipy import fft
-
-    length = tapers.shape[1]
-    size = 2 * fft.next_fast_len(length, real=True)
-    borders = np.append(grid.cycles - grid.step / 2, grid.cycles[-1] + grid.step / 2)
-    means = cell_means(np.clip(borders, 0, 0.5) * size + 0.5, size // 2 + 1)
-    tapers = tapers.astype(np.float32)
-
-    def spectra(padded: Array, starts: Array) -> Array:
-        frames = sliding_window_view(padded, length)[starts]
-        power = sum(np.abs(fft.rfft(frames * weights, size)) ** 2 for weights in tapers)
-        return np.asarray(means @ np.transpose(power)).T
-
-    return spectra
+def _bit_reversal(size: int) -> Array:
+    """Each index below `size`, a power of two, with its bits in reverse order."""
+    return np.arange(size).reshape((2,) * (size.bit_length() - 1)).T.ravel()

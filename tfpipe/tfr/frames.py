@@ -1,0 +1,125 @@
+"""The compiled loop of the spectrograms: the power spectra of many frames at once.
+
+Each lane of a vector holds a frame, and the real and imaginary parts of one FFT hold two sets of frames.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from tfpipe.arrays import Array
+from tfpipe.tfr.compiled import compiled, index, load, store, zeros
+
+LANES = 8
+FRAMES = 2 * LANES
+
+
+@compiled
+def summed_power(
+    padded: Array, starts: Array, tapers: Array, turns: Array, bins: Array, weights: Array
+) -> Array:
+    """Squared Fourier transforms of frames, summed over tapers and over each cell's frames and points: (F, T).
+
+    `starts` (frames per cell, T) are first samples; `tapers` is (K, length); `turns` (size, 2) holds cosines
+    and negated sines around the circle. The transform at a point is the sum of FFT bins times `weights`
+    (F, points, taps); `bins` (F, points, taps, 2) are their bit-reversed places, and their mirror images'.
+    """
+    size, length, times = len(turns), tapers.shape[1], starts.shape[1]
+    columns = -(-times // FRAMES) * FRAMES
+    power = np.zeros((len(weights), columns), np.float32)
+    frames, work = np.empty((length, FRAMES), np.float32), _aligned(size * FRAMES)
+    for first in range(0, times, FRAMES):
+        for repeat in range(len(starts)):
+            for lane in range(FRAMES):
+                start = starts[repeat, min(first + lane, times - 1)]
+                for sample in range(length):
+                    frames[sample, lane] = padded[index(start + sample)]
+            for taper in range(len(tapers)):
+                work[:] = 0
+                for sample in range(length):
+                    # With the frame's middle at index 0, the weights between bins are real.
+                    place = (sample - length // 2) & (size - 1)
+                    store(work, place * FRAMES, tapers[taper, sample] * load(frames, sample * FRAMES, FRAMES))
+                _fft(work, turns)
+                _add_power(work, bins, weights, power, first)
+    return power[:, :times]
+
+
+@compiled
+def _aligned(count: int) -> Array:
+    """Float32 values that begin on a cache line."""
+    spare = np.empty(count + FRAMES, np.float32)
+    skip = (64 - np.intp(spare.ctypes.data) % 64) % 64 // 4
+    return spare[skip : skip + count]
+
+
+@compiled
+def _fft(work: Array, turns: Array) -> None:
+    """In place, by decimation in frequency, two halvings at a time; the output is in bit-reversed order."""
+    size = span = len(turns)
+    while span >= 4:
+        quarter, stride = span // 4, size // span
+        for base in range(0, size, span):
+            for step in range(quarter):
+                a = (base + step) * FRAMES
+                b, c, d = a + quarter * FRAMES, a + 2 * quarter * FRAMES, a + 3 * quarter * FRAMES
+                even_re, odd_re, cross_re, turned_re = _butterflies(work, a, b, c, d)
+                even_im, odd_im, cross_im, turned_im = _butterflies(
+                    work, a + LANES, b + LANES, c + LANES, d + LANES
+                )
+                store(work, a, even_re)
+                store(work, a + LANES, even_im)
+                _store_turned(work, b, odd_re, odd_im, turns, 2 * step * stride)
+                _store_turned(work, c, cross_re + turned_im, cross_im - turned_re, turns, step * stride)
+                _store_turned(work, d, cross_re - turned_im, cross_im + turned_re, turns, 3 * step * stride)
+        span = quarter
+    if span == 2:
+        for a in range(0, size * FRAMES, 2 * FRAMES):
+            upper, lower = load(work, a, FRAMES), load(work, a + FRAMES, FRAMES)
+            store(work, a, upper + lower)
+            store(work, a + FRAMES, upper - lower)
+
+
+@compiled
+def _butterflies(work: Array, a: int, b: int, c: int, d: int) -> tuple[Any, Any, Any, Any]:
+    first, second, third, fourth = (
+        load(work, a, LANES),
+        load(work, b, LANES),
+        load(work, c, LANES),
+        load(work, d, LANES),
+    )
+    outer, inner = first + third, second + fourth
+    return outer + inner, outer - inner, first - third, second - fourth
+
+
+@compiled
+def _store_turned(work: Array, place: int, real: Any, imag: Any, turns: Array, turn: int) -> None:
+    cos, sin = turns[index(turn), 0], turns[index(turn), 1]
+    store(work, place, cos * real - sin * imag)
+    store(work, place + LANES, cos * imag + sin * real)
+
+
+@compiled
+def _add_power(work: Array, bins: Array, weights: Array, power: Array, first: int) -> None:
+    """The transform at f and at -f tells the two sets of frames apart."""
+    for row in range(weights.shape[0]):
+        place = row * power.shape[1] + first
+        early, late = load(power, place, LANES), load(power, place + LANES, LANES)
+        for point in range(weights.shape[1]):
+            real = imag = mirror_real = mirror_imag = zeros(work, LANES)
+            for tap in range(weights.shape[2]):
+                weight = weights[row, point, tap]
+                at, mirror = bins[row, point, tap, 0] * FRAMES, bins[row, point, tap, 1] * FRAMES
+                real += weight * load(work, at, LANES)
+                imag += weight * load(work, at + LANES, LANES)
+                mirror_real += weight * load(work, mirror, LANES)
+                mirror_imag += weight * load(work, mirror + LANES, LANES)
+            early += 0.25 * _squared(real + mirror_real, imag - mirror_imag)
+            late += 0.25 * _squared(real - mirror_real, imag + mirror_imag)
+        store(power, place, early)
+        store(power, place + LANES, late)
+
+
+@compiled
+def _squared(real: Any, imag: Any) -> Any:
+    return real * real + imag * imag
