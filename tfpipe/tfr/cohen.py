@@ -21,7 +21,7 @@ from tfpipe.tfr.plans import Plan, density_plan
 
 # Lags are taken in blocks, and a plan keeps the blocks' tables unless they have more entries than this.
 _BLOCK_LAGS = 256
-_KEPT_ENTRIES = 2**24
+_KEPT_ENTRIES = 2**22
 # Lags without weight are added to fill whole vectors of even and of odd lags.
 _LAG_MULTIPLE = 32
 

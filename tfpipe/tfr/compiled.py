@@ -4,7 +4,8 @@ The loops here are too short for the compiler to vectorise well by itself. `load
 values, the four operators work on such vectors (a number counts in every lane), and `store` writes one back.
 LLVM maps them onto whatever vector instructions the processor has. Nothing checks bounds: callers pad.
 
-This module imports numba, so its users are imported where they are called.
+This module imports numba, so its users are imported where they are called. numba's cache does not notice
+changes to this file: delete the *.nbi files in __pycache__ after making one.
 """
 
 import operator
@@ -12,7 +13,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from llvmlite import ir
+from llvmlite import ir  # type: ignore[import-untyped]
 from numba import extending, types
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -39,7 +40,7 @@ class Vector(types.Type):
 class _VectorModel(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))  # type: ignore[no-untyped-call]
 
 
 extending.register_model(Vector)(_VectorModel)

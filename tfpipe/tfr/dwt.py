@@ -68,7 +68,7 @@ def dwt(options: DwtOptions, samples: int, sample_rate: float) -> Plan:
 
 
 def _columns(wavelet: str, levels: int, samples: int) -> Array:
-    """For each level and sample, the coefficient that is centred nearest: (levels + 1, samples) indices."""
+    """The index of the coefficient that is centred nearest to each sample: (levels + 1, samples)."""
     import pywt
 
     blank = pywt.wavedec(
@@ -76,7 +76,7 @@ def _columns(wavelet: str, levels: int, samples: int) -> Array:
     )
     columns, first = [], 0
     for coefficients, span in zip(blank, 2 ** np.append(levels, np.arange(levels, 0, -1)), strict=True):
-        # Few wavelets are symmetric, so a level runs early or late. One coefficient's waveform shows how much.
+        # Few wavelets are symmetric, so a level runs early or late. One coefficient's waveform shows it.
         middle = len(coefficients) // 2
         coefficients[middle] = 1
         energy = pywt.waverec(blank, wavelet, "periodization") ** 2

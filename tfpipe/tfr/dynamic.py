@@ -110,8 +110,9 @@ class _Spectra:
     def centroids(self, filters: Array, energy: Array) -> Array:
         """(bands, T) in Hz; a band without energy gives its centre."""
         total = filters @ energy
-        resting = np.repeat(self.centres[:, None], energy.shape[1], axis=1)
-        return np.divide((filters * self.frequency) @ energy, total, out=resting, where=total > 0)
+        means = np.repeat(self.centres[:, None], energy.shape[1], axis=1)
+        np.divide((filters * self.frequency) @ energy, total, out=means, where=total > 0)
+        return means
 
 
 def centroids(options: CentroidOptions, samples: int, sample_rate: float) -> Plan:

@@ -18,7 +18,7 @@ FRAMES = 2 * LANES
 def summed_power(
     padded: Array, starts: Array, tapers: Array, turns: Array, bins: Array, weights: Array
 ) -> Array:
-    """Squared Fourier transforms of frames, summed over tapers and over each cell's frames and points: (F, T).
+    """Squared Fourier transforms, summed over tapers and over each cell's frames and points: (F, T).
 
     `starts` (frames per cell, T) are first samples; `tapers` is (K, length); `turns` (size, 2) holds cosines
     and negated sines around the circle. The transform at a point is the sum of FFT bins times `weights`
@@ -27,15 +27,16 @@ def summed_power(
     size, length, times = len(turns), tapers.shape[1], starts.shape[1]
     columns = -(-times // FRAMES) * FRAMES
     power = np.zeros((len(weights), columns), np.float32)
-    frames, work = np.empty((length, FRAMES), np.float32), _aligned(size * FRAMES)
+    offsets, frames, work = np.empty(FRAMES, np.intp), _aligned(length * FRAMES), _aligned(size * FRAMES)
     for first in range(0, times, FRAMES):
         for repeat in range(len(starts)):
             for lane in range(FRAMES):
-                start = starts[repeat, min(first + lane, times - 1)]
-                for sample in range(length):
-                    frames[sample, lane] = padded[index(start + sample)]
+                offsets[lane] = starts[repeat, min(first + lane, times - 1)]
+            for sample in range(length):
+                for lane in range(FRAMES):
+                    frames[index(sample * FRAMES + lane)] = padded[index(offsets[lane] + sample)]
             for taper in range(len(tapers)):
-                work[:] = 0
+                work[(length - length // 2) * FRAMES : (size - length // 2) * FRAMES] = 0
                 for sample in range(length):
                     # With the frame's middle at index 0, the weights between bins are real.
                     place = (sample - length // 2) & (size - 1)

@@ -149,4 +149,4 @@ class GeneralizedRectangular(_TwoWindows):
     alpha: float = Field(1.0, gt=0, le=8, description="dissymmetry between lag and Doppler frequency")
 
     def smoothing(self, offset: Array, lag: Array) -> Array:
-        return np.sinc(2 * np.minimum(self.sigma / lag**self.alpha, 0.5) * offset)
+        return np.asarray(np.sinc(2 * np.minimum(self.sigma / lag**self.alpha, 0.5) * offset))

@@ -24,9 +24,9 @@ def cell_sums(
 ) -> Array:
     """The sums (T, lags) over the cells between `edges`.
 
-    `analytic` (4, margin + samples + margin) holds the real and imaginary parts of z(n) and of z(n + 1/2), and
-    `mirrored` the same backwards. Within a vector, `lags` rise by 2 for Wigner's (`symmetric`) products and by
-    1 for Rihaczek's.
+    `analytic` (4, margin + samples + margin) holds the real and imaginary parts of z(n) and of z(n + 1/2),
+    and `mirrored` the same backwards. Within a vector, `lags` rise by 2 for Wigner's (`symmetric`) products
+    and by 1 for Rihaczek's.
 
     Smoothing moves part of each product over the borders near it. So a cell's smoothed sum is its plain sum,
     plus what enters over its right border, less what leaves over its left: the work is per border, not per

@@ -70,14 +70,14 @@ def cwt(options: CwtOptions, samples: int, sample_rate: float) -> Plan:
             bands = sliding_window_view(spectra[bank.size], bank.responses.shape[1])[bank.starts]
             bands *= bank.responses
             output = fft.ifft(bands, bank.size // bank.stride, norm="forward", overwrite_x=True)
-            density[bank.rows] = (bank.means @ (output.real**2 + output.imag**2).T).T
+            density[bank.rows] = (bank.means @ np.square(np.abs(output)).T).T
         return density
 
     return density_plan(grid, estimate)
 
 
 def _banks(grid: Grid, widths: Array) -> list[_Bank]:
-    """Group the wavelets by stride. `widths` (F,) are their spectra's standard deviations, cycles per sample."""
+    """Group the wavelets by stride. `widths` (F,) are standard deviations, in cycles per sample."""
     from scipy import fft
 
     durations = 1 / (2 * np.pi * widths)

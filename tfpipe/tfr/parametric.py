@@ -45,7 +45,7 @@ def log_likelihood(signal: Array, order: int, ma_order: int, ratio: float, start
 
 
 def choose_model(signal: Array, order: int | str, ma_order: int, ratio: float | str) -> tuple[int, float]:
-    """The order and the variance ratio for a signal of unit variance; those that are "auto", by likelihood."""
+    """The order and the variance ratio for a signal of unit variance; by likelihood where "auto"."""
 
     def best_ratio(order: int) -> float:
         if not isinstance(ratio, str):

@@ -44,7 +44,8 @@ class Plan:
             if not np.isfinite(row).all():
                 where = ", ".join(map(str, (*index, np.argmin(np.isfinite(row)))))
                 raise InputError(
-                    f"The signal holds NaN or infinite values, the first at [{where}]. Fill or cut out the gaps."
+                    f"The signal holds NaN or infinite values, the first at [{where}]. "
+                    "Fill the gaps, or cut them out."
                 )
             cube[index] = self.compute(row)
         return cube

@@ -95,21 +95,30 @@ def transform(
     """
     import xarray
 
-    entry = find_kind(kind)
-    ready = plan(kind, entry.options.parse(options, kind), as_signals(signal).shape[-1], float(sample_rate))
-    cube = ready(signal)
-    leading: list[Any] = [f"dim_{axis}" for axis in range(cube.ndim - 2)]
-    coords: dict[Any, Any] = {}
-    if isinstance(signal, xarray.DataArray):
-        *leading, along = signal.dims
-        if "time" in leading:
-            raise InputError("Time must be the last dimension. Use signal.transpose(..., 'time').")
-        coords = {name: values for name, values in signal.coords.items() if along not in values.dims}
-    coords["frequency"] = (
-        "frequency",
-        ready.frequency,
-        {"units": "1" if entry.rows == "coefficient" else "Hz"},
-    )
-    coords["time"] = ("time", ready.time, {"units": "s"})
+    if isinstance(signal, xarray.DataArray) and "time" in signal.dims[:-1]:
+        raise InputError("Time must be the last dimension. Use signal.transpose(..., 'time').")
+    signals, rate = as_signals(signal), float(sample_rate)
+    settings = find_kind(kind).options.parse(options, kind)
+    cube = plan(kind, settings, signals.shape[-1], rate)(signals)
+    result = _blank(kind, settings, signals.shape, rate).copy(deep=False, data=cube)
+    if not isinstance(signal, xarray.DataArray):
+        return result
+    *leading, along = signal.dims
+    coords = {name: values for name, values in signal.coords.items() if along not in values.dims}
+    return result.rename(dict(zip(result.dims, leading, strict=False))).assign_coords(coords)
+
+
+@lru_cache(maxsize=32)
+def _blank(kind: str, options: Settings, shape: tuple[int, ...], sample_rate: float) -> "xarray.DataArray":
+    """A result without values. Building its coordinates takes as long as a spectrogram, so it is kept."""
+    import xarray
+
+    entry, ready = KINDS[kind], plan(kind, options, shape[-1], sample_rate)
+    coords = {
+        "frequency": ("frequency", ready.frequency, {"units": "1" if entry.rows == "coefficient" else "Hz"}),
+        "time": ("time", ready.time, {"units": "s"}),
+    }
+    dims = [f"dim_{axis}" for axis in range(len(shape) - 1)] + list(coords)
     attrs = {"units": ready.units, "quantity": entry.quantity, "rows": entry.rows, "sample_rate": sample_rate}
-    return xarray.DataArray(cube, coords, (*leading, "frequency", "time"), kind, attrs)
+    nothing = np.broadcast_to(np.float32(0), (*shape[:-1], len(ready.frequency), len(ready.time)))
+    return xarray.DataArray(nothing, coords, dims, kind, attrs)

@@ -61,7 +61,7 @@ def _spectrogram(grid: Grid, tapers: Array) -> Plan:
     tapers = tapers * np.sqrt(2 / len(tapers) / np.sum(tapers**2, axis=1, keepdims=True))
     energy = np.sum(tapers**2, axis=0)
     duration = energy.sum() ** 2 / np.sum(energy**2)
-    bandwidth = energy.sum() / np.sum(tapers.sum(axis=1) ** 2)
+    bandwidth = np.sum(tapers[0] ** 2) / tapers[0].sum() ** 2
 
     # Frames half a duration apart miss no click, and frequencies 3/4 of a bandwidth apart miss no tone.
     per_cell = math.ceil(grid.cell / max(1, duration / 2))

@@ -1,5 +1,6 @@
 """Windows: their names, and their lengths in samples or seconds."""
 
+from collections.abc import Callable
 from typing import Annotated, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from tfpipe.tfr.grid import Grid, GridOptions
 
 SHORTEST_WINDOW = 4
 
-_SHAPES = {
+_SHAPES: dict[str, Callable[[int], Array]] = {
     "hann": np.hanning,
     "hamming": np.hamming,
     "blackman": np.blackman,
@@ -47,7 +48,7 @@ class LengthOptions(GridOptions):
 
 def taper(name: str, length: int) -> Array:
     """The symmetric window (length,)."""
-    return np.asarray(_SHAPES[name](length), np.float64)
+    return _SHAPES[name](length)
 
 
 def matched_length(grid: Grid) -> int:
