@@ -108,7 +108,10 @@ def detect_beats(recording: Recording, archive: ArchiveSettings) -> Beats:
 
 
 def _read_list(file: File, archive: ArchiveSettings, rate: float | None, own: bool) -> Beats:
-    columns = NumberColumns(io.BytesIO(file.read()), file.name, archive)
+    raw = file.read()
+    if not archive.decimal and re.fullmatch(rb"\s*(?:[012],\d++\s*+)++", raw):
+        archive = archive.model_copy(update={"decimal": ","})  # only as seconds are these beats
+    columns = NumberColumns(io.BytesIO(raw), file.name, archive)
     values = np.vstack(list(columns.blocks()))
     # Keep the file's own numbering of columns, of which those with words were passed over.
     headings, table = [""] * (columns.places[-1] + 1), np.full((len(values), columns.places[-1] + 1), np.nan)

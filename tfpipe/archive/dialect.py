@@ -9,7 +9,9 @@ from collections.abc import Iterable, Sequence
 from tfpipe.errors import InputError
 
 SAMPLE_LINES = 300
+FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type ASCII
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", "."}
+_MISSING |= {"#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}  # a spreadsheet's failed formulas
 _COMMA_NUMBERS = re.compile(r"(?:\s*[+\-−]?\d+(?:\.\d{3})*(?:,\d+)?(?:[eE][+-]?\d+)?(?:\s+|$))+")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:([.,' \u00a0\u202f’])\d{3})(?:\1\d{3})*(?!\1)([.,]\d+)?")  # noqa: RUF001
 _ASK = 'Set decimal = "," or decimal = "." in [archive].'
@@ -92,7 +94,7 @@ def decimal_of(cells: Iterable[str], name: str, decimal: str | None) -> str:
 
 def number(cell: str, decimal: str) -> float | None:
     """The value of a cell: NaN for a missing one, None for text."""
-    cell = cell.replace("−", "-")
+    cell = cell if cell.isascii() else cell.translate(FULL_WIDTH).replace("−", "-")
     if (grouped := _GROUPED.fullmatch(cell)) and grouped[1] != decimal:
         cell = cell.replace(grouped[1], "")
     try:
@@ -104,6 +106,10 @@ def number(cell: str, decimal: str) -> float | None:
 def is_number(cell: str) -> bool:
     """Whether `cell` is a number with either decimal mark."""
     return not is_missing(cell) and (number(cell, ".") is not None or number(cell, ",") is not None)
+
+
+def all_words(cells: Iterable[str]) -> bool:
+    return not any(map(is_number, cells))
 
 
 def name_and_unit(heading: str) -> tuple[str, str]:

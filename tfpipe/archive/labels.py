@@ -8,8 +8,8 @@ from collections.abc import Collection, Iterable, Mapping
 from tfpipe.archive.files import File, Tree, is_url, single_file
 from tfpipe.archive.patterns import Pattern
 from tfpipe.archive.settings import ArchiveSettings
-from tfpipe.archive.tables import Table, column_key, read_table
-from tfpipe.archive.text import fold, matching, some
+from tfpipe.archive.tables import Table, column_key, is_workbook, read_table
+from tfpipe.archive.text import encoding_of, fold, matching, some
 from tfpipe.errors import InputError, suggestion
 
 USUAL_HEADINGS = {
@@ -70,11 +70,16 @@ class Join:
     def add(self, path: str, file: File) -> None:
         named = self.archive.columns.model_dump()
         headings = [*named.values(), *(name for usual in USUAL_HEADINGS.values() for name in usual)]
+        raw = file.read()
         table = read_table(
-            file.read(), path, headings=headings, values=self._by_name, code_page=self.archive.encoding
+            raw, path, headings=headings, values=self._by_name, code_page=self.archive.encoding
         )
         if not table.rows:
             raise InputError(f"The table {path} has no rows. Fill it, or remove `table` from [archive].")
+        if not (self.archive.encoding or is_workbook(raw)) and "utf" not in (guess := encoding_of(raw, path)):
+            self.notes.append(
+                f"{path} was read as {guess}. If letters look wrong, set `encoding` in [archive]."
+            )
         taken = {table.column(wanted) for wanted in named.values()}
         found = {role: table.column(named[role], usual) for role, usual in USUAL_HEADINGS.items()}
         roles = {
@@ -193,12 +198,16 @@ def _merge_subjects(columns: Columns) -> None:
 
 def unify_spelling(columns: Columns, name: str) -> None:
     """Values of the column `name` that differ only in letter case take their commonest spelling."""
-    counts = Counter(row[name] for row in columns.values() if name in row)
-    spelling = {fold(value): value for value in sorted(counts, key=lambda value: (counts[value], value))}
-    if len(spelling) < len(counts):
-        for row in columns.values():
-            if name in row:
-                row[name] = spelling[fold(row[name])]
+    spelling = usual_spelling(row[name] for row in columns.values() if name in row)
+    for row in columns.values():
+        if name in row:
+            row[name] = spelling[row[name]]
+
+
+def usual_spelling(values: Iterable[str]) -> dict[str, str]:
+    counts = Counter(values)
+    usual = {fold(value): value for value in sorted(counts, key=lambda value: (counts[value], value))}
+    return {value: usual[fold(value)] for value in counts}
 
 
 def classes_of(labels: Collection[str], classes: Mapping[str, Iterable[str]]) -> dict[str, str]:

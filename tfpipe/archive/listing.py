@@ -137,8 +137,10 @@ def _like_the_study(
         found = _match(tree, [Pattern(f"**/{name}") for name in names], anywhere)
         return [path for path in found if posixpath.basename(path) not in tables]
 
-    named = look([pattern.text for pattern in patterns])
     typed = look([f"*{pattern.suffix or ''}" for pattern in patterns])
+    # A word in the pattern may tell recordings from other files of their type; columns alone do not.
+    worded = any(re.search(r"[^\W_]", re.sub(r"\{.*?\}|\.\w+$", "", pattern.text)) for pattern in patterns)
+    named = look([pattern.text for pattern in patterns]) if worded else typed
     if named and (others := sorted(set(typed) - set(named))):
         notes.append(
             f"Not named like the study's files, so left out unless given one by one: {some(others)}."

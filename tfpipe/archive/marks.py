@@ -9,7 +9,7 @@ from tfpipe.archive import dialect
 from tfpipe.archive.files import File
 from tfpipe.archive.formats import FORMATS, format_of
 from tfpipe.archive.formats.numbers import timestamp
-from tfpipe.archive.labels import USUAL_HEADINGS, cell_key, record_keys
+from tfpipe.archive.labels import USUAL_HEADINGS, cell_key, record_keys, usual_spelling
 from tfpipe.archive.listing import Entry
 from tfpipe.archive.recording import Mark, Recording
 from tfpipe.archive.settings import ArchiveSettings, EventSettings, MarkSettings
@@ -157,7 +157,8 @@ def _table_marks(
         label = "event" if label_column is None else row[label_column]
         if not math.isnan(onset) and label.lower() not in ("", "n/a"):
             marks.append(Mark(onset, None if math.isnan(length) else length, label))
-    return marks
+    spelling = usual_spelling(mark.label for mark in marks if len(mark.label) > 1)
+    return [mark._replace(label=spelling.get(mark.label, mark.label)) for mark in marks]
 
 
 def _seconds(table: Table, column: int, decimal: str, unit: float) -> list[float]:

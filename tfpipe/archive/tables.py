@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 from zipfile import BadZipFile
 
-from tfpipe.archive.dialect import delimiter_of, is_missing, is_number, split
+from tfpipe.archive.dialect import all_words, delimiter_of, is_missing, is_number, split
 from tfpipe.archive.text import decode, fold
 from tfpipe.errors import InputError, suggestion
 
@@ -58,6 +58,10 @@ class Table:
         return [row[column] for row in self.rows]
 
 
+def is_workbook(raw: bytes) -> bool:
+    return raw.startswith(b"PK\3\4")
+
+
 def read_table(
     raw: bytes,
     name: str,
@@ -74,7 +78,7 @@ def read_table(
     """
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or a protected Excel file. Save it as .xlsx or CSV.")
-    rows = _sheet_rows(raw, name) if raw.startswith(b"PK\3\4") else _text_rows(raw, name, decimal, code_page)
+    rows = _sheet_rows(raw, name) if is_workbook(raw) else _text_rows(raw, name, decimal, code_page)
     rows = [(line, cells) for line, cells in rows if any(cells)]
     if not rows:
         return Table(name, [], [], [], headed=False)
@@ -126,12 +130,8 @@ def _first_row(rows: list[list[str]], expected: set[str], values: Collection[str
         if not is_missing(cell)
     )
     return first, not data or hits[first] > 1 or (
-        hits[first] == 1 and first == full[0] and _texts(rows[first])
+        hits[first] == 1 and first == full[0] and all_words(rows[first])
     )
-
-
-def _texts(cells: list[str]) -> bool:
-    return not any(map(is_number, cells))
 
 
 def _text_rows(raw: bytes, name: str, decimal: str | None, code_page: str | None) -> list[Row]:

@@ -35,7 +35,10 @@ def encoding_of(raw: bytes, name: str, code_page: str | None = None) -> str:
         # A long file is judged by its start, which may end inside a character.
         codecs.getincrementaldecoder("utf-8")().decode(raw, final=len(raw) < 4096)
     except UnicodeDecodeError:
-        return code_page or _code_page(raw)
+        text = raw.decode(errors="replace")
+        stray = text.count("\ufffd")
+        if code_page or sum(not letter.isascii() for letter in text) < 3 * stray:
+            return code_page or _code_page(raw)
     return "utf-8"
 
 
@@ -55,9 +58,8 @@ def decode(raw: bytes, name: str, code_page: str | None = None) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
-        raise InputError(
-            f"{name} is not valid {encoding} at byte {error.start}. Save it again, in UTF-8."
-        ) from None
+        line = raw[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise InputError(f"Line {line} of {name} is not valid {encoding}. Retype it, and save.") from None
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")
 
 

@@ -49,13 +49,13 @@ def normalize(signals: Array, how: str) -> Array:
 
 
 def common_length(lengths: Sequence[int]) -> int:
-    """The length that most share, else the median rounded down to 2^k or 1.5 * 2^k samples."""
+    """The length that most share, else the median rounded down to 4, 5, 6 or 7 times a power of 2."""
     values, counts = np.unique(lengths, return_counts=True)
     if 2 * counts.max() > len(lengths):
         return int(values[counts.argmax()])
     median = max(1, sorted(lengths)[(len(lengths) - 1) // 2])
-    power = 1 << (median.bit_length() - 1)
-    return power * 3 // 2 if 2 * median >= 3 * power else power
+    rung = 1 << max(0, median.bit_length() - 3)
+    return median // rung * rung
 
 
 def cut_record(stretch: Stretch, samples: int, settings: SegmentSettings) -> Batch:

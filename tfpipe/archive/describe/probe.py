@@ -17,7 +17,7 @@ from tfpipe.archive.marks import is_table, read_marks
 from tfpipe.archive.recording import Mark, open_recording
 from tfpipe.archive.settings import ArchiveSettings, BeatSettings, EventSettings
 from tfpipe.arrays import Array
-from tfpipe.errors import InputError
+from tfpipe.errors import InputError, reason
 from tfpipe.segments import SegmentSettings
 from tfpipe.segments.rr import plausible
 
@@ -49,20 +49,20 @@ class SideFiles:
 
 
 def spread(paths: Sequence[str], count: int) -> list[str]:
-    """Up to `count` of `paths`, from all over the list. The steps are uneven, so no regular kind is missed."""
+    """Up to `count` of `paths`, at uneven steps, so that no regular kind of file is missed."""
     chosen = np.random.default_rng(0).permutation(len(paths))[:count]
     return [paths[index] for index in sorted(chosen)]
 
 
-def _parts(tree: Tree, path: str) -> list[str]:
+def parts_of(tree: Tree, path: str) -> list[str]:
     named = FORMATS[format_of(path) or "text"].parts
     return named(tree, path) if named else []
 
 
-def probe(tree: Tree, path: str) -> Probe | None:
-    """None for a file that is no recording."""
+def probe(tree: Tree, path: str, problems: list[str]) -> Probe | None:
+    """None for a file that is no recording. Why a file cannot be read is added to `problems`."""
     try:
-        parts = tuple(map(tree.file, _parts(tree, path)))
+        parts = tuple(map(tree.file, parts_of(tree, path)))
         name, kind = posixpath.splitext(path)[0], format_of(path) or "text"
         entry = Entry(name, {}, "", 0, 0.0, tree.file(path), kind, parts)
         with open_recording(entry, _DEFAULTS) as recording:
@@ -74,7 +74,8 @@ def probe(tree: Tree, path: str) -> Probe | None:
                 entry, tuple(recording.channels), recording.frames, seconds, has_samples=has_samples
             )
             values = recording.read([0], 0, min(recording.frames, 2000))[0] if kind == "text" else None
-    except (InputError, OSError):
+    except (InputError, OSError) as error:
+        problems.append(f"{path}: {reason(error)}")
         return _probe_beats(tree, path)
     if values is not None and len(found.channels) <= 2 and (beats := _probe_beats(tree, path, values)):
         return beats
@@ -103,12 +104,12 @@ def _probe_beats(tree: Tree, path: str, values: Array | None = None) -> Probe | 
     return Probe(entry, (), len(beats.times), None if counts else float(beats.times[-1]), is_beats=True)
 
 
-def recordings(tree: Tree) -> tuple[list[str], list[Probe]]:
+def recordings(tree: Tree, problems: list[str]) -> tuple[list[str], list[Probe]]:
     """The paths that seem to be recordings, and a sample of them opened."""
     known = [
         path for path in tree.paths if format_of(path) and not PAPERWORK.fullmatch(posixpath.basename(path))
     ]
-    parts = {path: _parts(tree, path) for path in known}
+    parts = {path: parts_of(tree, path) for path in known}
     # A header that only wraps one sound file adds nothing, and may name its channel after the site.
     wrappers = [path for path in known if [format_of(part) for part in parts[path]] == ["audio"]]
     wrappers = wrappers if len(wrappers) == sum(map(bool, parts.values())) else []
@@ -121,7 +122,9 @@ def recordings(tree: Tree) -> tuple[list[str], list[Probe]]:
         families.setdefault(re.sub(r"\d+", "#", posixpath.basename(path).lower()), []).append(path)
     kinds: dict[str, bool | None] = {}
     for family in sorted(families, key=lambda family: -len(families[family]))[:SAMPLED_FAMILIES]:
-        first = next(filter(None, (probe(tree, path) for path in spread(families[family], 3))), None)
+        first = next(
+            filter(None, (probe(tree, path, problems) for path in spread(families[family], 3))), None
+        )
         kinds[family] = first.is_beats if first else None
     votes = Counter(kind for family, kind in kinds.items() if kind is not None for _ in families[family])
     if not votes:
@@ -130,7 +133,7 @@ def recordings(tree: Tree) -> tuple[list[str], list[Probe]]:
     paths = sorted(
         path for family in families if kinds.get(family, is_beats) == is_beats for path in families[family]
     )
-    probes = filter(None, (probe(tree, path) for path in spread(paths, SAMPLED_FILES)))
+    probes = filter(None, (probe(tree, path, problems) for path in spread(paths, SAMPLED_FILES)))
     return paths, [found for found in probes if found.is_beats == is_beats]
 
 
@@ -159,16 +162,17 @@ def side_files(tree: Tree, paths: list[str], probes: list[Probe]) -> list[SideFi
 
 def _marks(tree: Tree, pairs: Sequence[tuple[Probe, str | None]]) -> list[Mark]:
     marks: list[Mark] = []
+    events = EventSettings(file="{record}")
     for one, path in pairs:
         file = tree.file(path) if path else None
         if file and one.entry.format != "wfdb" and not (is_table(file) or format_of(file.name) == "edf"):
             continue
         try:
             if one.is_beats:
-                marks += read_marks(one.entry, _DEFAULTS, EventSettings(), file, None)
+                marks += read_marks(one.entry, _DEFAULTS, events, file, None)
                 continue
             with open_recording(one.entry, _DEFAULTS) as recording:
-                marks += read_marks(one.entry, _DEFAULTS, EventSettings(), file, recording)
+                marks += read_marks(one.entry, _DEFAULTS, events, file, recording)
         except (InputError, OSError):
             continue
     return marks

@@ -10,7 +10,7 @@ from statistics import median
 import numpy as np
 
 from tfpipe.archive.describe.names import MOST_LABELS, Naming, guess_naming
-from tfpipe.archive.describe.probe import Probe, SideFiles, recordings, side_files
+from tfpipe.archive.describe.probe import Probe, SideFiles, parts_of, recordings, side_files
 from tfpipe.archive.files import Tree, is_url, list_tree
 from tfpipe.archive.formats import FORMATS
 from tfpipe.archive.listing import contents
@@ -27,12 +27,12 @@ def describe_folder(folder: str) -> str:
     """A commented study file for the recordings in a folder, a zip or at a URL."""
     root = folder if is_url(folder) else os.path.abspath(os.path.expanduser(folder))
     tree = list_tree(root).unwrapped()
-    paths, probes = recordings(tree)
+    problems: list[str] = []
+    paths, probes = recordings(tree, problems)
     if not probes:
         suffixes = [suffix for kind in FORMATS.values() for suffix in kind.suffixes]
-        raise InputError(
-            f"No recording in {folder} can be read. {contents(tree)} Known: {' '.join(suffixes)}."
-        )
+        cause = problems[0] if problems else f"{contents(tree)} Known types: {' '.join(suffixes)}."
+        raise InputError(f"No recording in {folder} can be read. {cause}")
     sides = side_files(tree, paths, probes)
     naming = guess_naming(tree, paths, {*paths, *(path for side in sides for path in side.paths)})
     beats = next((side for side in sides if side.template and _spacing(side) < LONGEST_INTERVAL), None)
@@ -43,7 +43,7 @@ def describe_folder(folder: str) -> str:
     kinds = Counter(posixpath.splitext(path)[1].lower() for path in paths)
     lines = [
         _comment(f"Recordings: {_counted(kinds.elements())}. {len(probes)} were opened."),
-        "# Labels and subjects are guesses: check them, then run `tfpipe run` on this file.",
+        "# Labels and subjects are guesses: check them before you run this study.",
         "",
         "[archive]",
         _key("root", root),
@@ -54,8 +54,8 @@ def describe_folder(folder: str) -> str:
         lines += _channels(probes, segments)
     if any(one.seconds is None for one in probes):
         lines += [
-            "# PLACEHOLDER: these files store no sample rate. It must be checked, as every time and frequency",
-            "# depends on it."
+            "# PLACEHOLDER: these files store no sample rate. This value must be checked, as every time",
+            "# and frequency depends on it."
             + (' If the beats are in ms, set unit = "ms" in [archive.beats].' if rr else ""),
             _key("sample_rate", PLACEHOLDER_RATE, "Hz"),
         ]
@@ -111,6 +111,7 @@ def _files(
     texts = [pattern.text for pattern in patterns]
     lines = [_key("files", texts[0] if len(texts) == 1 else texts)]
     unwanted = {path for pattern in patterns for path in pattern.among(tree)} - {*paths, naming.table}
+    unwanted -= {part for path in paths for part in parts_of(tree, path)}
     endings = sorted({side.template.partition("}")[2] for side in sides if side.template})
     endings = [end for end in endings if any(path.endswith(end) for path in unwanted)]
     endings = [end for end in endings if not any(path.endswith(end) for path in paths)]
@@ -132,7 +133,8 @@ def _channels(probes: list[Probe], segments: list[str]) -> list[str]:
     lines = [
         _comment(f"Channels: {some((f'{c.name} ({c.unit})' if c.unit else c.name for c in channels), 24)}")
     ]
-    main_rate = Counter(channel.sample_rate for channel in channels).most_common(1)[0][0]
+    counts = Counter(channel.sample_rate for channel in channels)
+    main_rate = max(counts, key=lambda rate: counts[rate] * (rate or 1))
     picked = [channel.name for channel in channels if channel.sample_rate == main_rate]
     shared = [name for name in picked if all(fold(name) in names for names in sets)]
     if len(picked) < len(channels):
@@ -206,6 +208,8 @@ def _segments(probes: list[Probe], rr: bool, events: SideFiles | None) -> list[s
     seconds = median(one.seconds or one.frames / PLACEHOLDER_RATE for one in probes)
     rate = median(max(channel.sample_rate or PLACEHOLDER_RATE for channel in one.channels) for one in probes)
     lines = [f"# A typical recording lasts {seconds:.4g} s."]
+    if all(one.entry.format == "text" and len(one.channels) == 1 for one in probes):
+        lines.append("# If the files list RR intervals, set rr = true and remove `sample_rate`.")
     if not events and seconds * rate <= LONGEST_WHOLE:
         return [
             *lines,

@@ -37,6 +37,11 @@ def read_clock(heading: str, times: Array, stated: float | None) -> tuple[float 
     """The rate in Hz and the runs for `times` (n,). `stated` is the study's rate for files that have none."""
     if len(times) < 3:
         return stated, [Run(0, len(times), 0.0)]
+    known = np.flatnonzero(np.isfinite(times))
+    if 2 <= len(known) < len(times):
+        usual = np.median(np.diff(times[known]) / np.diff(known))
+        line = usual * np.arange(len(times))
+        times = line + np.interp(np.arange(len(times)), known, (times - line)[known])
     steps = np.diff(times)
     if not (steps >= 0).all():
         raise InputError(

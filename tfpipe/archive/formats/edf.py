@@ -18,7 +18,7 @@ from tfpipe.archive.files import BLOCK_BYTES
 from tfpipe.archive.listing import Entry
 from tfpipe.archive.recording import Mark, Recording, Run
 from tfpipe.archive.settings import ArchiveSettings
-from tfpipe.archive.text import decode
+from tfpipe.archive.text import encoding_of
 from tfpipe.arrays import Array
 from tfpipe.errors import InputError
 
@@ -140,7 +140,7 @@ class EdfRecording(Recording):
                     Mark(
                         float(onset),
                         float(length) if length else None,
-                        decode(text, "It", self._code_page).strip(),
+                        text.decode(encoding_of(text, "It", self._code_page), "replace").strip(),
                     )
                     for onset, length, texts in found
                     for text in texts.split(b"\x14")

@@ -19,7 +19,7 @@ from tfpipe.errors import InputError
 
 BLOCK_CHARACTERS = 2**21
 SPACER_ROWS = 3  # more rows of empty cells than this, one after another, are missing samples
-_UNIT = re.compile(r"[(\[].*[)\]]|[munµμ]?v|m?s|sec(onds)?|mmhg|%|nu|a\.?u\.?|g|bpm|hh:mm.*|", re.I)
+_UNIT = re.compile(r"[(\[].*[)\]]|[munµμ]?v|m?s|sec(onds)?|mmhg|%|nu|a\.?u\.?|g|bpm|hh:mm.*|-*", re.I)
 
 
 def plain_column(raw: bytes) -> Array | None:
@@ -84,9 +84,12 @@ class NumberColumns:
         self._first = next((index for index, cells in enumerate(rows) if self._is_data(cells)), len(rows))
         if not self.places or self._first == len(rows):
             raise InputError("It holds no columns of numbers. If it is no recording, add it to `exclude`.")
+        while self._first and self._is_spoilt(rows, self._first - 1):
+            self._first -= 1
         self.headings = self._headings(rows)
 
     def _cells(self, line: str) -> list[str]:
+        line = line if line.isascii() else line.translate(dialect.FULL_WIDTH)
         return dialect.split(line.strip("\ufeff\x1a\0"), self._delimiter)
 
     def _is_numeric(self, place: int, data: list[list[str]]) -> bool:
@@ -96,6 +99,8 @@ class NumberColumns:
             return True
         if not cells:
             return any(cells[place] for cells in data)
+        if all(re.fullmatch(r"[+-]?\d+(?:[.,]\d+ ?| )[^\W\d]{1,4}", cell) for cell in cells):
+            raise InputError(f"Column {place + 1} has a unit in every cell. Move the unit to the header.")
         return 2 * sum(map(dialect.is_number, cells)) >= len(cells)
 
     def _value(self, cells: list[str], place: int) -> float | None:
@@ -109,6 +114,20 @@ class NumberColumns:
         return any(
             cells[place].lower() == "nan" or not dialect.is_missing(cells[place]) for place in self.places
         )
+
+    def _is_spoilt(self, rows: list[list[str]], index: int) -> bool:
+        """Whether a row above the first clean one is data with a gap or a bad cell, and so no header."""
+        cells = rows[index]
+        if len(cells) != self._width or self._head[index].startswith(("# ", "%")):
+            return False
+        if all(map(dialect.is_missing, cells)):
+            return any(cell.strip("-") for cell in cells)
+        numbers = [cell for cell in cells if dialect.is_number(cell)]
+        headed = any(
+            len(row) == self._width and all(row[1:]) and dialect.all_words(row) for row in rows[:index]
+        )
+        fractions = sum(self._decimal in cell for cell in numbers)
+        return 2 * len(numbers) >= len(self.places) > 1 and (headed or 2 * fractions >= len(self.places))
 
     def _headings(self, rows: list[list[str]]) -> list[str]:
         counting = [cell for cell in rows[self._first] if cell]
@@ -126,7 +145,7 @@ class NumberColumns:
             above = [cells for cells in above if any(cells[1:])]
         names = above[-1] if above else [""] * self._width
         if len(above) > 1 and all(map(_UNIT.fullmatch, names)):
-            units = [unit.strip("()[]") for unit in names]
+            units = [unit.strip("()[]-") for unit in names]
             pairs = zip(above[-2], units, strict=False)
             names = [f"{name} ({unit})" if unit and ":" not in unit else name for name, unit in pairs]
         return ["time (s)" if place in self._stamps else names[place] for place in self.places]

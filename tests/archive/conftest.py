@@ -1,0 +1,89 @@
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+from tfpipe import archive as api
+from tfpipe.segments import SegmentSettings
+
+
+@dataclass
+class Study:
+    """The archive's functions, called in the order in which a run calls them."""
+
+    archive: api.ArchiveSettings
+    segments: SegmentSettings
+
+    @property
+    def entries(self):
+        return {entry.name: entry for entry in api.find(self.archive).entries}
+
+    def facts(self):
+        return {name: api.survey(entry, self.archive, self.segments) for name, entry in self.entries.items()}
+
+    def layout(self):
+        return api.choose_layout(self.facts(), self.archive, self.segments)
+
+    def series(self):
+        (entry,) = self.entries.values()
+        return api.read_series(entry, self.archive, self.segments)
+
+    def cut(self, name):
+        """Starts, signals and labels of one record."""
+        entry, (layout, _) = self.entries[name], self.layout()
+        batches = list(api.cut(entry, self.archive, self.segments, layout))
+        starts = np.concatenate([batch.starts for batch in batches])
+        labels = api.label_segments(entry, self.facts()[name], self.archive, layout, starts)
+        return starts, np.concatenate([batch.signals for batch in batches]), labels
+
+
+@pytest.fixture
+def study(tmp_path):
+    def make(segments=None, root=tmp_path, **archive):
+        return Study(
+            api.ArchiveSettings.parse(archive | {"root": str(root)}), SegmentSettings.parse(segments or {})
+        )
+
+    return make
+
+
+@pytest.fixture
+def write(tmp_path):
+    def put(path, content="1\n2\n4\n3\n"):
+        target = tmp_path / path
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return target
+
+    return put
+
+
+@pytest.fixture
+def write_edf(tmp_path):
+    """Writes noise with pyedflib, and returns the path and what pyedflib reads back."""
+    import pyedflib
+
+    def put(path, names=("C3", "C4"), rates=100, seconds=20, unit="uV", notes=(), seed=0):
+        target = tmp_path / path
+        target.parent.mkdir(parents=True, exist_ok=True)
+        bdf = target.suffix == ".bdf"
+        rates = np.broadcast_to(rates, len(names)).tolist()
+        top = 2**23 if bdf else 2**15
+        ranges = {"physical_min": -200.5, "physical_max": 300, "digital_min": -top, "digital_max": top - 1}
+        kind = pyedflib.FILETYPE_BDFPLUS if bdf else pyedflib.FILETYPE_EDFPLUS
+        with pyedflib.EdfWriter(str(target), len(names), kind) as writer:
+            writer.setPatientName("Erika_Mustermann")
+            writer.setSignalHeaders(
+                [
+                    {"label": name, "dimension": unit, "sample_frequency": rate, **ranges}
+                    for name, rate in zip(names, rates, strict=True)
+                ]
+            )
+            random = np.random.default_rng(seed)
+            writer.writeSamples([random.normal(0, 30, rate * seconds) for rate in rates])
+            for note in notes:
+                writer.writeAnnotation(*note)
+        with pyedflib.EdfReader(str(target)) as reader:
+            return target, [reader.readSignal(index) for index in range(len(names))]
+
+    return put

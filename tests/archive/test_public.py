@@ -1,0 +1,158 @@
+"""Public recordings: second readers, the example studies, and the studies that `init` proposes."""
+
+import tomllib
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tfpipe import archive as api
+from tfpipe.archive.recording import open_recording
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def channels_of(study, path, **archive):
+    """Every channel at its own rate, read in two pieces."""
+    settings = study(root=path.parent, files=path.name, **archive)
+    with open_recording(settings.entries[path.stem], settings.archive) as recording:
+        pieces = (0, recording.frames // 2), (recording.frames // 2, recording.frames)
+        return [
+            np.concatenate([recording.read([index], *piece)[0] for piece in pieces])
+            for index in range(len(recording.channels))
+        ]
+
+
+def test_edf_against_pyedflib(study, data):
+    import pyedflib
+
+    paths = [path for path in (data / "formats/edf").iterdir() if "Hypnogram" not in path.name]
+    assert len(paths) == 7
+    for path in paths:
+        with pyedflib.EdfReader(str(path)) as reader:
+            ours = channels_of(study, path)
+            assert len(ours) == reader.signals_in_file
+            for index, values in enumerate(ours):
+                np.testing.assert_allclose(values, reader.readSignal(index), atol=1e-9, err_msg=path.name)
+            onsets, _, texts = reader.readAnnotations()
+        events = study(root=path.parent, files=path.name, events={}).facts()[path.stem].events
+        assert [text for _, _, text in events] == list(texts)
+        np.testing.assert_allclose([onset for onset, _, _ in events], onsets, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::scipy.io.wavfile.WavFileWarning")
+def test_wav_against_scipy(study, data):
+    from scipy.io import wavfile
+
+    paths = [path for path in (data / "formats/wav").iterdir() if "ulaw" not in path.name]
+    assert len(paths) == 11
+    for path in paths:
+        raw = wavfile.read(path)[1]
+        scale = 1 if raw.dtype.kind == "f" else 2.0 ** (8 * raw.itemsize - 1)
+        expected = raw.reshape(len(raw), -1).T / scale - (raw.dtype.kind == "u")
+        np.testing.assert_allclose(channels_of(study, path), expected, atol=1e-12, err_msg=path.name)
+
+
+def test_wfdb_against_the_checksums_in_its_headers(study, data):
+    import wfdb
+
+    paths = sorted((data / "formats/wfdb").glob("*.hea"))
+    assert len(paths) == 6
+    for path in [*paths, data / "formats/wfdb/041s/041s01.hea"]:
+        header = wfdb.rdheader(str(path.with_suffix("")))
+        for index, values in enumerate(channels_of(study, path)):
+            digital = np.rint(values * header.adc_gain[index] + header.baseline[index])
+            missing = {"212": -(2**11), "508": -(2**7), "524": -(2**23)}.get(header.fmt[index], -(2**15))
+            if not header.skew[index]:  # the checksum covers samples from before the start
+                total = np.nan_to_num(digital, nan=missing).sum()
+                assert (total - header.checksum[index]) % 2**16 == 0, (path.name, index)
+    parts = [channels_of(study, data / f"formats/wfdb/041s/041s{part}.hea") for part in ("", "01", "02")]
+    for whole, first, second in zip(*parts, strict=True):
+        np.testing.assert_array_equal(whole, np.concatenate([first, second]))
+
+
+def test_mat_against_the_values_that_matlab_was_given(study, data):
+    theta, matrix = np.arange(9) * np.pi / 4, [[1, 2, 3, 4, 5], [2, 0, 0, 0, 0], [3, 0, 0, 0, 0]]
+    paths = list((data / "formats/mat").iterdir())
+    assert len(paths) == 12
+    for path in paths:
+        expected = (
+            [[np.sqrt(2), np.e, np.pi]]
+            if "struct" in path.name
+            else matrix
+            if "matrix" in path.name
+            else [theta]
+        )
+        variable = {"variable": "theta"} if "multi" in path.name else {}
+        np.testing.assert_allclose(channels_of(study, path, **variable), expected, err_msg=path.name)
+
+
+def labels_of(settings, most):
+    """The layout, and the labels of the segments of a few records."""
+    entries = list(settings.entries.values())
+    entries = entries[:: len(entries) // most or 1][:most]
+    facts = {entry.name: api.survey(entry, settings.archive, settings.segments) for entry in entries}
+    layout, skipped = api.choose_layout(facts, settings.archive, settings.segments)
+    assert not skipped
+    labels = Counter()
+    for entry in entries:
+        for batch in api.cut(entry, settings.archive, settings.segments, layout):
+            assert batch.signals.shape[1:] == (len(layout.channels), layout.samples)
+            assert np.isfinite(batch.signals).all()
+            labels.update(
+                api.label_segments(entry, facts[entry.name], settings.archive, layout, batch.starts)
+            )
+    return layout, labels
+
+
+@pytest.mark.parametrize(
+    ("name", "most", "shape", "classes"),
+    [
+        ("apnea-ecg", 1, (1, 600), {"apnea", "normal"}),
+        ("cinc2016", 6, (1, 1000), {"normal", "abnormal"}),
+        ("circor", 12, (1, 800), {"absent", "present"}),
+        ("eegmat", 3, (19, 1250), {"rest", "arithmetic"}),
+    ],
+)
+def test_examples(study, data, name, most, shape, classes):
+    tables = tomllib.loads((EXAMPLES / f"{name}.toml").read_text())
+    layout, labels = labels_of(study(tables["segments"], **tables["archive"] | {"root": data / name}), most)
+    assert (len(layout.channels), layout.samples) == shape
+    assert set(labels) - {None} == classes
+
+
+@pytest.mark.parametrize(
+    ("name", "records", "subjects", "label"),
+    [
+        ("bonn", 500, 0, "A_Z"),
+        ("apnea-ecg", 35, 0, "A"),
+        ("cinc2016", 60, 0, "-1"),
+        ("circor", 237, 70, "Present"),
+        ("eegmat", 16, 8, "1"),
+        ("gudb", 229, 25, "hand_bike"),
+        ("tilt", 7, 0, "Conclude slow tilt up"),
+    ],
+)
+def test_proposed_studies(study, data, name, records, subjects, label):
+    text = api.describe_folder(str(data / name))
+    tables = tomllib.loads(text)
+    settings = study(tables["segments"], **tables["archive"])
+    assert len(settings.entries) == records
+    assert len({entry.columns.get("subject") for entry in settings.entries.values()} - {None}) == subjects
+    assert label in labels_of(settings, 1)[1]
+    assert ("PLACEHOLDER" in text) == (name in ("bonn", "gudb"))
+
+
+def test_the_heart_sound_example_fits_the_whole_challenge(study, write):
+    for folder, name in (("training-a", "a0001"), ("training-b", "b0001"), ("validation", "a0001")):
+        write(f"{folder}/{name}.hea", f"{name} 0 2000\n")
+        write(f"{folder}/REFERENCE.csv", f"{name},1\n")
+    archive = tomllib.loads((EXAMPLES / "cinc2016.toml").read_text())["archive"]
+    write("training-a/a0002.hea", "a0002 0 2000\n")
+    write("training-a/REFERENCE.csv", "a0001,1\na0002,-1\n")
+    entries = study(**{key: value for key, value in archive.items() if key != "root"}).entries
+    assert {name: entry.columns["label"] for name, entry in entries.items()} == {
+        "training-a/a0001": "abnormal",
+        "training-a/a0002": "normal",
+    }
