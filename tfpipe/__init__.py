@@ -10,18 +10,20 @@ from typing import TYPE_CHECKING, Any
 from tfpipe.errors import InputError
 
 if TYPE_CHECKING:
+    from tfpipe.api import ingest, predict, run
+    from tfpipe.store.query import open_store
     from tfpipe.tfr import transform
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "transform"]
+__all__ = ["InputError", "ingest", "open_store", "predict", "run", "transform"]
 
-_HOMES = {"transform": "tfpipe.tfr"}
+_HOMES = {"transform": "tfpipe.tfr", "open_store": "tfpipe.store.query"}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'tfpipe' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    return getattr(import_module(_HOMES.get(name, "tfpipe.api")), name)
 
 
 def __dir__() -> list[str]:

@@ -8,6 +8,10 @@ class InputError(ValueError):
     """The study or the input cannot be used. The message names the cause and the remedy."""
 
 
+class StoreError(InputError):
+    """The fault lies with the store, and not with the record or the method at hand."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest of the `known` words, or lists them when none is near."""
     by_lower = {name.lower(): name for name in known}

@@ -2,9 +2,10 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
 from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, model_validator
 
 from tfpipe.errors import InputError, suggestion
 
@@ -38,6 +39,18 @@ class Settings(BaseModel):
             return cls.model_validate(given)
         except ValidationError as error:
             raise InputError(_explain(error, where)) from None
+
+
+def one_of(*choices: str | Iterable[str]) -> AfterValidator:
+    """Annotates a key whose value is one of some names, or of a registry's, in any letter case."""
+
+    def check(value: str) -> str:
+        known = [name for group in choices for name in ([group] if isinstance(group, str) else group)]
+        if value.lower() not in known:
+            raise ValueError(f"'{value}' is unknown. {suggestion(value, known)}")
+        return value.lower()
+
+    return AfterValidator(check)
 
 
 def _explain(error: ValidationError, where: str) -> str:

@@ -1,1 +1,7 @@
-"""Prefect flows over the stages of tfpipe."""
+"""Prefect flows over the stages of tfpipe. Importing this package does not import Prefect."""
+
+from tfpipe_flows.settings import apply_defaults, server_is_configured
+
+__all__ = ["server_is_configured"]
+
+apply_defaults()

@@ -1,0 +1,28 @@
+"""The commands as functions. Each starts worker processes: in a script, call it under `if __name__ == "__main__":`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from tfpipe.pipeline import predict as prediction
+from tfpipe.pipeline.commands import Summary, execute
+from tfpipe.pipeline.options import Options, Place
+
+
+def run(study: Place, **options: Any) -> Summary:
+    """`tfpipe run`. The options are its flags, such as `root`, `out` or `memory_limit`. Returns the summary."""
+    return execute("run", study, Options(**options))
+
+
+def ingest(study: Place, **options: Any) -> Summary:
+    """`tfpipe ingest`, with the options of `run`."""
+    return execute("ingest", study, Options(**options))
+
+
+def predict(model: Place, paths: Place | Sequence[Place], **options: Any) -> pd.DataFrame:
+    """`tfpipe predict`: a row per segment. `attrs["skipped"]` gives the reason for each record left out."""
+    listed = list(paths) if isinstance(paths, Sequence) and not isinstance(paths, str) else [paths]
+    found = prediction.predict(model, listed, Options(**options))
+    found.segments.attrs["skipped"] = found.skipped
+    return found.segments

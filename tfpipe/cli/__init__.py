@@ -1,0 +1,36 @@
+"""The command line. Nothing heavy is imported until a command needs it."""
+
+import errno
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from tfpipe.cli.parser import build_parser
+from tfpipe.errors import InputError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit 0: done. Exit 2: the study or the input cannot be used. Exit 1: anything else."""
+    given = build_parser().parse_args(arguments)
+    module, _, function = given.handler.partition(":")
+    try:
+        getattr(import_module(f"tfpipe.cli.{module}"), function)(given)
+    except InputError as error:
+        return _fail(str(error), 2)
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            return _fail(f"{error}. What was committed is safe: free some space, and run again.", 1)
+        if error.errno in (errno.EACCES, errno.EROFS) or isinstance(error, PermissionError):
+            return _fail(f"{error}. Check the permissions, or give another path.", 2)
+        raise
+    except KeyboardInterrupt:
+        return _fail("interrupted. Run it again to go on from the last commit.", 1)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"tfpipe: {message}", file=sys.stderr)
+    return status

@@ -1,0 +1,103 @@
+"""The commands and their flags. Each names its handler as `module:function` within this package."""
+
+from argparse import ArgumentParser
+from typing import Any
+
+from tfpipe import __version__
+
+STUDY_COMMANDS = {
+    "run": "fill the store, compare the methods, and write results, a report and a model",
+    "ingest": "fill the store only; needs no labels",
+}
+
+
+def _add(commands: Any, name: str, handler: str, purpose: str) -> ArgumentParser:
+    command: ArgumentParser = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+    command.set_defaults(handler=handler)
+    return command
+
+
+def _cluster_flags(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--workers", type=int, metavar="N", help="local worker processes (default: one per core)"
+    )
+    command.add_argument("--memory-limit", metavar="SIZE", help="per local worker, such as 2GB")
+    command.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler's workers")
+
+
+def _prefect_flag(command: ArgumentParser) -> None:
+    command.add_argument("--prefect", action="store_true", help="run as a Prefect flow")
+
+
+def _study_flags(command: ArgumentParser) -> None:
+    command.add_argument("study", metavar="STUDY", help="a study file (TOML)")
+    command.add_argument("--root", metavar="PATH", help="the archive, in place of the study's own root")
+    command.add_argument("--out", metavar="DIR", help="for the results (default: out/NAME-OF-STUDY)")
+    command.add_argument("--store", metavar="PATH", help="for the cubes (default: store.zarr in --out)")
+    command.add_argument(
+        "--settle",
+        type=float,
+        metavar="SECONDS",
+        help="watch files newer than this, and skip those still growing",
+    )
+    _cluster_flags(command)
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        "tfpipe", description="Time-frequency features and method comparison for archives of biosignals."
+    )
+    parser.add_argument("--version", action="version", version=f"tfpipe {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    demo = _add(commands, "demo", "studies:demo", "simulate a small archive and run a study of it")
+    demo.add_argument("--out", default="demo", metavar="DIR", help="default: demo")
+    _cluster_flags(demo)
+    _prefect_flag(demo)
+    init = _add(commands, "init", "studies:init", "look at an archive and print a study file for it")
+    init.add_argument("folder", metavar="FOLDER")
+    for name, purpose in STUDY_COMMANDS.items():
+        command = _add(commands, name, "studies:run", purpose)
+        _study_flags(command)
+        _prefect_flag(command)
+
+    predict = _add(commands, "predict", "studies:predict", "score new recordings with a saved model")
+    predict.add_argument("model", metavar="MODEL", help="a model.tfpipe")
+    predict.add_argument("paths", nargs="+", metavar="PATH", help="files, folders or zips")
+    predict.add_argument("--out", required=True, metavar="FILE.csv")
+    _cluster_flags(predict)
+
+    _store_commands(commands.add_parser("store", help="look into, query, verify or compact a store"))
+    _add(
+        commands,
+        "list",
+        "registries:show",
+        "list the formats, representations, measures, reducers and classifiers",
+    )
+    return parser
+
+
+def _store_commands(store: ArgumentParser) -> None:
+    actions = store.add_subparsers(dest="action", required=True, metavar="ACTION")
+    purposes = {
+        "info": "what the store holds",
+        "query": "select cubes or band power, and print or export them",
+        "verify": "read every chunk; exits 1 if any is missing or damaged",
+        "compact": "delete removed recordings and old generations from disk",
+    }
+    parsers = {name: _add(actions, name, f"store:{name}", purpose) for name, purpose in purposes.items()}
+    for action in parsers.values():
+        action.add_argument("store", metavar="STORE")
+    parsers["info"].add_argument("--json", action="store_true")
+    query = parsers["query"]
+    query.add_argument("representation", nargs="?", metavar="NAME", help="needed when the store has several")
+    for column in ("record", "subject", "label", "channel"):
+        query.add_argument(f"--{column}", action="append", help="may be repeated")
+    query.add_argument(
+        "--where", action="append", metavar="COLUMN=VALUE", help="any column; VALUE may be LOW:HIGH"
+    )
+    query.add_argument("--frequency", metavar="LOW:HIGH", help="in Hz")
+    query.add_argument("--time", metavar="LOW:HIGH", help="in seconds within a segment")
+    query.add_argument("--start", metavar="LOW:HIGH", help="of the segment, in seconds within its record")
+    query.add_argument("--band", action="append", metavar="NAME=LOW:HIGH", help="give a table of band power")
+    query.add_argument("--out", metavar="FILE", help=".csv, .parquet or .nc")

@@ -1,0 +1,131 @@
+"""What the numerical code knows of its data: cubes that are read block by block, and their folds.
+
+Every measure and projection is written as passes over `Cubes`. A pass runs in this process here, and over
+a cluster in `tfpipe.pipeline.spread`; the code that asks for it cannot tell the difference.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from tfpipe.arrays import Array
+
+T = TypeVar("T")
+Shape = tuple[int, int, int, int]
+Training = tuple[int, ...]
+"""The folds that make up one training set."""
+Features = Callable[[Array], Array] | Array
+"""A function from cubes (n, channel, frequency, time) to features (n, d), or all its results."""
+
+ALL = slice(None)
+BLOCK_BYTES = 2**25
+STATISTICS_BYTES = 2**27
+"""What the statistics of one pass may take. Larger jobs are split into several passes."""
+
+
+def add(left: Any, right: Any) -> Any:
+    """Merge two summaries that add up: arrays, or sequences of such summaries."""
+    if isinstance(left, list | tuple):
+        return [add(a, b) for a, b in zip(left, right, strict=True)]
+    return left + right
+
+
+class Cubes(ABC):
+    """float32 values of shape (segment, channel, frequency, time). A row is one band of one channel."""
+
+    shape: Shape
+    slabs: Sequence[slice]
+    """Runs of rows that are cheap to read without the others."""
+
+    @abstractmethod
+    def blocks(self, rows: slice = ALL) -> Iterator[tuple[Array, Array]]:
+        """Yield segment numbers (n,) and their values (n, row, time), in any order. Do not write to them."""
+
+    def sample(self) -> Array:
+        """A few segments (n, row, time)."""
+        return next(self.blocks())[1]
+
+    def total(
+        self,
+        summarise: Callable[["Cubes"], Any],
+        merge: Callable[[Any, Any], Any] = add,
+        along: Literal["segments", "slabs"] = "segments",
+    ) -> Any:
+        """One pass: summarise parts that each hold some of the segments (or slabs), and merge."""
+        return summarise(self)
+
+    def consume(self, jobs: Sequence[tuple[Features, int, Callable[[Array], T]]]) -> list[T]:
+        """For each (features, d, consumer), what the consumer makes of the features (segment, d)."""
+        return [use(self.project(features) if callable(features) else features) for features, _, use in jobs]
+
+    def project(self, function: Callable[[Array], Array]) -> Array:
+        """`function` of every cube, in the order of the segments."""
+        return in_order([(index, function(self.unfold(block))) for index, block in self.blocks()])
+
+    def unfold(self, block: Array) -> Array:
+        """A block of all rows, as (n, channel, frequency, time)."""
+        return block.reshape(len(block), *self.shape[1:])
+
+
+def in_order(pieces: Sequence[tuple[Array, Array]]) -> Array:
+    """Join pairs of segment numbers and values into the values of segments 0, 1, 2 and so on."""
+    first = pieces[0][1]
+    joined = np.empty((sum(len(index) for index, _ in pieces), *first.shape[1:]), first.dtype)
+    for index, values in pieces:
+        joined[index] = values
+    return joined
+
+
+class ArrayCubes(Cubes):
+    """Cubes in memory. A feature table (segment, d) counts as d bands of one instant."""
+
+    def __init__(self, values: Array) -> None:
+        if values.ndim == 2:
+            values = values[:, None, :, None]
+        segments, channels, bands, times = self.shape = values.shape
+        self.values = np.ascontiguousarray(values, np.float32).reshape(segments, channels * bands, times)
+        step = max(1, BLOCK_BYTES // (4 * segments * times))
+        self.slabs = [slice(i, min(i + step, channels * bands)) for i in range(0, channels * bands, step)]
+
+    def blocks(self, rows: slice = ALL) -> Iterator[tuple[Array, Array]]:
+        values = self.values[:, rows]
+        step = max(1, BLOCK_BYTES // values[0].nbytes)
+        for start in range(0, len(values), step):
+            block = values[start : start + step]
+            yield np.arange(start, start + len(block)), block
+
+
+@dataclass(frozen=True)
+class Folding:
+    """The fold and the class of each segment, both numbered from 0."""
+
+    fold: Array
+    labels: Array
+    classes: int
+
+    def rows(self, training: Training) -> Array:
+        """Which segments (bool) the training set holds."""
+        return np.isin(self.fold, training)
+
+    def counts(self, training: Training) -> Array:
+        return np.bincount(self.labels[self.rows(training)], minlength=self.classes)
+
+    def groups(self, trainings: Sequence[Training]) -> tuple[Array, Array]:
+        """The fewest groups of folds that all the training sets are sums of.
+
+        Returns the group of each segment, -1 where no set holds it, and (set, group) membership.
+        """
+        folds = np.arange(self.fold.max() + 1)
+        member = np.array([np.isin(folds, training) for training in trainings])
+        used = member.any(axis=0)
+        patterns, inverse = np.unique(member[:, used], axis=1, return_inverse=True)
+        group = np.full(len(folds), -1)
+        group[used] = inverse.ravel()
+        return group[self.fold], patterns
+
+    def cells(self, group: Array) -> Array:
+        """One number for the group and the class of each segment, -1 where it has no group."""
+        return np.where(group < 0, -1, group * self.classes + self.labels)

@@ -1,0 +1,1 @@
+"""Folds, the sweep over methods, metrics and significance."""

@@ -1,0 +1,219 @@
+"""Who is tested when. A fold never splits a subject, nor a record whose subject is unknown."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from tfpipe.arrays import Array
+from tfpipe.cubes import Folding, Training
+from tfpipe.errors import InputError, suggestion
+from tfpipe.study import Evaluation
+
+DEFAULT_FOLDS = 10
+UNEVEN = 2.0
+"""Classes are uneven when the largest has more than this many times the segments of the smallest."""
+
+
+@dataclass(frozen=True)
+class Split:
+    """One outer training set of `foldings[folding]`, which is tested on all the folds that it lacks."""
+
+    repeat: int
+    folding: int
+    training: Training
+    inner: tuple[tuple[Training, Training], ...]
+    """Training and validation folds, all within `training`."""
+
+
+@dataclass(frozen=True)
+class Design:
+    classes: list[str]
+    labels: Array
+    groups: Array
+    """The number of each segment's subject, or record."""
+    unit: str
+    """What a group is: "subject" or "record"."""
+    metric: str
+    foldings: list[Folding]
+    splits: list[Split]
+
+    def tested(self, split: Split) -> Array:
+        return np.flatnonzero(~self.foldings[split.folding].rows(split.training))
+
+    def trainings(self, folding: int) -> dict[Training, bool]:
+        """Every training set of a folding, and whether it is an outer one."""
+        own = [split for split in self.splits if split.folding == folding]
+        inner = {training: False for split in own for training, _ in split.inner}
+        return dict(sorted((inner | {split.training: True for split in own}).items()))
+
+
+def _numbered(table: pd.DataFrame, order: list[str]) -> tuple[list[str], Array, Array, str]:
+    present = set(table["label"])
+    classes = [name for name in order if name in present] + sorted(present - set(order))
+    labels = pd.Categorical(table["label"], classes).codes.astype(int)
+    known = table["subject"] != ""
+    groups = pd.factorize(("s" + table["subject"]).where(known, "r" + table["record"]), sort=True)[0]
+    return classes, labels, groups, "subject" if known.any() else "record"
+
+
+def check_classes(table: pd.DataFrame, evaluation: Evaluation) -> int:
+    """Raise unless the labelled rows (record, subject, label) can be split. Returns the number of folds."""
+    if table.empty:
+        raise InputError(
+            "no recording has a label. Put {label} into `files`, or name a `table` or [archive.events]. "
+            "`tfpipe ingest` needs no labels."
+        )
+    classes, labels, groups, unit = _numbered(table, [])
+    if len(classes) < 2:
+        raise InputError(
+            f"there is one class only, '{classes[0]}'. A comparison needs two or more: "
+            "check `files` and [archive.classes]."
+        )
+    members = pd.Series(groups).groupby(labels).nunique()
+    fewest, smallest = int(members.min()), classes[members.idxmin()]
+    if fewest < 2:
+        raise InputError(
+            f"class '{smallest}' has one {unit}, which cannot be in both the training and the test folds. "
+            f"Add {unit}s, or merge or drop the class in [archive.classes]."
+        )
+    if (evaluation.folds or 0) > fewest:
+        raise InputError(
+            f"there are {evaluation.folds} folds, but class '{smallest}' has {fewest} {unit}s. "
+            f"Set `folds` to {fewest} or fewer in [evaluation]."
+        )
+    if evaluation.scheme == "leave_one_subject_out" and unit != "subject":
+        raise InputError(
+            "no subjects are known. Put {subject} into `files`, or a subject column into `table`."
+        )
+    if evaluation.scheme == "fixed":
+        _fixed_test(table, str(evaluation.split_column), groups, unit)
+    return evaluation.folds or min(DEFAULT_FOLDS, fewest)
+
+
+def make_design(table: pd.DataFrame, evaluation: Evaluation, order: list[str], nested: bool) -> Design:
+    """Split the rows of `table`. Classes come in `order`, and those that it lacks after them by name."""
+    folds = check_classes(table, evaluation)
+    classes, labels, groups, unit = _numbered(table, order)
+    sizes = np.bincount(labels)
+    uneven = "balanced_accuracy" if sizes.max() > UNEVEN * sizes.min() else "accuracy"
+    design = Design(
+        classes, labels, groups, unit, uneven if evaluation.metric == "auto" else evaluation.metric, [], []
+    )
+    blocks = evaluation.inner_folds if nested else 0
+    for repeat in range(evaluation.repeats):
+        random = np.random.RandomState([evaluation.seed, repeat] if repeat else evaluation.seed)
+        if evaluation.scheme == "fixed":
+            tests = [_fixed_test(table, str(evaluation.split_column), groups, unit)]
+        elif evaluation.scheme == "holdout":
+            tests = [_hold_out(labels, groups, evaluation.test_share, random)]
+        else:
+            fold = (
+                groups
+                if evaluation.scheme == "leave_one_subject_out"
+                else _deal(labels, groups, folds, random)
+            )
+            if fold.max() > 1:
+                _add_cross_validation(design, repeat, fold, blocks)
+                continue
+            tests = [fold == 0, fold == 1]
+        for test in tests:
+            _add_single_split(design, repeat, test, blocks, random)
+    return design
+
+
+def _commonest(labels: Array, groups: Array) -> tuple[Array, bool]:
+    """The commonest label of each group, and whether every group has one label only."""
+    counts = np.zeros((groups.max() + 1, labels.max() + 1), int)
+    np.add.at(counts, (groups, labels), 1)
+    return counts.argmax(axis=1), bool((np.count_nonzero(counts, axis=1) == 1).all())
+
+
+def _deal(labels: Array, groups: Array, folds: int, random: np.random.RandomState) -> Array:
+    """Stratified folds of whole groups."""
+    from sklearn.model_selection import StratifiedGroupKFold
+
+    groups = np.unique(groups, return_inverse=True)[1]
+    of_group, pure = _commonest(labels, groups)
+    folds = min(folds, len(of_group))
+    if pure or np.bincount(labels).max() < folds:
+        shuffled = random.permutation(len(of_group))
+        order = shuffled[np.argsort(of_group[shuffled], kind="stable")]
+        dealt: Array = (np.argsort(order) % folds)[groups]
+        return dealt
+    fold = np.zeros(len(labels), int)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The least populated class")
+        splitter = StratifiedGroupKFold(folds, shuffle=True, random_state=random)
+        for number, (_, test) in enumerate(splitter.split(labels, labels, groups)):
+            fold[test] = number
+    return np.unique(fold, return_inverse=True)[1]
+
+
+def _hold_out(labels: Array, groups: Array, share: float, random: np.random.RandomState) -> Array:
+    of_group, _ = _commonest(labels, groups)
+    tested: list[int] = []
+    for label in np.unique(of_group):
+        members = random.permutation(np.flatnonzero(of_group == label))
+        tested.extend(members[: min(max(round(share * len(members)), 1), len(members) - 1)])
+    return np.isin(groups, tested or [random.randint(len(of_group))])
+
+
+def _fixed_test(table: pd.DataFrame, column: str, groups: Array, unit: str) -> Array:
+    columns = {name.lower(): name for name in table if not name.startswith("_")}
+    if column.lower() not in columns:
+        raise InputError(
+            f"evaluation.split_column: there is no column '{column}'. {suggestion(column, columns)}"
+        )
+    side = table[columns[column.lower()]].astype(str).str.strip().str.lower()
+    side = side.replace({"training": "train", "testing": "test"})
+    if set(side) != {"train", "test"}:
+        raise InputError(
+            f"column '{column}' must hold train and test, but holds {sorted(set(side))}. Correct it."
+        )
+    test: Array = (side == "test").to_numpy()
+    if len(both := np.intersect1d(groups[test], groups[~test])):
+        name = table[unit].to_numpy()[groups == both[0]][0]
+        raise InputError(f"{unit} '{name}' is in both train and test. Put each {unit} on one side.")
+    return test
+
+
+def _usable(
+    folding: Folding, pairs: Iterator[tuple[Training, Training]]
+) -> tuple[tuple[Training, Training], ...]:
+    return tuple(pair for pair in pairs if pair[1] and np.count_nonzero(folding.counts(pair[0])) > 1)
+
+
+def _add_cross_validation(design: Design, repeat: int, fold: Array, blocks: int) -> None:
+    """Inner folds are blocks of outer folds, and an inner fit leaves out the test fold's whole block.
+
+    So five blocks need 15 inner fits in all, however many folds there are.
+    """
+    folding = Folding(fold, design.labels, len(design.classes))
+    every = range(fold.max() + 1)
+    block = np.argsort(np.argsort(_commonest(design.labels, fold)[0], kind="stable")) % max(blocks, 1)
+    for test in every:
+        pairs = (
+            (
+                tuple(f for f in every if block[f] not in (other, block[test])),
+                tuple(f for f in every if block[f] == other and f != test),
+            )
+            for other in range(blocks)
+        )
+        training = tuple(f for f in every if f != test)
+        design.splits.append(Split(repeat, len(design.foldings), training, _usable(folding, pairs)))
+    design.foldings.append(folding)
+
+
+def _add_single_split(
+    design: Design, repeat: int, test: Array, blocks: int, random: np.random.RandomState
+) -> None:
+    fold = np.zeros(len(test), int)
+    fold[~test] = 1 + _deal(design.labels[~test], design.groups[~test], blocks, random) if blocks else 1
+    folding = Folding(fold, design.labels, len(design.classes))
+    training = tuple(range(1, fold.max() + 1))
+    pairs = ((tuple(f for f in training if f != other), (other,)) for other in training)
+    design.splits.append(Split(repeat, len(design.foldings), training, _usable(folding, pairs)))
+    design.foldings.append(folding)

@@ -1,0 +1,194 @@
+"""The stages after ingestion: the sweep over methods, and fitting the chosen ones to everything."""
+
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import tfpipe
+from tfpipe.arrays import Array
+from tfpipe.cubes import Cubes, Folding, Training
+from tfpipe.evaluate.comparison import Comparison, compare
+from tfpipe.evaluate.folds import Design, check_classes, make_design
+from tfpipe.evaluate.sweep import Outcome, Outcomes, fit_method, sweep
+from tfpipe.model import Member, Model
+from tfpipe.pipeline.checkpoint import Checkpoint
+from tfpipe.pipeline.cluster import Call
+from tfpipe.pipeline.ingest import Ingested
+from tfpipe.pipeline.job import Job
+from tfpipe.pipeline.views import Views
+from tfpipe.settings import digest
+from tfpipe.study import Method
+from tfpipe.study.defaults import AVERAGE, default_methods
+from tfpipe.study.methods import expand
+
+SETS_PER_TASK = 16
+"""More share more of their statistics; fewer spread better, and lose less in a crash."""
+
+
+@dataclass(frozen=True)
+class Compared:
+    views: Views
+    comparison: Comparison
+    methods: list[Method]
+    computed: int
+    """Methods that were not found whole among the outcomes of an earlier run."""
+
+
+def check_labels(job: Job) -> None:
+    """Fail before any work if the listing already shows that the classes cannot be compared."""
+    if job.study.archive.events is None and job.listing.entries:
+        rows = [
+            {"subject": "", **e.columns, "record": e.name}
+            for e in job.listing.entries
+            if e.columns.get("label")
+        ]
+        check_classes(pd.DataFrame(rows).fillna(""), job.study.evaluation)
+
+
+def compare_methods(job: Job, ingested: Ingested) -> Compared:
+    study, evaluation = job.study, job.study.evaluation
+    labelled = (ingested.table["label"] != "").to_numpy()
+    table = ingested.table[labelled].reset_index(drop=True)
+    views = Views(
+        job, {name: catalog["_row"].to_numpy()[labelled] for name, catalog in ingested.catalogs.items()}
+    )
+    order, names = list(study.archive.classes), list(ingested.representations)
+    design = make_design(table, evaluation, order, evaluation.nested)
+    balanced = design.metric == "balanced_accuracy"
+    methods = expand(study.methods or default_methods(ingested.layout, names, len(table), balanced), names)
+    average = evaluation.average or (1 if study.methods else AVERAGE)
+    if len({method.key for method in methods}) <= average:  # there is nothing to choose
+        design = replace(design, splits=[replace(split, inner=()) for split in design.splits])
+    work = _Sweep(job, views, design, table, methods)
+    computed = work.run()
+    return Compared(
+        views, compare(design, table, methods, work.outcomes, evaluation.nested, average), methods, computed
+    )
+
+
+class _Sweep:
+    def __init__(
+        self, job: Job, views: Views, design: Design, table: pd.DataFrame, methods: list[Method]
+    ) -> None:
+        self.cluster, self.views, self.design = job.cluster, views, design
+        self.methods = {method.key: method for method in methods}
+        data = hashlib.sha256(
+            "".join(table["_content"].tolist()).encode() + table["start"].to_numpy().tobytes()
+        )
+        data.update(design.labels.tobytes() + b"".join(folding.fold.tobytes() for folding in design.foldings))
+        self.checkpoint = Checkpoint(job.out, digest(tfpipe.__version__, data.hexdigest()))
+        groups = job.writer.state.groups
+        self.saved_as = {
+            key: digest(key, [groups[name].recipe for name in method.representations])
+            for key, method in self.methods.items()
+        }
+        self.trainings = [design.trainings(folding) for folding in range(len(design.foldings))]
+        self.outcomes: dict[tuple[str, int, Training], Outcome | str] = {}
+        self.total = len(self.methods) * sum(map(len, self.trainings))
+
+    def run(self) -> int:
+        """Fill `outcomes`. Returns how many methods had anything left to compute."""
+        saved = self.checkpoint.load()
+        missing: dict[tuple[object, int], dict[Training, list[Method]]] = {}
+        for key, method in self.methods.items():
+            for folding, trainings in enumerate(self.trainings):
+                for training, outer in trainings.items():
+                    found = saved.get((self.saved_as[key], folding, training))
+                    if found and (found.scores is not None or not outer):
+                        self.outcomes[key, folding, training] = found
+                    else:
+                        missing.setdefault((method.view, folding), {}).setdefault(training, []).append(method)
+        self._take(0, {})
+        for folding, future in self.cluster.as_done(self._calls(missing)):
+            self._take(folding, future.result())
+        return len({method.key for sets in missing.values() for own in sets.values() for method in own})
+
+    def _take(self, folding: int, outcomes: Outcomes) -> None:
+        self.outcomes |= {(key, folding, training): outcome for (key, training), outcome in outcomes.items()}
+        self.checkpoint.save(
+            {
+                (self.saved_as[key], folding, training): outcome
+                for (key, training), outcome in outcomes.items()
+                if isinstance(outcome, Outcome)
+            }
+        )
+        self.cluster.progress("Comparing methods", len(self.outcomes), self.total)
+
+    def _calls(
+        self, missing: dict[tuple[object, int], dict[Training, list[Method]]]
+    ) -> Iterator[tuple[int, Call]]:
+        """Tasks for the workers. A view that needs the whole cluster is swept from here instead."""
+        whole = None
+        for (seen, number), wanted in sorted(missing.items(), key=lambda item: repr(item[0])):
+            folding, first = self.design.foldings[number], next(iter(wanted.values()))[0]
+            weights = dict(zip(wanted, self.views.part_weights(first, folding, list(wanted)), strict=True))
+            if first.part == "whole" and (whole is None or whole[0] != seen):
+                whole = seen, self.views.view(first, {})
+            shared = whole[1] if whole and first.part == "whole" else None
+            if shared is None or first.pooling:
+                size = 1
+            elif shared.spread:
+                size = 2 * SETS_PER_TASK
+            else:
+                size = _even(
+                    len(wanted),
+                    max(-(-self.cluster.threads // len(missing)), -(-len(wanted) // SETS_PER_TASK)),
+                )
+            for methods, sets in _by_methods(wanted):
+                for start in range(0, len(sets), size):
+                    trainings = {
+                        training: self.trainings[number][training] for training in sets[start : start + size]
+                    }
+                    view = shared or self.views.view(first, weights[sets[start]])
+                    if view.spread:
+                        for outcomes in sweep(view.spread, folding, trainings, methods):
+                            self._take(number, outcomes)
+                    else:
+                        yield number, view.call(partial(_sweep_all, folding, trainings, methods))
+
+
+def _even(items: int, pieces: int) -> int:
+    return -(-items // pieces)
+
+
+def _by_methods(wanted: Mapping[Training, list[Method]]) -> list[tuple[list[Method], list[Training]]]:
+    alike: dict[tuple[str, ...], tuple[list[Method], list[Training]]] = {}
+    for training, methods in wanted.items():
+        alike.setdefault(tuple(method.key for method in methods), (methods, []))[1].append(training)
+    return list(alike.values())
+
+
+def _sweep_all(
+    folding: Folding, trainings: dict[Training, bool], methods: Sequence[Method], cubes: Cubes
+) -> Outcomes:
+    return {
+        key: outcome
+        for outcomes in sweep(cubes, folding, trainings, methods)
+        for key, outcome in outcomes.items()
+    }
+
+
+def everything(labels: Array, classes: int) -> Folding:
+    """All segments in one fold, which is the training set (0,)."""
+    return Folding(np.zeros(len(labels), int), labels, classes)
+
+
+def fit_model(job: Job, ingested: Ingested, compared: Compared) -> Model:
+    comparison, views, members = compared.comparison, compared.views, []
+    design = comparison.trials.design
+    folding = everything(design.labels, len(design.classes))
+    chosen = comparison.ranking[: comparison.average]
+    for done, method in enumerate(chosen):
+        job.cluster.progress("Fitting the model", done, len(chosen))
+        weights = views.part_weights(method, folding, [(0,)])[0]
+        fitted = views.run(
+            method, weights, partial(fit_method, folding=folding, training=(0,), method=method)
+        )
+        members.append(Member(method, weights, *fitted))
+    job.cluster.progress("Fitting the model", len(chosen), len(chosen))
+    used = {name: ingested.representations[name] for method in chosen for name in method.representations}
+    return Model(job.study.archive, job.study.segments, ingested.layout, used, design.classes, members)

@@ -1,0 +1,154 @@
+"""Scoring new recordings with a saved model, through the code that training used."""
+
+import io
+import os
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tfpipe.archive import Entry, cut, find_paths
+from tfpipe.arrays import Array
+from tfpipe.errors import InputError
+from tfpipe.evaluate.metrics import score_columns
+from tfpipe.folder import Folder, absolute
+from tfpipe.model import Model
+from tfpipe.pipeline.cluster import Cluster
+from tfpipe.pipeline.cubing import no_segments, or_reason
+from tfpipe.pipeline.job import Progress
+from tfpipe.pipeline.options import Options, Place
+
+ALONE_BYTES = 2**20
+"""Recordings that are smaller than this together are scored sooner than a cluster starts."""
+
+
+@dataclass(frozen=True)
+class Predicted:
+    segments: pd.DataFrame
+    events: pd.DataFrame | None
+    """For a model of windows."""
+    skipped: dict[str, str]
+    dropped: dict[str, int]
+    notes: list[str]
+    files: list[str]
+
+
+def load_model(path: Place) -> Model:
+    folder, name = os.path.split(absolute(path))
+    try:
+        return Model.from_bytes(Folder(folder).read(name), name)
+    except (FileNotFoundError, IsADirectoryError):
+        raise InputError(f"{path} is not a model file. Give the model.tfpipe that a run wrote.") from None
+
+
+def predict(
+    model_path: Place, paths: Sequence[Place], options: Options, progress: Progress | None = None
+) -> Predicted:
+    """Score the recordings in `paths`. With `options.out`, write that file and those that go with it."""
+    model, places = load_model(model_path), [absolute(path) for path in paths]
+    if options.out and os.path.isdir(options.out):
+        raise InputError(f"--out {options.out} is a folder. Give a file, such as predictions.csv.")
+    listing = find_paths(places, model.archive)
+    entries, skipped = listing.entries, dict(listing.skipped)
+    sizes = [entry.size for entry in entries]
+    with Cluster(options.workers, options.memory_limit, options.scheduler) as cluster:
+        cluster.progress = progress or cluster.progress
+        cluster.must_see = {
+            "the recordings": places[0].partition(".zip/")[0] + ".zip" * (".zip/" in places[0])
+        }
+        scored = {}
+        if sum(sizes) < ALONE_BYTES and not (options.scheduler or options.workers):
+            results: Iterable[tuple[Entry, Any]] = zip(entries, _score(entries, model), strict=True)
+        else:
+            shared = cluster.submit(partial(Model.from_bytes, model.to_bytes(), "the model"))
+            results = cluster.each_record(_score, entries, sizes, shared)
+        dropped: Counter[str] = Counter()
+        for done, (entry, result) in enumerate(results, 1):
+            if isinstance(result, str):
+                skipped[entry.name] = result
+            else:
+                scored[entry.name] = result[:2]
+                dropped.update(result[2])
+            cluster.progress("Scoring", done, len(entries))
+    if not scored:
+        name = min(skipped, default=str(paths[0]))
+        raise InputError(f"no recording could be scored. {name}: {skipped.get(name, 'There is none.')}")
+    names = sorted(scored)
+    starts, scores = (np.concatenate([scored[name][part] for name in names]) for part in (0, 1))
+    table = pd.DataFrame(
+        {
+            "record": np.repeat(names, [len(scored[name][0]) for name in names]),
+            "start": starts,
+            "label": np.array(model.classes)[scores.argmax(axis=1)],
+            **score_columns(model.classes, scores),
+        }
+    )
+    step = model.segments.step or model.layout.seconds
+    events = (
+        merge_windows(table, scores.max(axis=1), model.layout.seconds, step)
+        if model.layout.kind == "window"
+        else None
+    )
+    files = _write(absolute(options.out), table, events, model.classes) if options.out else []
+    return Predicted(table, events, skipped, dict(dropped), listing.notes, files)
+
+
+def _score(entries: list[Entry], model: Model) -> list[tuple[Array, Array, Counter[str]] | str]:
+    """For each record: its segments' starts and scores, and what was dropped; or why it has none."""
+    results: list[tuple[Array, Array, Counter[str]] | str] = []
+    for entry in entries:
+        starts, scores, dropped, failure = [], [], Counter[str](), None
+        for batch in or_reason(cut(entry, model.archive, model.segments, model.layout, adapt=True)):
+            if isinstance(batch, str):
+                failure = batch
+                continue
+            dropped.update(batch.dropped)
+            if len(batch.starts):
+                starts.append(batch.starts)
+                scores.append(model.scores(batch.signals))
+        if failure or not starts:
+            results.append(failure or no_segments(dropped))
+        elif not np.isfinite(joined := np.concatenate(scores)).all():
+            results.append("Its scores are not finite. Check the signal's unit and range.")
+        else:
+            results.append((np.concatenate(starts), joined, dropped))
+    return results
+
+
+def merge_windows(table: pd.DataFrame, confidence: Array, seconds: float, step: float) -> pd.DataFrame:
+    """Neighbouring windows with one label as one event. Where windows overlap, events meet half-way."""
+    start, record, label = (table[column].to_numpy() for column in ("start", "record", "label"))
+    follows = np.r_[False, (record[1:] == record[:-1]) & (np.diff(start) < max(seconds, step) + 1e-3 * step)]
+    onset, end = start.copy(), start + seconds
+    meeting = (start[1:] + end[:-1]) / 2
+    onset[follows], end[:-1][follows[1:]] = meeting[follows[1:]], meeting[follows[1:]]
+    event = np.cumsum(~(follows & np.r_[False, label[1:] == label[:-1]]))
+    windows = pd.DataFrame(
+        {"record": record, "onset": onset, "end": end, "label": label, "confidence": confidence}
+    )
+    events = windows.groupby(event).agg(
+        {"record": "first", "onset": "min", "end": "max", "label": "first", "confidence": "mean"}
+    )
+    events["duration"] = events["end"] - events["onset"]
+    return events[["record", "onset", "duration", "label", "confidence"]].reset_index(drop=True)
+
+
+def _write(path: str, table: pd.DataFrame, events: pd.DataFrame | None, classes: list[str]) -> list[str]:
+    folder, name = os.path.split(path)
+    files = {name: table.to_csv(index=False).encode()}
+    if events is not None:
+        from tfpipe.report.timeline import timeline
+
+        picture, stem = io.BytesIO(), os.path.splitext(name)[0]
+        timeline(events, classes).savefig(picture, format="png", dpi=120)
+        files |= {
+            f"{stem}-events.csv": events.to_csv(index=False).encode(),
+            f"{stem}-timeline.png": picture.getvalue(),
+        }
+    for name, content in files.items():
+        Folder(folder).write(name, content)
+    return [f"{folder}/{name}" for name in files]

@@ -1,0 +1,88 @@
+"""PCA, PLS and LDA directions from small statistics: the last step of every reducer."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.linalg
+
+from tfpipe.arrays import Array
+
+NOISE = 1e-9
+"""An eigenvalue below this share of the largest is rounding."""
+MOST_PLS = 16
+"""PLS components that are fitted when their number is given as a share."""
+
+
+def eigen(scatter: Array, most: int | None = None) -> tuple[Array, Array]:
+    """The leading eigenvalues of a scatter matrix, largest first, and their vectors as columns."""
+    size = len(scatter)
+    if most is not None and most < size // 4:
+        subset = (size - most, size - 1)
+        values, vectors = scipy.linalg.eigh(scatter, subset_by_index=subset, check_finite=False)
+    else:
+        values, vectors = scipy.linalg.eigh(scatter, driver="evd", check_finite=False)
+    rank = max(1, np.count_nonzero(values > NOISE * values[-1]))
+    return np.maximum(values[::-1][:rank], 0)[:most], vectors[:, ::-1][:, :rank][:, :most]
+
+
+def most_needed(asked: Iterable[float]) -> int | None:
+    """The largest count, or None when a share leaves it open."""
+    values = list(asked)
+    return None if min(values) < 1 else int(max(values))
+
+
+def most_pls(asked: Iterable[float]) -> int:
+    return max(int(value) if value >= 1 else MOST_PLS for value in asked)
+
+
+def count(asked: float, explained: Array, total: float) -> int:
+    """How many components give a count, or explain a share of `total`; at most as many as there are."""
+    if asked < 1:
+        asked = int(np.searchsorted(np.cumsum(explained), asked * total)) + 1
+    return min(int(asked), len(explained))
+
+
+def signs(directions: Array) -> Array:
+    """The sign for each column that makes its largest entry positive."""
+    return np.where(directions[np.abs(directions).argmax(axis=0), range(directions.shape[1])] < 0, -1, 1)
+
+
+def pls(scatter: Array, cross: Array, most: int) -> tuple[Array, Array, Array]:
+    """Partial least squares from X'X (or its diagonal) and X'Y, by the kernel form of NIPALS.
+
+    Returns the orthonormal weights, the rotations that give the scores, and the sum of squares of Y that
+    each component explains.
+    """
+    size = len(cross)
+    weights, rotations, loadings = (np.zeros((size, min(most, size))) for _ in range(3))
+    explained: list[float] = []
+    start = np.linalg.norm(cross)
+    for step in range(min(most, size)):
+        if np.linalg.norm(cross) <= 1e-12 * start:
+            break
+        weight = cross @ np.linalg.eigh(cross.T @ cross)[1][:, -1]
+        weight -= weights @ (weights.T @ weight)
+        weight /= np.linalg.norm(weight)
+        rotation = weight - rotations @ (loadings.T @ weight)
+        product = scatter @ rotation if scatter.ndim == 2 else scatter * rotation
+        energy = rotation @ product
+        if energy <= 0:
+            break
+        response = cross.T @ rotation / energy
+        cross = cross - np.outer(product, response)
+        weights[:, step], rotations[:, step], loadings[:, step] = weight, rotation, product / energy
+        explained.append(energy * (response @ response))
+    found = max(1, len(explained))
+    return weights[:, :found], rotations[:, :found], np.array(explained or [0.0])
+
+
+def lda(scatter: Array, cross: Array, counts: Array) -> Array:
+    """Fisher's directions, scaled to unit variance within classes, from a diagonal X'X and X'Y."""
+    present = counts > 0
+    whiten = 1 / np.sqrt(np.maximum(scatter, 1e-300))
+    between = whiten[:, None] * cross[:, present] / np.sqrt(counts[present])
+    vectors, roots, _ = np.linalg.svd(between, full_matrices=False)
+    found = max(1, min(present.sum() - 1, len(scatter)))
+    within = np.maximum(1 - roots[:found] ** 2, 1e-9) / max(counts.sum() - present.sum(), 1)
+    directions: Array = whiten[:, None] * vectors[:, :found] / np.sqrt(within)
+    return directions

@@ -1,0 +1,193 @@
+"""2D and functional PCA and PLS: one basis for the bands of each channel, and one for time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+import scipy.fft
+
+from tfpipe.arrays import Array
+from tfpipe.cubes import Cubes, Folding, Shape
+from tfpipe.errors import InputError
+from tfpipe.reduce.directions import count, eigen, most_needed, most_pls, pls, signs
+from tfpipe.reduce.projections import MatrixProjection
+from tfpipe.reduce.request import Fit, Reduction, Request
+from tfpipe.reduce.scatter import Scatters, Wanted, products
+
+SUPERVISED = ("pls2d", "fpls")
+FUNCTIONAL = ("fpca", "fpls")
+
+
+@lru_cache(maxsize=8)
+def time_basis(name: str, size: int) -> Array:
+    """Orthonormal columns (size, size), from slow to fast: cosines (DCT-II) or discrete polynomials."""
+    if name == "cosine":
+        cosines: Array = scipy.fft.idct(np.eye(size), norm="ortho", axis=0)
+        return cosines
+    grid = np.linspace(-1, 1, size)
+    basis = np.zeros((size, size))
+    basis[:, 0] = size**-0.5
+    for degree in range(1, size):
+        column = grid * basis[:, degree - 1]
+        for _ in range(2):  # once leaves rounding errors that grow with the degree
+            column -= basis[:, :degree] @ (basis[:, :degree].T @ column)
+        basis[:, degree] = column / np.linalg.norm(column)
+    return basis
+
+
+def request_bytes(shape: Shape, request: Request) -> int:
+    _, channels, bands, times = shape
+    return 4 * (times**2 + (channels * bands**2 if request.mask.shape[2] > 1 else 0))
+
+
+@dataclass
+class _Draft:
+    """A fit whose time basis is known, and whose band bases are not yet."""
+
+    request: int
+    reductions: list[Reduction]
+    times: Array
+    time_counts: list[int]
+    wanted: int = 0
+
+
+def fit_matrices(
+    cubes: Cubes, folding: Folding, requests: Sequence[Request], portable: bool
+) -> list[list[Fit]]:
+    _, channels, bands, times = cubes.shape
+    kept = [np.broadcast_to(request.mask, (channels, bands, times)) for request in requests]
+    if any(
+        request.mask.shape[1] > 1 and request.mask.shape[2] > 1 and not _is_grid(request.mask)
+        for request in requests
+    ):
+        raise InputError(
+            "2D and functional reducers need whole bands or instants. Set `select` to one of them."
+        )
+    rows, instants = [mask.any(axis=2) for mask in kept], [mask.any(axis=(0, 1)) for mask in kept]
+    wanted = [
+        Wanted("time", r.training, mask.ravel(), r.family) for r, mask in zip(requests, rows, strict=True)
+    ]
+    wanted += [Wanted("band", r.training, mask, r.family) for r, mask in zip(requests, instants, strict=True)]
+    first = Scatters(cubes, folding, wanted)
+
+    fits: list[list[Fit]] = [[] for _ in requests]
+    functional: list[_Draft] = []
+    for index in sorted(range(len(requests)), key=lambda index: requests[index].training):
+        scatter = first.scatter(index)[0][np.ix_(instants[index], instants[index])]
+        for reductions in _sharing_a_fit(requests[index].reductions):
+            basis, time_counts = _time_directions(first, index, scatter, instants[index], reductions)
+            draft = _Draft(
+                index, reductions, _spread(basis, instants[index]), time_counts, len(requests) + index
+            )
+            if reductions[0].reducer in FUNCTIONAL:
+                functional.append(draft)
+            else:
+                fits[index].append(_finish(first, draft, rows[index]))
+    if functional:
+        del first
+        second = Scatters(cubes, folding, _coefficient_scatters(functional, requests, instants))
+        for place, draft in enumerate(functional):
+            fits[draft.request].append(_finish(second, replace(draft, wanted=place), rows[draft.request]))
+    return fits
+
+
+def _is_grid(mask: Array) -> bool:
+    return bool((mask == (mask.any(axis=2, keepdims=True) & mask.any(axis=(0, 1)))).all())
+
+
+def _sharing_a_fit(reductions: Sequence[Reduction]) -> list[list[Reduction]]:
+    """Components are nested; but a functional band basis depends on where the time basis is cut."""
+    groups: dict[Reduction, list[Reduction]] = {}
+    for reduction in reductions:
+        nested = ["components"] if reduction.reducer in FUNCTIONAL else ["components", "time_components"]
+        groups.setdefault(reduction.model_copy(update=dict.fromkeys(nested, 1)), []).append(reduction)
+    return list(groups.values())
+
+
+def _spread(basis: Array, kept: Array) -> Array:
+    full = np.zeros((len(kept), basis.shape[1]))
+    full[kept] = basis
+    return full
+
+
+def _time_directions(
+    scatters: Scatters, index: int, scatter: Array, instants: Array, reductions: list[Reduction]
+) -> tuple[Array, list[int]]:
+    first = reductions[0]
+    if first.reducer not in FUNCTIONAL:
+        counts, offsets, _ = scatters.means(index)
+        vectors = scatters.along(index, offsets)[0][..., instants] if first.reducer in SUPERVISED else None
+        asked = [reduction.time_components or reduction.components for reduction in reductions]
+        return _directions(scatter, vectors, counts, first.pls_target, asked)
+    basis = time_basis(first.basis, len(scatter))
+    power = np.einsum("tp,tp->p", basis, scatter @ basis)
+    if first.time_components is not None:
+        size = count(first.time_components, power, power.sum())
+    else:  # up to the first coefficient after the largest that has next to none of its power
+        weak = np.flatnonzero(
+            (power < first.truncation * power.max()) & (np.arange(len(power)) > power.argmax())
+        )
+        size = int(weak[0]) if len(weak) else len(power)
+    return basis[:, :size], [size] * len(reductions)
+
+
+def _coefficient_scatters(
+    drafts: list[_Draft], requests: Sequence[Request], instants: list[Array]
+) -> list[Wanted]:
+    """Drafts whose bases are prefixes of one another get the same array, and so share their products."""
+    keys = [(draft.reductions[0].basis, instants[draft.request].tobytes()) for draft in drafts]
+    widest: dict[tuple[str, bytes], Array] = {}
+    for key, draft in sorted(zip(keys, drafts, strict=True), key=lambda pair: pair[1].times.shape[1]):
+        widest[key] = draft.times
+    wanted = []
+    for key, draft in zip(keys, drafts, strict=True):
+        size = draft.times.shape[1]
+        mask = np.arange(widest[key].shape[1]) < size
+        family = (requests[draft.request].family, draft.reductions[0].time_components)
+        wanted.append(Wanted("band", requests[draft.request].training, mask, family, widest[key]))
+    return wanted
+
+
+def _directions(
+    scatter: Array, offsets: Array | None, counts: Array, target: str, asked: list[float]
+) -> tuple[Array, list[int]]:
+    """An orthonormal basis, and its size for each of `asked`. PLS takes class `offsets` (class, m, d)."""
+    if offsets is not None and target == "means":
+        cross = (counts[:, None] * offsets.sum(axis=1)).T
+        basis, _, explained = pls(scatter, cross, most_pls(asked))
+        total = explained.sum()
+    else:
+        if offsets is not None:  # X'Y Y'X, with a response for each class and position on the other axis
+            scatter = products((counts[:, None, None] * offsets)[None])[0]
+        (explained, basis), total = eigen(scatter, most_needed(asked)), np.trace(scatter)
+    sizes = [count(value, explained, total) for value in asked]
+    basis = basis[:, : max(sizes)]
+    return basis * signs(basis), sizes
+
+
+def _finish(scatters: Scatters, draft: _Draft, rows: Array) -> Fit:
+    first, asked = draft.reductions[0], [reduction.components for reduction in draft.reductions]
+    counts, offsets, mean = scatters.means(draft.wanted)
+    scatter = scatters.scatter(draft.wanted)
+    vectors = scatters.along(draft.wanted, offsets) if first.reducer in SUPERVISED else None
+    bases, sizes = {}, {}
+    for channel in np.flatnonzero(rows.any(axis=1)):
+        kept = rows[channel]
+        own = None if vectors is None else vectors[channel][..., kept]
+        basis, sizes[channel] = _directions(
+            scatter[channel][np.ix_(kept, kept)], own, counts, first.pls_target, asked
+        )
+        bases[channel] = _spread(basis, kept)
+    bands = np.zeros((*rows.shape, max(basis.shape[1] for basis in bases.values())), np.float32)
+    for channel, basis in bases.items():
+        bands[channel, :, : basis.shape[1]] = basis
+    owner, rank = np.nonzero(bands.any(axis=1))
+    projection = MatrixProjection(bands, draft.times.astype(np.float32), np.zeros((), np.float32))
+    projection = replace(projection, offset=projection(mean[None].astype(np.float32))[0])
+    columns = {}
+    for place, reduction in enumerate(draft.reductions):
+        band_kept = rank < np.array([sizes[channel][place] for channel in owner])
+        time_kept = np.arange(draft.times.shape[1]) < draft.time_counts[place]
+        columns[reduction] = np.flatnonzero(np.outer(band_kept, time_kept))
+    return Fit(projection, columns, len(projection.offset))

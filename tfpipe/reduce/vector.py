@@ -1,0 +1,106 @@
+"""Vector PCA, PLS and LDA of the kept points, as rotations of their principal axes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from tfpipe.arrays import Array
+from tfpipe.cubes import Cubes, Folding, Training
+from tfpipe.reduce.axes import Axes, find_axes, route
+from tfpipe.reduce.directions import count, lda, most_pls, pls, signs
+from tfpipe.reduce.projections import Points, VectorProjection
+from tfpipe.reduce.request import Fit, Origin, Reduction, Request
+
+
+def fit_points(
+    cubes: Cubes, folding: Folding, requests: Sequence[Request], portable: bool
+) -> list[list[Fit]]:
+    """No projection: the kept points are the features."""
+    fits = []
+    for request in requests:
+        points = np.flatnonzero(np.broadcast_to(request.mask, cubes.shape[1:]))
+        fits.append(
+            [Fit(Points(points), dict.fromkeys(request.reductions, np.arange(len(points))), len(points))]
+        )
+    return fits
+
+
+def fit_vectors(
+    cubes: Cubes, folding: Folding, requests: Sequence[Request], portable: bool
+) -> list[list[Fit]]:
+    """The Gram route gives the features of these segments at once; `portable` asks for projections."""
+    owners, searches = [], []
+    for index, request in enumerate(requests):
+        streamed = route(cubes.shape) == "streamed"  # there PLS searches another subspace than PCA
+        for apart in (False, True):
+            if chosen := [r for r in request.reductions if (streamed and r.reducer == "pls") == apart]:
+                owners.append(index)
+                searches.append(replace(request, reductions=chosen))
+    fits: list[list[Fit]] = [[] for _ in requests]
+    for owner, request, axes in zip(owners, searches, find_axes(cubes, folding, searches), strict=True):
+        for rotation, sizes in _rotations(axes, request.reductions, folding.counts(request.training)):
+            columns = {reduction: np.arange(size) for reduction, size in sizes.items()}
+            if axes.scores is not None and not portable:
+                fits[owner].append(Fit(axes.scores @ rotation, columns, rotation.shape[1]))
+            else:
+                projection = _projection(cubes, folding.rows(request.training), axes, rotation)
+                fits[owner].append(Fit(projection, columns, rotation.shape[1]))
+    return fits
+
+
+def principal_components(
+    cubes: Cubes, folding: Folding, trainings: Sequence[Training], most: int
+) -> Iterator[tuple[Array, Array]]:
+    """For each training set, the leading sums of squares (k,) and their loadings (point, k)."""
+    reductions = [Reduction(reducer="pca", components=most)]
+    batch = 16 if route(cubes.shape) == "gram" and cubes.shape[0] < 1000 else 1
+    for start in range(0, len(trainings), batch):
+        some = trainings[start : start + batch]
+        requests = [Request(training, np.ones((1, 1, 1), bool), reductions) for training in some]
+        for training, axes in zip(some, find_axes(cubes, folding, requests), strict=True):
+            rotation = np.eye(len(axes.scatter))[:, :most]
+            yield axes.scatter[:most], _projection(cubes, folding.rows(training), axes, rotation).weights
+
+
+def _rotations(
+    axes: Axes, reductions: Sequence[Reduction], counts: Array
+) -> Iterator[tuple[Array, dict[Reduction, int]]]:
+    """Matrices (axis, component), each with the number of its columns that some reductions take."""
+    principal = {r: count(r.components, axes.scatter, axes.total) for r in reductions if r.reducer != "pls"}
+    if sizes := {reduction: size for reduction, size in principal.items() if reduction.reducer == "pca"}:
+        yield np.eye(len(axes.scatter), max(sizes.values())), sizes
+    for reduction, size in principal.items():
+        if reduction.reducer == "lda":  # with more axes than this, the scatter within classes is singular
+            size = max(1, min(size, counts.sum() - np.count_nonzero(counts)))
+            directions = lda(axes.scatter[:size], axes.cross[:size], counts)
+            yield np.eye(len(axes.scatter), size) @ directions, {reduction: directions.shape[1]}
+    if supervised := [reduction for reduction in reductions if reduction.reducer == "pls"]:
+        _, rotations, explained = pls(axes.scatter, axes.cross, most_pls(r.components for r in supervised))
+        sizes = {}
+        for reduction in supervised:
+            own = explained[: most_pls([reduction.components])]
+            sizes[reduction] = count(reduction.components, own, own.sum())
+        yield rotations[:, : max(sizes.values())], sizes
+
+
+def _projection(cubes: Cubes, rows: Array, axes: Axes, rotation: Array) -> VectorProjection:
+    weights, mean = axes.basis @ rotation, axes.mean
+    if mean is None:
+        origin = Origin.near(cubes)
+        mixture = np.column_stack([rows / rows.sum(), weights])
+        size = np.maximum(np.abs(mixture).max(axis=0), 1e-300)
+        mixed = cubes.total(partial(_mix, origin, (mixture / size).astype(np.float32)))
+        mixed = mixed[axes.points] * (size / origin.gain)
+        mean, weights = mixed[:, 0] + origin.centre.ravel()[axes.points], mixed[:, 1:]
+    return VectorProjection(
+        axes.points, mean.astype(np.float32), (weights * signs(weights)).astype(np.float32)
+    )
+
+
+def _mix(origin: Origin, mixture: Array, part: Cubes) -> Array:
+    total = np.zeros((origin.centre.size, mixture.shape[1]), np.float32)
+    for index, block in part.blocks():
+        total += origin.shift(block).reshape(len(block), -1).T @ mixture[index]
+    return total

@@ -1,0 +1,41 @@
+"""report.html of a comparison of methods."""
+
+from typing import Any
+
+from tfpipe.evaluate.comparison import Comparison
+from tfpipe.report import cubes, scores
+from tfpipe.report.overview import Overview
+from tfpipe.report.page import render
+
+
+def comparison_page(summary: dict[str, Any], comparison: Comparison, overviews: list[Overview]) -> str:
+    trials, results, design = comparison.trials, comparison.results, comparison.trials.design
+    truth, counts = (
+        trials.index["truth"].to_numpy(),
+        trials.confusions("split", comparison.scores).sum(axis=0),
+    )
+    groups = trials.by(design.unit, comparison.scores)
+    figures = {
+        "predictions": scores.predictions(truth, comparison.scores, counts, design.classes),
+        "groups": scores.per_group(groups, design.unit) if groups["segments"].median() > 2 else None,
+        "representations": [
+            (o.name, cubes.class_means(o, design.classes), cubes.relevance_map(o)) for o in overviews
+        ],
+        "keep": scores.against_keep(results, design.metric) if results["keep"].nunique() > 1 else None,
+        "axes": scores.axis_effects(comparison.effects, design.metric) if len(comparison.effects) else None,
+        "stability": None,
+    }
+    if comparison.selected and not (method := comparison.selected[0]).pooling:
+        for overview in (overview for overview in overviews if overview.name == method.representation):
+            figures["stability"] = cubes.kept_bands(overview, comparison.selected[1])
+    varying = [axis for axis in comparison.axes if results[axis].nunique(dropna=False) > 1]
+    constant = {axis: results[axis].iloc[0] for axis in comparison.axes if axis not in varying}
+    return render(
+        "comparison.html",
+        summary,
+        figures=figures,
+        varying=varying,
+        constant={axis: value for axis, value in constant.items() if value is not None},
+        rows=results.sort_values(design.metric, ascending=False, kind="stable").to_dict("records"),
+        ties=int(results["ties_with_best"].eq(True).sum()),
+    )

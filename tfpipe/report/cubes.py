@@ -1,0 +1,112 @@
+"""Figures of time-frequency planes: class means, relevance, and what was selected."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from tfpipe.arrays import Array
+from tfpipe.relevance import MEASURES
+from tfpipe.report.overview import Overview
+from tfpipe.report.page import colour, figure, plain
+
+
+def edges(centres: Array) -> Array:
+    """The borders of cells around their centres."""
+    if len(centres) == 1:
+        return centres[0] + np.array([-0.5, 0.5])
+    middles = (centres[1:] + centres[:-1]) / 2
+    first = centres[0] ** 2 / middles[0] if centres[0] > 0 else 2 * centres[0] - middles[0]
+    borders: Array = np.r_[first, middles, 2 * centres[-1] - middles[-1]]
+    return borders
+
+
+def _is_geometric(frequency: Array) -> bool:
+    return len(frequency) > 2 and frequency[0] > 0 and np.diff(frequency)[-1] > 3 * np.diff(frequency)[0]
+
+
+def _row_label(overview: Overview) -> str:
+    rows = overview.attributes["rows"]
+    return "Frequency (Hz)" if rows in ("frequency", "band", "level") else str(rows).capitalize()
+
+
+def _plane(axes: Any, overview: Overview, values: Array, **style: Any) -> Any:
+    step = -(-len(overview.time) // 1024)
+    mesh = axes.pcolormesh(
+        edges(overview.time[::step]), edges(overview.frequency), values[:, ::step], **style
+    )
+    axes.set_xlabel("Time (s)")
+    if _is_geometric(overview.frequency):
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")
+    return mesh
+
+
+def _telling_channel(overview: Overview) -> tuple[int, str]:
+    channel = int(overview.relevance.mean(axis=(1, 2)).argmax())
+    return channel, f", channel {plain(overview.channels[channel])}" if len(overview.channels) > 1 else ""
+
+
+def class_means(overview: Overview, classes: list[str]) -> Figure:
+    channel, suffix = _telling_channel(overview)
+    columns = min(len(classes), 5)
+    rows = -(-len(classes) // columns)
+    made, grid = figure(rows, columns, 11.4, 2.9 * rows, sharey=True)
+    in_decibels = overview.scale == "log" and overview.attributes["quantity"] != "other"
+    means = overview.means[:, channel] * (10 / np.log(10) if in_decibels else 1)
+    low, high = np.percentile(means, [0.5, 99.9])
+    for axes, label, mean in zip(grid.flat, classes, means, strict=False):
+        mesh = _plane(axes, overview, mean, vmin=low, vmax=high, cmap="viridis")
+        axes.set_title(plain(label) + suffix, fontsize=11)
+    for axes in grid.flat[len(classes) :]:
+        axes.set_visible(False)
+    grid[0, 0].set_ylabel(_row_label(overview))
+    scale = "value" if overview.attributes["quantity"] == "other" else overview.scale
+    made.colorbar(mesh, ax=grid, pad=0.01, label="Mean level (dB)" if in_decibels else f"Mean {scale}")
+    return made
+
+
+def relevance_map(overview: Overview) -> Figure:
+    channel, suffix = _telling_channel(overview)
+    several, measure = len(overview.channels) > 1, MEASURES[overview.measure].summary
+    widths = [4, 1.3, 4] if several else [4, 1]
+    made, grid = figure(1, len(widths), 11.4, 3.7, sharey=True, width_ratios=widths)
+    mesh = _plane(grid[0, 0], overview, overview.relevance[channel], vmin=0, cmap="magma")
+    grid[0, 0].set_ylabel(_row_label(overview))
+    grid[0, 0].set_title(f"Relevance{suffix}", fontsize=11)
+    profiles = overview.relevance.mean(axis=2)
+    grid[0, 1].plot(
+        profiles[channel], overview.frequency, color=colour(0), marker="." if profiles.shape[1] < 20 else ""
+    )
+    grid[0, 1].set_xlim(left=0)
+    grid[0, 1].set_xlabel("Mean over time")
+    grid[0, 1].set_title("Band profile", fontsize=11)
+    if several:
+        places = np.arange(len(overview.channels))
+        grid[0, 2].pcolormesh(
+            edges(places), edges(overview.frequency), profiles.T, norm=mesh.norm, cmap="magma"
+        )
+        step = -(-len(places) // 32)
+        grid[0, 2].set_xticks(
+            places[::step], [plain(name) for name in overview.channels[::step]], rotation=90, fontsize=8
+        )
+        grid[0, 2].set_title("Band profile of each channel", fontsize=11)
+    made.colorbar(mesh, ax=grid, pad=0.01, label=measure[0].upper() + measure[1:])
+    return made
+
+
+def kept_bands(overview: Overview, bands: Array) -> Figure:
+    """`bands` (split, channel, frequency) is the share of each band that was kept."""
+    made, grid = figure(1, 1, 11.4, 2.4)
+    splits = np.arange(1, len(bands) + 1)
+    mesh = grid[0, 0].pcolormesh(
+        edges(overview.frequency), edges(splits), bands.mean(axis=1), vmin=0, vmax=1, cmap="Blues"
+    )
+    grid[0, 0].set(
+        xlabel=_row_label(overview),
+        ylabel="Split",
+        xscale="log" if _is_geometric(overview.frequency) else "linear",
+    )
+    grid[0, 0].yaxis.get_major_locator().set_params(integer=True)
+    made.colorbar(mesh, pad=0.01, label="Share kept")
+    return made

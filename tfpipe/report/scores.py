@@ -1,0 +1,115 @@
+"""Figures of how well the methods did."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from tfpipe.arrays import Array
+from tfpipe.report.page import colour, figure, plain
+
+
+def confusion_matrix(axes: Any, counts: Array, classes: list[str]) -> None:
+    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
+    for (row, column), count in np.ndenumerate(counts) if len(classes) <= 12 else ():
+        axes.text(
+            column,
+            row,
+            f"{count:,}",
+            ha="center",
+            va="center",
+            color="white" if shares[row, column] > 0.55 else "black",
+        )
+    names = [plain(name) for name in classes]
+    axes.set_xticks(range(len(names)), names, rotation=45 if sum(map(len, names)) > 30 else 0)
+    axes.set_yticks(range(len(names)), names)
+    axes.set(xlabel="Predicted", ylabel="True", title="Confusion matrix")
+
+
+def predictions(truth: Array, scores: Array, counts: Array, classes: list[str]) -> Figure:
+    from sklearn.metrics import auc, average_precision_score, precision_recall_curve, roc_curve
+
+    made, ((matrix, roc, recall),) = figure(1, 3, 11.4, 3.7)
+    confusion_matrix(matrix, counts, classes)
+    for number in np.unique(truth) if len(np.unique(truth)) > 1 else ():
+        member, own, name = truth == number, scores[:, number], plain(classes[number])
+        false, true, _ = roc_curve(member, own)
+        roc.plot(false, true, color=colour(number), label=f"{name}: area {auc(false, true):.3f}")
+        precision, sensitivity, _ = precision_recall_curve(member, own)
+        label = f"{name}: average {average_precision_score(member, own):.3f}"
+        recall.step(sensitivity, precision, where="post", color=colour(number), label=label)
+    roc.plot([0, 1], [0, 1], ":", color="grey")
+    roc.set(xlabel="1 − specificity", ylabel="Sensitivity", title="ROC")
+    recall.set(xlabel="Recall", ylabel="Precision", title="Precision and recall", ylim=(-0.03, 1.03))
+    for axes, place in ((roc, "lower right"), (recall, "lower left")):
+        if 0 < len(axes.get_legend_handles_labels()[1]) <= 12:
+            axes.legend(loc=place, frameon=False, fontsize=9)
+    return made
+
+
+def per_group(table: pd.DataFrame, unit: str) -> Figure:
+    """The accuracy within each subject or record, from worst to best."""
+    accuracy = 100 * table.groupby(unit)["accuracy"].mean().sort_values()
+    made, ((axes,),) = figure(1, 1, 11.4, 2.5)
+    axes.stairs(
+        accuracy.to_numpy(), np.arange(len(accuracy) + 1) - 0.5, fill=True, color=colour(0), alpha=0.8
+    )
+    if len(accuracy) <= 72:
+        axes.set_xticks(
+            range(len(accuracy)), [plain(name)[-16:] for name in accuracy.index], rotation=90, fontsize=7
+        )
+    axes.set(
+        ylabel="Segments right (%)", title=f"Each {unit}", ylim=(0, 100), xlim=(-0.5, len(accuracy) - 0.5)
+    )
+    return made
+
+
+def against_keep(results: pd.DataFrame, metric: str) -> Figure:
+    """A line per reducer and measure: the best over the other axes."""
+    results = results.dropna(subset=[metric])
+    made, ((axes,),) = figure(1, 1, 11.4, 3.8)
+    reducers, measures = list(results["reducer"].unique()), list(results["relevance"].unique())
+    for (reducer, measure), own in results.groupby(["reducer", "relevance"], sort=False):
+        best = own.groupby(own["keep"].astype(float))[metric].max()
+        style = ("o-", "s--", "^:", "d-.")[measures.index(measure) % 4]
+        label = reducer if measure == "none" else f"{reducer}, {measure}"
+        axes.plot(
+            100 * best.index,
+            100 * best,
+            style,
+            color=colour(reducers.index(reducer)),
+            label=label,
+            markersize=4,
+        )
+    axes.set(xlabel="Points or bands kept (%)", ylabel=f"{_name(metric)} (%)")
+    axes.set_title(f"{_name(metric)} against keep (best over any other axes)")
+    axes.grid(alpha=0.3)
+    made.legend(loc="outside right center", frameon=False, fontsize=9, ncols=1 + len(axes.lines) // 17)
+    return made
+
+
+def axis_effects(effects: pd.DataFrame, metric: str) -> Figure:
+    groups = list(effects.groupby("axis", sort=False))
+    columns = min(len(groups), 3)
+    rows = -(-len(groups) // columns)
+    height = rows * (1.2 + 0.2 * max(len(own) for _, own in groups))
+    made, grid = figure(rows, columns, min(11.4, 4.5 * columns + 1), height, sharex=True)
+    for axes, (axis, own) in zip(grid.flat, groups, strict=False):
+        places = np.arange(len(own))
+        axes.hlines(places, 100 * own["mean"], 100 * own["best"], color="lightgrey")
+        axes.plot(100 * own["mean"], places, "o", color=colour(0))
+        axes.plot(100 * own["best"], places, "|", color=colour(1), markersize=10, markeredgewidth=2)
+        axes.set_yticks(places, map(plain, own["value"]))
+        axes.set_ylim(len(own) - 0.5, -0.5)
+        axes.tick_params(labelbottom=True)
+        axes.set_title(f"{axis}: {own['variance_share'].iloc[0]:.0%} of the variance", fontsize=10)
+    for axes in grid.flat[len(groups) :]:
+        axes.set_visible(False)
+    made.supxlabel(f"{_name(metric)} (%): mean (dot) and best (bar) of the rows with each value", fontsize=10)
+    return made
+
+
+def _name(metric: str) -> str:
+    return metric.replace("_", " ").capitalize()

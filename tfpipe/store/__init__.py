@@ -1,0 +1,1 @@
+"""The zarr store: its layout, writing and committing, upkeep, and queries."""

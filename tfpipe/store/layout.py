@@ -1,0 +1,167 @@
+"""The format of a store: what is declared in it, and where each chunk lies. docs/store.md describes it."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import google_crc32c
+import numcodecs
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from tfpipe.arrays import Array
+from tfpipe.errors import StoreError
+from tfpipe.folder import Folder
+
+FORMAT = 1
+OWN = "_tfpipe"
+"""The folder of what is not zarr: catalogues, the lock, staged signals."""
+CUBE = "cube"
+DIMENSIONS = ("segment", "channel", "frequency", "time")
+CHUNK_BYTES = 2**22
+ENCODINGS = (("default", "/"), ("default", "."), ("v2", "."))
+"""zarr's ways to name a chunk. Generations take them in turn, so that a new one is written beside the old."""
+
+_BLOSC = numcodecs.Blosc("lz4", 5, numcodecs.Blosc.SHUFFLE)
+CODECS = (
+    {"name": "blosc", "configuration": {"cname": "lz4", "clevel": 5, "shuffle": "shuffle", "typesize": 4}},
+    {"name": "crc32c"},
+)
+
+
+class DamagedChunk(StoreError):
+    def __init__(self, store: str, key: str) -> None:
+        super().__init__(store, key)
+        self.key = key
+
+    def __str__(self) -> str:
+        return (
+            f"{self.key} in {self.args[0]} is missing or damaged. "
+            "Run `tfpipe store verify` on the store, and then the study again to mend it."
+        )
+
+
+class Group(BaseModel):
+    """One representation. Its arrays have `rows` rows, of which the catalogue names the live ones."""
+
+    model_config = ConfigDict(frozen=True)
+
+    name: str
+    recipe: str
+    """A key for everything but a recording's content that shapes its cubes."""
+    settings: dict[str, Any]
+    pattern: str
+    attributes: dict[str, Any]
+    channels: tuple[str, ...]
+    frequency: tuple[float, ...]
+    time: tuple[float, ...]
+    chunks: tuple[int, int, int, int]
+    generation: int = 0
+    rows: int = 0
+    live: int = 0
+    catalog: str = ""
+
+    @property
+    def cube_shape(self) -> tuple[int, int, int]:
+        return len(self.channels), len(self.frequency), len(self.time)
+
+    @property
+    def cube_bytes(self) -> int:
+        return 4 * math.prod(self.cube_shape)
+
+    @property
+    def chunk_rows(self) -> int:
+        return -(-self.rows // self.chunks[0])
+
+    @property
+    def marker(self) -> str:
+        """A file that exists for as long as this generation's chunks do."""
+        return f"{OWN}/generations/{self.name}.{self.generation}"
+
+    def slabs(self) -> Iterator[tuple[slice, slice]]:
+        """The channels and the frequencies of each chunk of one chunk row."""
+        channels, bands, _ = self.cube_shape
+        for channel in range(0, channels, self.chunks[1]):
+            for band in range(0, bands, self.chunks[2]):
+                yield (
+                    slice(channel, min(channel + self.chunks[1], channels)),
+                    slice(band, min(band + self.chunks[2], bands)),
+                )
+
+    def key(self, chunk_row: int, slab: tuple[slice, slice]) -> str:
+        index = (chunk_row, slab[0].start // self.chunks[1], slab[1].start // self.chunks[2], 0)
+        kind, separator = ENCODINGS[self.generation % len(ENCODINGS)]
+        return f"{self.name}/{CUBE}/" + separator.join([*["c"] * (kind == "default"), *map(str, index)])
+
+    def keys(self) -> dict[str, tuple[int, tuple[slice, slice]]]:
+        slabs = list(self.slabs())
+        return {self.key(row, slab): (row, slab) for row in range(self.chunk_rows) for slab in slabs}
+
+
+def choose_chunks(shape: tuple[int, int, int], signal_values: int, memory: int) -> tuple[int, int, int, int]:
+    """Chunks of about 4 MB, four to a chunk row, so that a band or a channel can be read alone.
+
+    One task computes one chunk row. So it also holds few enough signals to share the work out, and fits
+    many times into a worker's `memory`.
+    """
+    channels, bands, times = shape
+    cube_bytes = 4 * channels * bands * times
+    budget = min(4 * CHUNK_BYTES, memory // 16)
+    most = min(budget // cube_bytes, max(64, 2**19 // signal_values), budget // signal_values, 1024)
+    segments = 2 ** int(math.log2(max(most, 1)))
+    pieces = max(1, round(segments * cube_bytes / CHUNK_BYTES))
+    if pieces <= channels:
+        return segments, -(-channels // pieces), bands, times
+    return segments, 1, -(-bands // -(-pieces // channels)), times
+
+
+def write_chunk_row(store: Folder, group: Group, chunk_row: int, cubes: Array, durable: bool) -> None:
+    """Write cubes (n, channel, frequency, time) as the first rows of a chunk row. The rest is NaN."""
+    chunk = np.empty(group.chunks, "<f4")
+    for slab in group.slabs():
+        values = cubes[:, slab[0], slab[1]]
+        if values.shape != chunk.shape:
+            chunk.fill(np.nan)
+        chunk[: len(values), : values.shape[1], : values.shape[2]] = values
+        packed = _BLOSC.encode(chunk)
+        store.write(group.key(chunk_row, slab), packed + _checksum(packed), durable)
+
+
+def read_chunk(store: Folder, group: Group, chunk_row: int, slab: tuple[slice, slice]) -> Array:
+    """One chunk (segment, channel, frequency, time). zarr itself would read a missing one as NaN."""
+    key = group.key(chunk_row, slab)
+    try:
+        content = store.read(key)
+    except FileNotFoundError:
+        content = b""
+    if not store.exists(group.marker):
+        raise StoreError(
+            f"'{group.name}' in {store.url} was rewritten while it was being read. Select it again."
+        )
+    packed = content[:-4]
+    if not packed or _checksum(packed) != content[-4:]:
+        raise DamagedChunk(store.url, key)
+    chunk = np.empty(group.chunks, "<f4")
+    _BLOSC.decode(packed, chunk)
+    return chunk[:, : slab[0].stop - slab[0].start, : slab[1].stop - slab[1].start]
+
+
+def read_rows(store: Folder, group: Group, rows: Array, slab: tuple[slice, slice] | None = None) -> Array:
+    """The cubes in some rows, in that order: whole, or one slab of them."""
+    if slab is None:
+        cubes = np.empty((len(rows), *group.cube_shape), np.float32)
+        for each in group.slabs():
+            cubes[:, each[0], each[1]] = read_rows(store, group, rows, each)
+        return cubes
+    chunk_rows, places = np.divmod(rows, group.chunks[0])
+    if len(rows) and (np.diff(rows) == 1).all() and chunk_rows[0] == chunk_rows[-1]:
+        return read_chunk(store, group, int(chunk_rows[0]), slab)[places[0] : places[-1] + 1]
+    values = np.empty((len(rows), *(part.stop - part.start for part in slab), len(group.time)), np.float32)
+    for chunk_row in np.unique(chunk_rows):
+        here = chunk_rows == chunk_row
+        values[here] = read_chunk(store, group, int(chunk_row), slab)[places[here]]
+    return values
+
+
+def _checksum(content: bytes) -> bytes:
+    return int(google_crc32c.value(content)).to_bytes(4, "little")

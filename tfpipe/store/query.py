@@ -1,0 +1,203 @@
+"""Reading a store: lazy selections, band power, and export."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask.array
+import numpy as np
+import pandas as pd
+import xarray
+
+from tfpipe.arrays import Array
+from tfpipe.errors import InputError, suggestion
+from tfpipe.folder import Folder, absolute
+from tfpipe.store.catalog import read_catalog, read_state
+from tfpipe.store.layout import DIMENSIONS, Group, read_rows
+
+
+def open_store(path: str | os.PathLike[str]) -> "Store":
+    """Open the store at a path or an fsspec URL for reading. It may be written to meanwhile."""
+    return Store(path)
+
+
+class Store:
+    """Each call sees the latest commit."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._folder = Folder(absolute(path))
+        read_state(self._folder)
+
+    def __repr__(self) -> str:
+        return f"Store({self._folder.url!r}: {', '.join(self.representations)})"
+
+    @property
+    def representations(self) -> list[str]:
+        return list(read_state(self._folder).groups)
+
+    def select(self, name: str, /, **where: Any) -> xarray.DataArray:
+        """A lazy array (segment, channel, frequency, time) of one representation, by record and start.
+
+        `where` names `record`, `subject`, `label`, `start`, any column of the archive, `channel`,
+        `frequency` (Hz) or `time` (s). Give one value, a list, or a slice, which includes both its ends. One
+        frequency or time takes the nearest. All four dimensions stay.
+        """
+        axes = {axis: where.pop(axis) for axis in DIMENSIONS[1:] if where.get(axis) is not None}
+        group, table = self._segments(name, {key: value for key, value in where.items() if value is not None})
+        rows, slabs = table.pop("_row").to_numpy(int), list(group.slabs())
+        runs = np.diff([0, *(np.flatnonzero(np.diff(rows // group.chunks[0])) + 1), len(rows)])
+        chunks = (
+            tuple(runs.tolist()),
+            tuple(channels.stop - channels.start for channels, bands in slabs if bands.start == 0),
+            tuple(bands.stop - bands.start for channels, bands in slabs if channels.start == 0),
+            (len(group.time),),
+        )
+        meta = np.empty((0, 0, 0, 0), np.float32)
+        values = dask.array.map_blocks(
+            _Reader(self._folder, group, rows), chunks=chunks, meta=meta, name="cube"
+        )
+        coordinates: dict[str, Any] = {column: ("segment", table[column].to_numpy()) for column in table}
+        coordinates |= {
+            "channel": list(group.channels),
+            "frequency": ("frequency", list(group.frequency), {"units": "Hz"}),
+            "time": ("time", list(group.time), {"units": "s"}),
+        }
+        cube = xarray.DataArray(values, coordinates, DIMENSIONS, name, dict(group.attributes))
+        return cube.isel(
+            {axis: _positions(cube[axis].to_numpy(), axis, wanted) for axis, wanted in axes.items()}
+        )
+
+    def _segments(self, name: str, where: dict[str, Any]) -> tuple[Group, pd.DataFrame]:
+        named = where.get("record")
+        records = None if named is None or isinstance(named, slice) else [str(r) for r in np.ravel(named)]
+        for attempts_left in range(3, -1, -1):
+            group = read_state(self._folder).group(name)
+            try:
+                table = read_catalog(self._folder, group.catalog, records, own=False)
+                break
+            except FileNotFoundError:  # a writer has committed twice since the root was read
+                if not attempts_left:
+                    raise InputError(f"the catalogue of '{name}' is missing. Run the study again.") from None
+        columns = {column.lower(): column for column in table if column != "_row"}
+        for key, wanted in where.items():
+            if key.lower() not in columns:
+                raise InputError(
+                    f"there is no column '{key}'. {suggestion(key, [*columns, *DIMENSIONS[1:]])}"
+                )
+            table = table[_matches(table[columns[key.lower()]], wanted)]
+        return group, table.drop(columns=[axis for axis in DIMENSIONS if axis in table])
+
+    def band_power(
+        self, name: str, bands: Mapping[str, tuple[float, float]], /, **where: Any
+    ) -> pd.DataFrame:
+        """A row per segment and channel; a column per band (low, high) in Hz, in the signal's unit squared.
+
+        The density is averaged over time and integrated over the band. `where` is that of `select`.
+        """
+        cube = self.select(name, **where)
+        frequency = cube["frequency"].to_numpy()
+        if cube.attrs["quantity"] != "power" or cube.attrs["rows"] != "frequency" or len(frequency) < 2:
+            raise InputError(
+                f"'{name}' is not a power density over frequency. Choose another representation."
+            )
+        middles = (frequency[1:] + frequency[:-1]) / 2
+        edges = np.r_[max(0, 2 * frequency[0] - middles[0]), middles, 2 * frequency[-1] - middles[-1]]
+        powers = {}
+        for band, (low, high) in bands.items():
+            widths = np.diff(np.clip(edges, low, high))
+            if not widths.any() or low >= high:
+                raise InputError(
+                    f"band '{band}' ({low:g} to {high:g} Hz) misses the cube's {edges[0]:g} to {edges[-1]:g} Hz."
+                )
+            inside = np.flatnonzero(widths)
+            weights = xarray.DataArray(widths[inside], dims="frequency")
+            powers[band] = (cube.isel(frequency=inside).mean("time", dtype=float) * weights).sum("frequency")
+        return _table(xarray.Dataset(powers).compute())
+
+
+@dataclass(frozen=True)
+class _Reader:
+    store: Folder
+    group: Group
+    rows: Array
+
+    def __call__(self, block_info: Any = None) -> Array:
+        segments, channels, bands, _ = (slice(*ends) for ends in block_info[None]["array-location"])
+        return read_rows(self.store, self.group, self.rows[segments], (channels, bands))
+
+    def __dask_tokenize__(self) -> Any:
+        return self.store.url, self.group.catalog, self.rows.tobytes()
+
+
+def _matches(column: pd.Series, wanted: Any) -> Any:
+    """Columns from tables are text, so that subject 007 stays 007; numbers are compared as numbers."""
+    if isinstance(wanted, slice):
+        ends = [end for end in (wanted.start, wanted.stop) if end is not None]
+        values = (
+            column if any(isinstance(end, str) for end in ends) else pd.to_numeric(column, errors="coerce")
+        )
+        inside = values.notna()
+        inside &= True if wanted.start is None else values >= wanted.start
+        return inside & (True if wanted.stop is None else values <= wanted.stop)
+    listed = list(wanted) if isinstance(wanted, list | tuple | set) else np.ravel(wanted).tolist()
+    texts = [value for value in listed if isinstance(value, str)]
+    numbers = [value for value in listed if not isinstance(value, str)]
+    if column.dtype.kind == "f":
+        return column.isin(pd.to_numeric(pd.Series(listed), errors="coerce"))
+    return column.isin(texts) | (pd.to_numeric(column, errors="coerce").isin(numbers) if numbers else False)
+
+
+def _positions(coordinate: Array, axis: str, wanted: Any) -> Any:
+    if axis == "channel":
+        known = {str(channel).lower(): place for place, channel in enumerate(coordinate)}
+        for channel in map(str, np.ravel(wanted)):
+            if channel.lower() not in known:
+                raise InputError(
+                    f"there is no channel '{channel}'. {suggestion(channel, map(str, coordinate))}"
+                )
+        return [known[str(channel).lower()] for channel in np.ravel(wanted)]
+    if isinstance(wanted, slice):
+        return pd.Index(coordinate).slice_indexer(wanted.start, wanted.stop, wanted.step)
+    return np.abs(coordinate - np.reshape(wanted, (-1, 1))).argmin(axis=1)
+
+
+def _table(values: xarray.Dataset) -> pd.DataFrame:
+    table = values.to_dataframe([axis for axis in DIMENSIONS if axis in values.dims]).reset_index()
+    first = [column for column in values.coords if values[column].dims == ("segment",)]
+    return table[[*first, *(axis for axis in DIMENSIONS[1:] if axis in table), *values.data_vars]]
+
+
+def export(result: xarray.DataArray | pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a selection or a table as .csv, .parquet or .nc. A selection is written piece by piece."""
+    target = Path(path)
+    suffix = target.suffix.lower()
+    if suffix not in (".csv", ".parquet", ".nc"):
+        raise InputError(f"'{target.name}' has no known ending. Use .csv, .parquet or .nc.")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if suffix == ".nc":
+        dataset = result.to_xarray() if isinstance(result, pd.DataFrame) else result.to_dataset()
+        dataset.rename({name: str(name).replace("/", "_") for name in dataset.variables}).to_netcdf(
+            target, engine="h5netcdf"
+        )
+        return
+    if isinstance(result, pd.DataFrame):
+        pieces: Any = [result]
+    else:
+        step = max(1, 2**20 // max(1, result[:1].size))
+        starts = range(0, max(1, len(result)), step)
+        pieces = (_table(result[start : start + step].to_dataset(name="value").compute()) for start in starts)
+    if suffix == ".csv":
+        for number, piece in enumerate(pieces):
+            piece.to_csv(target, mode="a" if number else "w", header=not number, index=False)
+        return
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    tables = (pa.Table.from_pandas(piece, preserve_index=False) for piece in pieces)
+    first = next(tables)
+    with pq.ParquetWriter(target, first.schema) as writer:
+        writer.write_table(first)
+        for table in tables:
+            writer.write_table(table)

@@ -1,0 +1,95 @@
+"""Looking after a store: what it holds, whether it is sound, and giving back its dead space."""
+
+import json
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numcodecs
+
+from tfpipe.folder import Folder
+from tfpipe.store.catalog import DamagedCatalog, read_catalog, read_state
+from tfpipe.store.documents import group_files, is_metadata
+from tfpipe.store.writer import is_sound, open_writer, report_damage
+
+
+def _in_threads(calls: Sequence[Callable[[], Any]]) -> list[Any]:
+    with ThreadPoolExecutor(4) as pool:
+        return list(pool.map(lambda call: call(), calls))
+
+
+def _size(folder: Folder) -> int:
+    return sum(size for size, _ in folder.files().values())
+
+
+def info(store: Folder) -> dict[str, Any]:
+    state = read_state(store)
+    groups = {}
+    for name, group in state.groups.items():
+        catalog = read_catalog(store, group.catalog, own=False)
+        groups[name] = {
+            "kind": group.settings["kind"],
+            "records": int(catalog["record"].nunique()),
+            "segments": group.live,
+            "dead_segments": group.rows - group.live,
+            "channels": list(group.channels),
+            "frequency": {
+                "count": len(group.frequency),
+                "first": group.frequency[0],
+                "last": group.frequency[-1],
+            },
+            "time": {"count": len(group.time), "first": group.time[0], "last": group.time[-1]},
+            "labels": {
+                str(label): int(n) for label, n in catalog["label"].value_counts().sort_index().items()
+            },
+            "columns": [column for column in catalog if not column.startswith("_")],
+            "bytes": _size(store / name),
+        }
+    return {"format": state.format, "commit": state.commit, "representations": groups}
+
+
+def verify(store: Folder) -> list[str]:
+    """The keys of the missing or damaged files. Each is noted in the store, for the next run to mend."""
+    state, damaged = read_state(store), []
+    for group in state.groups.values():
+        chunks = group.keys()
+        sound = _in_threads([partial(is_sound, store, group, *place) for place in chunks.values()])
+        damaged += [key for key, good in zip(chunks, sound, strict=True) if not good]
+        try:
+            small = group_files(group, read_catalog(store, group.catalog))
+        except (FileNotFoundError, DamagedCatalog):
+            damaged.append(group.catalog)
+            continue
+        unlike = [
+            key for key in small if not store.exists(key) or not _alike(key, store.read(key), small[key])
+        ]
+        if read_state(store).commit == state.commit:  # or else a writer has changed them meanwhile
+            damaged += unlike
+    for key in damaged:
+        with suppress(PermissionError):  # a reader may check a store that it cannot write to
+            report_damage(store, key)
+    return damaged
+
+
+def _alike(key: str, found: bytes, expected: bytes) -> bool:
+    """Compare contents, since another version of zarr may write the same values as other bytes."""
+    try:
+        if is_metadata(key):
+            return bool(json.loads(found).get("shape") == json.loads(expected).get("shape"))
+        return bytes(numcodecs.Zstd().decode(found)) == bytes(numcodecs.Zstd().decode(expected))
+    except (ValueError, RuntimeError):
+        return False
+
+
+def compact(store: Folder) -> int:
+    """Delete everything but the live segments. Returns the bytes freed."""
+    read_state(store)
+    before = _size(store)
+    with open_writer(store) as writer:
+        for name, group in list(writer.state.groups.items()):
+            if group.live < group.rows:
+                writer.compact(name, _in_threads)
+        writer.tidy()
+    return before - _size(store)
