@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 from tfpipe.errors import InputError
 
 if TYPE_CHECKING:
-    from tfpipe.api import ingest, predict, run
+    from tfpipe.api import ingest, predict, run, stages, stationarity
     from tfpipe.store.query import open_store
     from tfpipe.tfr import transform
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "ingest", "open_store", "predict", "run", "transform"]
+__all__ = ["InputError", "ingest", "open_store", "predict", "run", "stages", "stationarity", "transform"]
 
 _HOMES = {"transform": "tfpipe.tfr", "open_store": "tfpipe.store.query"}
 

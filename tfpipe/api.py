@@ -20,6 +20,16 @@ def ingest(study: Place, **options: Any) -> Summary:
     return execute("ingest", study, Options(**options))
 
 
+def stages(study: Place, **options: Any) -> Summary:
+    """`tfpipe stages`, with the options of `run`."""
+    return execute("stages", study, Options(**options))
+
+
+def stationarity(study: Place, **options: Any) -> Summary:
+    """`tfpipe stationarity`, with the options of `run`."""
+    return execute("stationarity", study, Options(**options))
+
+
 def predict(model: Place, paths: Place | Sequence[Place], **options: Any) -> pd.DataFrame:
     """`tfpipe predict`: a row per segment. `attrs["skipped"]` gives the reason for each record left out."""
     listed = list(paths) if isinstance(paths, Sequence) and not isinstance(paths, str) else [paths]

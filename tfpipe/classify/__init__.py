@@ -9,7 +9,7 @@ from typing import Annotated
 import numpy as np
 
 from tfpipe.arrays import Array
-from tfpipe.classify import kernels, linear, neighbors, trees
+from tfpipe.classify import kernels, linear, neighbors, stepwise, trees
 from tfpipe.classify.problem import ClassifierOptions, Memo, Problem, State
 from tfpipe.errors import InputError
 from tfpipe.settings import one_of
@@ -50,6 +50,12 @@ CLASSIFIERS = {
     "tree": Classifier("pruned entropy tree", trees.fit_tree, trees.sum_leaves, ("pruning",)),
     "logistic": Classifier("logistic regression", linear.fit_logistic, linear.score_linear, ("c",)),
     "lda": Classifier("shrinkage LDA", linear.fit_lda, linear.score_linear),
+    "stepwise": Classifier(
+        "stepwise LDA by Mahalanobis distance",
+        stepwise.fit_stepwise,
+        stepwise.score_stepwise,
+        ("p_enter", "p_remove", "max_features"),
+    ),
     "ridge": Classifier("ridge regression", linear.fit_ridge, linear.score_linear, ("alpha",)),
     "svm": Classifier("support vector machine", kernels.fit_svm, kernels.score_svm, ("c", "gamma")),
     "boosted_trees": Classifier("gradient-boosted trees", trees.fit_boosted, trees.score_boosted, ("trees",)),

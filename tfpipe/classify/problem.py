@@ -22,6 +22,9 @@ class ClassifierOptions(Settings):
     hidden: int | None = Field(default=None, ge=1)
     trees: int = Field(default=100, ge=1)
     pruning: float = Field(default=0.01, ge=0)
+    p_enter: float = Field(default=0.05, gt=0, lt=1)
+    p_remove: float = Field(default=0.1, gt=0, le=1)
+    max_features: int = Field(default=20, ge=1)
     class_weight: Literal["none", "balanced"] = "none"
     standardize: bool | None = None
 

@@ -31,7 +31,39 @@ def _run(job: Job, stage: Stage) -> Summary:
     return summary
 
 
-COMMANDS: dict[str, Callable[[Job, Stage], Summary]] = {"ingest": _ingest, "run": _run}
+def _stages(job: Job, stage: Stage) -> Summary:
+    from tfpipe.pipeline.stages import compare_groups, measure_stages, windowed
+    from tfpipe.pipeline.stages_results import write_stages
+
+    job = windowed(job)
+    ingested = stage(ingest, job)
+    measured = stage(measure_stages, job, ingested)
+    compared = stage(compare_groups, job, measured)
+    summary: Summary = stage(write_stages, job, ingested, measured, compared)
+    return summary
+
+
+def _stationarity(job: Job, stage: Stage) -> Summary:
+    from tfpipe.pipeline.parts import export_parts, map_variability, with_signals
+    from tfpipe.pipeline.stationarity import index_parts, measure_distances
+    from tfpipe.pipeline.stationarity_results import write_stationarity
+
+    job = with_signals(job)
+    ingested = stage(ingest, job)
+    split = stage(map_variability, job, ingested)
+    stage(export_parts, job, split)
+    indices = stage(index_parts, job, split)
+    distances = stage(measure_distances, job, split)
+    summary: Summary = stage(write_stationarity, job, ingested, split, indices, distances)
+    return summary
+
+
+COMMANDS: dict[str, Callable[[Job, Stage], Summary]] = {
+    "ingest": _ingest,
+    "run": _run,
+    "stages": _stages,
+    "stationarity": _stationarity,
+}
 
 
 def execute(

@@ -13,6 +13,8 @@ from tfpipe.folder import Folder, absolute
 from tfpipe.segments import SegmentSettings
 from tfpipe.settings import Settings
 from tfpipe.study.methods import Method, expand
+from tfpipe.study.stages import StageSettings
+from tfpipe.study.stationarity import StationaritySettings
 from tfpipe.tfr import KINDS
 
 
@@ -71,6 +73,8 @@ class Study(Settings):
     representations: dict[str, dict[str, Any]] = {}
     methods: list[dict[str, Any]] = []
     evaluation: Evaluation = Evaluation()
+    stages: StageSettings = StageSettings()
+    stationarity: StationaritySettings = StationaritySettings()
 
     def declared(self) -> dict[str, Representation]:
         """The representations that the file names. A method may name a kind that has no table."""

@@ -1,0 +1,1 @@
+"""Staged protocols and the stationary split: arrays in, arrays out."""
