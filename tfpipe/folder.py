@@ -1,15 +1,26 @@
 """A folder on a file system or an object store, whose files appear whole or not at all."""
 
+import errno
 import os
 import uuid
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from tfpipe.errors import InputError
+from tfpipe.errors import InputError, StoreError, reason
+
+
+class Unreachable(StoreError):
+    """An object store does not answer. Trying again later may work."""
+
+
+def is_network_fault(error: BaseException | None) -> bool:
+    """Python's errors for a connection that failed, and botocore's, which are not among them."""
+    names = {kind.__name__ for kind in type(error).__mro__}
+    return bool(names & {"ConnectionError", "HTTPClientError", "TimeoutError"})
 
 
 def absolute(place: str | os.PathLike[str], beside: str | None = None) -> str:
@@ -53,17 +64,55 @@ class Folder:
     def path(self, name: str) -> str:
         return f"{self.url}/{name}"
 
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        """Turn what a driver raises for a missing key or a silent server into a cause and a remedy."""
+        try:
+            yield
+        except Exception as error:
+            if self.local or isinstance(error, InputError):
+                raise
+            if is_network_fault(error):
+                raise Unreachable(
+                    f"{self.url} cannot be reached ({reason(error)}). Check the endpoint and the network."
+                ) from error
+            if "Credentials" in type(error).__name__:
+                raise StoreError(f"{self.url} cannot be opened ({error}). Set your access keys.") from error
+            raise
+
     def exists(self, name: str) -> bool:
-        return os.path.exists(self.path(name)) if self.local else bool(self.fs.isfile(self.path(name)))
+        if self.local:
+            return os.path.exists(self.path(name))
+        try:
+            with self._explained():  # fsspec's `isfile` takes any failure for absence
+                return bool(self.fs.info(self.path(name))["type"] == "file")
+        except FileNotFoundError:
+            return False
 
     def read(self, name: str, start: int | None = None, end: int | None = None) -> bytes:
-        content: bytes = self.fs.cat_file(self.path(name), start=start, end=end)
+        with self._explained():
+            content: bytes = self.fs.cat_file(self.path(name), start=start, end=end)
         return content
 
+    def _put(self, name: str, content: bytes, conditions: dict[str, Any]) -> None:
+        try:
+            with self._explained():
+                self.fs.pipe_file(self.path(name), content, **conditions)
+        except OSError as error:
+            answer = getattr(error.__cause__, "response", {}).get("Error", {}).get("Code")
+            if answer in ("PreconditionFailed", "ConditionalRequestConflict"):
+                raise FileExistsError(errno.EEXIST, "Another writer came first", self.path(name)) from error
+            if answer == "NoSuchBucket":
+                raise StoreError(f"the bucket of {self.url} does not exist. Create it first.") from error
+            raise
+
     def write(self, name: str, content: bytes | memoryview, durable: bool = True, **conditions: Any) -> None:
-        """Replace a file atomically. `durable` waits for the disk; `conditions` go to an object store."""
+        """Replace a file atomically. `durable` waits for the disk.
+
+        `conditions` go to an object store. FileExistsError says that one of them does not hold.
+        """
         if not self.local:
-            self.fs.pipe_file(self.path(name), bytes(content), **conditions)
+            self._put(name, bytes(content), conditions)
             return
         target = Path(self.path(name))
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -83,7 +132,9 @@ class Folder:
         """Every file below, by its relative name, with its size and the time of its last change."""
         prefix = len(self.fs._strip_protocol(self.url)) + 1
         found = {}
-        for path, info in self.fs.find(self.url, detail=True).items():
+        with self._explained():
+            listed = self.fs.find(self.url, detail=True)
+        for path, info in listed.items():
             changed = info.get("mtime") or info.get("LastModified") or info.get("created") or 0.0
             found[path[prefix:]] = (
                 info["size"],
@@ -94,7 +145,7 @@ class Folder:
     def remove(self, names: Iterable[str]) -> None:
         paths = [self.path(name) for name in names]
         if paths and not self.local:
-            with suppress(FileNotFoundError):
+            with suppress(FileNotFoundError), self._explained():
                 self.fs.rm(paths)
             return
         for path in map(Path, paths):

@@ -1,36 +1,55 @@
-"""Prefect's settings, read without importing it."""
+"""Prefect's settings, read without importing it: that takes seconds, and starts its analytics."""
 
 import os
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 DEFAULTS = {
+    "DO_NOT_TRACK": "1",
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
     "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
-    "DO_NOT_TRACK": "1",
+    "PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS": "false",
+    "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
     "PREFECT_SERVER_EPHEMERAL_ENABLED": "true",
+    # Making a new database can take longer than Prefect's own limit of 20 s.
     "PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS": "180",
 }
 
 
-def _profile() -> dict[str, str]:
-    home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
+def _toml(path: str | Path) -> dict[str, Any]:
     try:
-        profiles = tomllib.loads(
-            Path(os.environ.get("PREFECT_PROFILES_PATH", home / "profiles.toml")).read_text()
-        )
-    except (OSError, tomllib.TOMLDecodeError):
+        return tomllib.loads(Path(path).read_text(encoding="utf-8"))
+    except (OSError, ValueError):  # Prefect reports a file that it cannot read
         return {}
-    active = os.environ.get("PREFECT_PROFILE", profiles.get("active"))
-    return dict(profiles.get("profiles", {}).get(active, {}))
+
+
+def _variables(table: dict[str, Any], prefix: str = "PREFECT") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        name = f"{prefix}_{key.upper()}"
+        yield from _variables(value, name) if isinstance(value, dict) else [(name, value)]
+
+
+def user_settings() -> dict[str, Any]:
+    """By their names as environment variables, from each of Prefect's sources in its order of precedence."""
+    given = dict(_variables(_toml("pyproject.toml").get("tool", {}).get("prefect", {})))
+    given.update(_variables(_toml("prefect.toml")))
+    if os.path.isfile(".env"):
+        from dotenv import dotenv_values
+
+        given.update((name, value) for name, value in dotenv_values(".env").items() if name[:8] == "PREFECT_")
+    given.update(os.environ)
+    home = Path(os.environ.get("PREFECT_HOME") or "~/.prefect").expanduser()
+    profiles = _toml(given.get("PREFECT_PROFILES_PATH") or home / "profiles.toml")
+    active = os.environ.get("PREFECT_PROFILE") or profiles.get("active")
+    return {**profiles.get("profiles", {}).get(active, {}), **given}
 
 
 def apply_defaults() -> None:
-    profile = _profile()
-    for name, value in DEFAULTS.items():
-        if name not in profile:
-            os.environ.setdefault(name, value)
+    given = user_settings()
+    os.environ.update({name: value for name, value in DEFAULTS.items() if name not in given})
 
 
 def server_is_configured() -> bool:
-    return bool(os.environ.get("PREFECT_API_URL") or _profile().get("PREFECT_API_URL"))
+    return bool(user_settings().get("PREFECT_API_URL"))

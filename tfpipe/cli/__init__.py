@@ -8,6 +8,7 @@ from importlib import import_module
 
 from tfpipe.cli.parser import build_parser
 from tfpipe.errors import InputError
+from tfpipe.pipeline.cluster import WorkersLost
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -18,6 +19,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         getattr(import_module(f"tfpipe.cli.{module}"), function)(given)
     except InputError as error:
         return _fail(str(error), 2)
+    except WorkersLost as error:
+        return _fail(str(error), 1)
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:

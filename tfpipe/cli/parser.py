@@ -45,6 +45,22 @@ def _study_flags(command: ArgumentParser) -> None:
     _cluster_flags(command)
 
 
+def _serve_flags(serve: ArgumentParser) -> None:
+    _study_flags(serve)
+    serve.add_argument("--cron", required=True, metavar="WHEN", help='such as "0 2 * * *": nightly at two')
+    serve.add_argument(
+        "--timezone", default="UTC", metavar="ZONE", help="such as Europe/Berlin (default: UTC)"
+    )
+    serve.add_argument(
+        "--command",
+        dest="scheduled",
+        choices=[*STUDY_COMMANDS, "predict"],
+        default="run",
+        help="default: run. For predict, STUDY is a model, --root the new recordings and --out a CSV file",
+    )
+    serve.add_argument("--name", help="of the Prefect deployment (default: from STUDY and --out)")
+
+
 def build_parser() -> ArgumentParser:
     parser = ArgumentParser(
         "tfpipe", description="Time-frequency features and method comparison for archives of biosignals."
@@ -67,7 +83,12 @@ def build_parser() -> ArgumentParser:
     predict.add_argument("model", metavar="MODEL", help="a model.tfpipe")
     predict.add_argument("paths", nargs="+", metavar="PATH", help="files, folders or zips")
     predict.add_argument("--out", required=True, metavar="FILE.csv")
+    predict.add_argument(
+        "--only-new", action="store_true", help="keep the rows that FILE.csv has for unchanged recordings"
+    )
     _cluster_flags(predict)
+    _prefect_flag(predict)
+    _serve_flags(_add(commands, "serve", "studies:serve", "run a command on a schedule, until stopped"))
 
     _store_commands(commands.add_parser("store", help="look into, query, verify or compact a store"))
     _add(

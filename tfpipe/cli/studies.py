@@ -3,8 +3,9 @@
 from argparse import Namespace
 from dataclasses import fields, replace
 
-from tfpipe.cli.terminal import print_left_out, print_summary, print_table, progress_bars
-from tfpipe.pipeline.options import Options
+from tfpipe.cli.terminal import print_summary, progress_bars
+from tfpipe.pipeline.options import SCHEDULED_SETTLE, Options
+from tfpipe_flows import server_is_configured
 
 
 def options_of(given: Namespace) -> Options:
@@ -13,13 +14,11 @@ def options_of(given: Namespace) -> Options:
 
 
 def run(given: Namespace) -> None:
-    from tfpipe_flows import server_is_configured
-
     with progress_bars() as progress:
         if given.prefect or server_is_configured():
-            from tfpipe_flows.studies import execute_as_flow
+            from tfpipe_flows.foreground import run_flow
 
-            summary = execute_as_flow(given.command, given.study, options_of(given), progress)
+            summary = run_flow(given.command, given.study, options_of(given), progress)
         else:
             from tfpipe.pipeline.commands import execute
 
@@ -44,13 +43,24 @@ def init(given: Namespace) -> None:
 
 
 def predict(given: Namespace) -> None:
-    from tfpipe.pipeline.predict import predict
-
+    options = options_of(given)
     with progress_bars() as progress:
-        found = predict(given.model, given.paths, options_of(given), progress)
-    print(
-        f"{found.segments['record'].nunique():,} records, {len(found.segments):,} segments ({len(found.skipped)} skipped)"
-    )
-    print_left_out(found.skipped, found.dropped, found.notes)
-    print_table(["label", "segments"], found.segments["label"].value_counts().items())
-    print("Wrote " + ", ".join(found.files))
+        if given.prefect or server_is_configured():
+            from tfpipe_flows.foreground import run_flow
+
+            more = {"paths": given.paths, "only_new": given.only_new}
+            summary = run_flow("predict", given.model, options, progress, **more)
+        else:
+            from tfpipe.pipeline.predict import predict
+
+            summary = predict(given.model, given.paths, options, progress, only_new=given.only_new).summary()
+    print_summary(summary)
+
+
+def serve(given: Namespace) -> None:
+    from tfpipe_flows.schedule import serve
+
+    options = options_of(given)
+    if given.settle is None:
+        options = replace(options, settle=SCHEDULED_SETTLE)
+    serve(given.scheduled, given.study, options, given.cron, given.timezone, given.name)

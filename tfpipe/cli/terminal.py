@@ -1,6 +1,6 @@
 """Progress bars, and the lines that close a command."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -46,32 +46,35 @@ def print_table(headings: list[str], rows: Iterable[Iterable[object]]) -> None:
     console.print(table)
 
 
-def print_left_out(skipped: Mapping[str, str], dropped: Mapping[str, int], notes: Iterable[str]) -> None:
-    for record, why in list(skipped.items())[:MOST_SKIPPED]:
-        print(f"Skipped {record}: {why}")
-    if len(skipped) > MOST_SKIPPED:
-        print(f"Skipped {len(skipped) - MOST_SKIPPED} more.")
-    if dropped:
-        print("Segments dropped: " + ", ".join(f"{count:,} ({why})" for why, count in dropped.items()))
-    for note in notes:
-        print(f"Note: {note}")
-
-
 def print_summary(summary: dict[str, Any]) -> None:
     """A command's summary may have `headline`: rows of texts, the first of which are the headings."""
-    counts = [f"{summary[key]:,} {key}" for key in ("records", "segments", "computed", "reused")]
-    print(
-        f"{counts[0]}, {counts[1]} ({counts[2]}, {counts[3]}, {len(summary['skipped'])} skipped) in {summary['seconds']} s"
-    )
-    print_left_out(
-        {item["record"]: item["reason"] for item in summary["skipped"]},
-        summary["dropped_segments"],
-        summary["notes"],
-    )
+    print(counts_of(summary))
+    skipped = summary["skipped"]
+    for item in skipped[:MOST_SKIPPED]:
+        print(f"Skipped {item['record']}: {item['reason']}")
+    if len(skipped) > MOST_SKIPPED:
+        print(f"Skipped {len(skipped) - MOST_SKIPPED} more.")
+    if dropped := summary["dropped_segments"]:
+        print("Segments dropped: " + ", ".join(f"{count:,} ({why})" for why, count in dropped.items()))
+    for note in summary["notes"]:
+        print(f"Note: {note}")
     if headline := summary.get("headline"):
         print()
         print_table(headline[0], headline[1:])
         print()
     for warning in summary["warnings"]:
         print(f"Warning: {warning}")
-    print(f"Report: {summary['out']}/report.html" if headline else f"Store: {summary['store']}")
+    print(whereabouts(summary))
+
+
+def counts_of(summary: dict[str, Any]) -> str:
+    counts = "{records:,} records, {segments:,} segments ({computed:,} computed, {reused:,} reused"
+    return f"{counts.format(**summary)}, {len(summary['skipped'])} skipped) in {summary['seconds']} s"
+
+
+def whereabouts(summary: dict[str, Any]) -> str:
+    if "store" not in summary:
+        return "Wrote " + ", ".join(summary["files"])
+    return (
+        f"Report: {summary['out']}/report.html" if summary.get("headline") else f"Store: {summary['store']}"
+    )

@@ -2,16 +2,17 @@
 
 import logging
 import os
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, TypeVar
 
-import tfpipe
 from tfpipe.errors import InputError, reason
-from tfpipe.folder import Folder
+from tfpipe.pipeline.worker import ENVIRONMENT, LOCAL, inspection
 
 T = TypeVar("T")
 Item = TypeVar("Item")
@@ -19,20 +20,24 @@ Item = TypeVar("Item")
 LEAST_MEMORY = 400 * 10**6
 IN_FLIGHT = 3
 """Tasks per worker thread that the scheduler knows of at a time."""
+CONNECT_SECONDS = 15
 WAIT_FOR_WORKERS = 600
-LOCAL = {
-    "distributed.nanny.pre-spawn-environ.OMP_NUM_THREADS": 1,
-    "distributed.nanny.pre-spawn-environ.OPENBLAS_NUM_THREADS": 1,
-    "distributed.nanny.pre-spawn-environ.MKL_NUM_THREADS": 1,
-    # Dask's 64 kB hands every block back to the system, and page faults then take a third of the time.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
-    # A worker that holds only its own working memory would never be resumed.
-    "distributed.worker.memory.pause": False,
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.tick.limit": "1h",
-    "distributed.admin.system-monitor.gil.enabled": False,
-}
+RECOUNT_SECONDS = 5
+KILLER = "Reading it killed the worker, again and again. Check the file, or raise --memory-limit."
+
+
+class SchedulerAway(InputError):
+    """The cluster cannot be reached. Trying again later may work."""
+
+
+class WorkersLost(RuntimeError):
+    """Workers died under one task too often. Trying again later may work."""
+
+
+def outermost(place: str) -> str:
+    """The path itself, or the zip that it leads into."""
+    path, zipped, _ = place.partition(".zip/")
+    return path + zipped.rstrip("/")
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,21 @@ class Call:
 
 def _invoke(function: Callable[..., T], *results: Any) -> T:
     return function(*results)
+
+
+def _invoke_if_fit(inspect: Callable[[Any], str], function: Callable[..., T], *results: Any) -> T:
+    """A worker may have joined, or been restarted, since the run checked them all."""
+    from distributed import get_worker
+
+    _refuse([inspect(get_worker())])
+    return function(*results)
+
+
+def _refuse(faults: Iterable[str]) -> None:
+    if named := "; ".join(filter(None, faults)):
+        raise InputError(
+            f"{named}. Every worker needs this version of tfpipe, and the data at the same paths."
+        )
 
 
 def _silent(stage: str, done: float, total: float) -> None:
@@ -62,6 +82,7 @@ class Cluster:
     must_see: dict[str, str] = field(default_factory=dict)
     """What every worker has to find, by what it is: a path or a URL."""
     _closing: ExitStack = field(default_factory=ExitStack)
+    _counted: float = field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:
         if self.workers is not None and self.workers < 1:
@@ -74,8 +95,24 @@ class Cluster:
     def __enter__(self) -> "Cluster":
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, kind: Any = None, error: BaseException | None = None, trace: Any = None) -> None:
+        client = self.__dict__.get("client")
         self._closing.close()
+        if client is None or error is None:
+            return
+        from distributed import KilledWorker
+        from distributed.client import ClosedClientError
+        from distributed.comm.core import CommClosedError
+
+        if isinstance(error, KilledWorker):
+            raise WorkersLost(
+                f"workers died again and again in {str(error.task).rpartition('-')[0]}, most likely for lack "
+                "of memory. Raise their memory limit, and run again: what was finished is kept."
+            ) from error
+        if self.scheduler and isinstance(error, CancelledError | ClosedClientError | CommClosedError):
+            raise SchedulerAway(
+                f"the Dask scheduler at {self.scheduler} went away. Run again: what was finished is kept."
+            ) from error
 
     @property
     def _limit(self) -> int:
@@ -98,7 +135,9 @@ class Cluster:
         )
         if self.scheduler:
             try:
-                client = self._closing.enter_context(Client(self.scheduler, set_as_default=False, timeout=15))
+                client = self._closing.enter_context(
+                    Client(self.scheduler, set_as_default=False, timeout=CONNECT_SECONDS)
+                )
             except (OSError, ValueError, TypeError, RuntimeError) as error:
                 raise SchedulerAway(
                     f"no Dask scheduler answers at {self.scheduler} ({reason(error)}). "
@@ -122,6 +161,10 @@ class Cluster:
         return self._closing.enter_context(Client(local, set_as_default=False))
 
     @cached_property
+    def _inspect(self) -> Callable[[Any], str]:
+        return inspection(os.urandom(12).hex(), dict(self.must_see))
+
+    @property
     def _remote(self) -> list[dict[str, Any]]:
         return list(self.client.scheduler_info(n_workers=-1)["workers"].values())
 
@@ -158,56 +201,46 @@ class Cluster:
                     f"{self.scheduler} has no workers. Start some with `dask worker`."
                 ) from None
             self.progress("Waiting for a worker", 1, 1)
-        version, places = tfpipe.__version__, dict(self.must_see)
-
-        def fault() -> str:  # defined here so that it travels whole, even to a worker without tfpipe
-            try:
-                import tfpipe as theirs
-                from tfpipe.pipeline.cluster import prepare_worker
-            except ImportError as error:
-                return f"cannot import tfpipe ({error})"
-            return (
-                prepare_worker(places)
-                if theirs.__version__ == version
-                else f"runs tfpipe {theirs.__version__}, not {version}"
-            )
-
-        names = {address: w["name"] for address, w in client.scheduler_info(n_workers=-1)["workers"].items()}
-        faults = [
-            f"worker {names.get(address, '')} at {address} {text}"
-            for address, text in client.run(fault).items()
-            if text
-        ]
-        if faults:
-            raise InputError(
-                f"{'; '.join(faults)}. Every worker needs this version of tfpipe, and the data at the same paths."
-            )
+        _refuse(client.run(self._inspect).values())
 
     def submit(self, function: Callable[..., Any], *needs: Any) -> Any:
         name = getattr(getattr(function, "func", function), "__name__", "task").strip("_")
-        return self.client.submit(_invoke, function, *needs, key=f"{name}-{os.urandom(12).hex()}")
+        invoke = partial(_invoke_if_fit, self._inspect) if self.scheduler else _invoke
+        return self.client.submit(invoke, function, *needs, key=f"{name}-{os.urandom(12).hex()}")
 
-    def as_done(self, calls: Iterable[tuple[Item, Call]]) -> Iterator[tuple[Item, Any]]:
-        """Run the calls, and yield each one's item and finished future. `calls` is read as there is room."""
+    def _room(self) -> int:
+        """How many tasks to keep in flight. Another's scheduler may gain and lose workers during a run."""
+        if self.scheduler and time.monotonic() > self._counted + RECOUNT_SECONDS:
+            self.__dict__.pop("threads", None)
+            self._counted = time.monotonic()
+        return IN_FLIGHT * self.threads
+
+    def as_done(self, calls: Iterable[tuple[Item, Call]], alone: bool = False) -> Iterator[tuple[Item, Any]]:
+        """Run the calls, and yield each one's item and finished future. `calls` is read as there is room.
+
+        With `alone`, they run one at a time.
+        """
         waiting = iter(calls)
         first = next(waiting, None)
         if first is None:
             return
         from distributed import as_completed
 
-        running, items = as_completed(loop=self.client.loop), {}
+        running = as_completed(loop=self.client.loop)
+        items: dict[str, Item] = {}
+        waiting = chain([first], waiting)
 
-        def start(more: Iterable[tuple[Item, Call]]) -> None:
-            for item, call in more:
+        def fill() -> None:
+            for item, call in islice(waiting, max(0, (1 if alone else self._room()) - len(items))):
                 future = self.submit(call.function, *call.needs)
                 items[future.key] = item
                 running.add(future)
 
-        start([first])
-        start(islice(waiting, IN_FLIGHT * self.threads - 1))
+        fill()
         for future in running:
-            start(islice(waiting, 1))
-            yield items.pop(future.key), future
+            item = items.pop(future.key)
+            fill()
+            yield item, future
 
     def run_all(self, functions: Sequence[Callable[[], T]]) -> list[T]:
         """The results of the functions, in their order."""
@@ -219,7 +252,8 @@ class Cluster:
     ) -> Iterator[tuple[Item, T | str]]:
         """`function(batch, *needs)` gives a result for each record of a batch; `sizes` are their bytes.
 
-        A batch that keeps killing its worker is run record by record, and the culprit gets a reason.
+        Dask blames a worker's death on every task that it held. So the batches that it gives up are run
+        again one record at a time, and only a record that kills workers by itself gets a reason.
         """
         if not records:
             return
@@ -234,43 +268,23 @@ class Cluster:
                 held = 0
             batches[-1].append(record)
             held += size
-        while batches:
-            calls, batches = [(batch, Call(partial(function, batch), needs)) for batch in batches], []
-            for batch, future in self.as_done(calls):
-                try:
-                    yield from zip(batch, future.result(), strict=True)
-                except KilledWorker:
-                    if len(batch) > 1:
-                        batches += [[record] for record in batch]
-                    else:
-                        yield (
-                            batch[0],
-                            "Reading it killed the worker, again and again. Check the file, or raise --memory-limit.",
-                        )
-
-
-class SchedulerAway(InputError):
-    """The cluster cannot be reached. Trying again later may work."""
-
-
-def prepare_worker(places: dict[str, str]) -> str:
-    """Give BLAS one thread per task. Returns what this worker cannot see, if anything."""
-    import scipy.linalg  # noqa: F401  (loads its BLAS, so that the limit reaches it)
-    import threadpoolctl
-
-    threadpoolctl.threadpool_limits(1)
-    for what, place in places.items():
-        try:
-            if not Folder(place).fs.exists(place):
-                return f"cannot see {what}, {place}"
-        except Exception as error:
-            return f"cannot see {what}, {place} ({reason(error)})"
-    return ""
+        suspects: list[Item] = []
+        for batch, future in self.as_done((own, Call(partial(function, own), needs)) for own in batches):
+            try:
+                yield from zip(batch, future.result(), strict=True)
+            except KilledWorker:
+                suspects += batch
+        calls = ((record, Call(partial(function, [record]), needs)) for record in suspects)
+        for record, future in self.as_done(calls, alone=True):
+            try:
+                yield record, future.result()[0]
+            except KilledWorker:
+                yield record, KILLER
 
 
 def _restore_environment(before: dict[str, str]) -> None:
     """Dask sets the workers' variables in this process, to pass them on."""
-    for key in (name.rpartition(".")[2] for name in LOCAL if "environ" in name):
+    for key in ENVIRONMENT:
         if key in before:
             os.environ[key] = before[key]
         else:

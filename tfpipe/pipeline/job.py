@@ -5,15 +5,16 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import PurePath
 from typing import Any
 
 from tfpipe.archive import Listing, find
 from tfpipe.errors import InputError
 from tfpipe.folder import Folder, absolute
-from tfpipe.pipeline.cluster import Cluster
-from tfpipe.pipeline.options import Options
+from tfpipe.pipeline.cluster import Cluster, outermost
+from tfpipe.pipeline.options import Options, default_out
+from tfpipe.pipeline.settle import settled
 from tfpipe.store.lock import TOKEN
 from tfpipe.store.writer import Writer, open_writer
 from tfpipe.study import Study, load_study
@@ -41,17 +42,7 @@ class Job:
     @cached_property
     def listing(self) -> Listing:
         """The archive's records. One whose file is still growing is left for the next run."""
-        listing = find(self.study.archive)
-        newest = max((entry.modified for entry in listing.entries), default=0.0)
-        if (wait := min(newest + self.settle - time.time(), self.settle)) > 0:
-            time.sleep(max(wait, self.settle / 2))
-            later = {entry.name: entry.signature for entry in find(self.study.archive).entries}
-            growing = {entry.name for entry in listing.entries if later.get(entry.name) != entry.signature}
-            listing.entries = [entry for entry in listing.entries if entry.name not in growing]
-            listing.skipped += [
-                (name, "It is still being written. The next run will take it.") for name in growing
-            ]
-        return listing
+        return settled(partial(find, self.study.archive), self.settle)
 
     @cached_property
     def writer(self) -> Writer:
@@ -67,14 +58,14 @@ def open_job(
     study: str | os.PathLike[str], options: Options, progress: Progress | None = None
 ) -> Iterator[Job]:
     loaded, name = load_study(study, options.root), PurePath(os.fspath(study)).stem
-    out = Folder(absolute(options.out or f"out/{name}"))
+    out = Folder(absolute(options.out or default_out(study)))
     store = Folder(absolute(options.store)) if options.store else out / "store.zarr"
     for flag, folder in (("--out", out), ("--store", store)):
-        if folder.local and any(os.path.isfile(path) for path in (folder.url, *PurePath(folder.url).parents)):
+        path = PurePath(folder.url)
+        if folder.local and any(map(os.path.isfile, (path, *path.parents))):
             raise InputError(f"{flag} {folder.url} is a file, or lies under one. Give a folder.")
     with ExitStack() as closing:
         cluster = closing.enter_context(Cluster(options.workers, options.memory_limit, options.scheduler))
         cluster.progress = progress or cluster.progress
-        root, zipped, _ = loaded.archive.root.partition(".zip/")
-        cluster.must_see["the archive"] = root + zipped.rstrip("/")
+        cluster.must_see["the archive"] = outermost(loaded.archive.root)
         yield Job(loaded, name, out, store, cluster, options.settle, closing)

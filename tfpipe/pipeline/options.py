@@ -2,8 +2,13 @@
 
 import os
 from dataclasses import dataclass
+from pathlib import PurePath
+
+from tfpipe.folder import absolute
 
 Place = str | os.PathLike[str]
+SCHEDULED_SETTLE = 10.0
+"""Nobody waits for a scheduled run, so it can watch new files for longer."""
 
 
 @dataclass(frozen=True)
@@ -16,3 +21,7 @@ class Options:
     scheduler: str | None = None
     settle: float = 2.0
     """Seconds. A file that was changed so recently is watched, and skipped if it changes again."""
+
+
+def default_out(study: Place) -> str:
+    return absolute(f"out/{PurePath(study).stem}")

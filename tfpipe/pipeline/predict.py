@@ -2,6 +2,7 @@
 
 import io
 import os
+import time
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -17,10 +18,12 @@ from tfpipe.errors import InputError
 from tfpipe.evaluate.metrics import score_columns
 from tfpipe.folder import Folder, absolute
 from tfpipe.model import Model
-from tfpipe.pipeline.cluster import Cluster
+from tfpipe.pipeline.cluster import Cluster, outermost
 from tfpipe.pipeline.cubing import no_segments, or_reason
-from tfpipe.pipeline.job import Progress
+from tfpipe.pipeline.job import Progress, Stage, directly
+from tfpipe.pipeline.ledger import Ledger
 from tfpipe.pipeline.options import Options, Place
+from tfpipe.pipeline.settle import settled
 
 ALONE_BYTES = 2**20
 """Recordings that are smaller than this together are scored sooner than a cluster starts."""
@@ -35,6 +38,26 @@ class Predicted:
     dropped: dict[str, int]
     notes: list[str]
     files: list[str]
+    computed: int
+    """Records that were scored in this run, and not taken from the table of an earlier one."""
+    seconds: float
+
+    def summary(self) -> dict[str, Any]:
+        """The counts, under the keys that a study's summary has."""
+        records, labels = int(self.segments["record"].nunique()), self.segments["label"].value_counts()
+        return {
+            "records": records,
+            "segments": len(self.segments),
+            "computed": self.computed,
+            "reused": records - self.computed,
+            "skipped": [{"record": name, "reason": why} for name, why in sorted(self.skipped.items())],
+            "dropped_segments": self.dropped,
+            "notes": self.notes,
+            "warnings": [],
+            "headline": [["label", "segments"], *([label, str(count)] for label, count in labels.items())],
+            "files": self.files,
+            "seconds": round(self.seconds, 1),
+        }
 
 
 def load_model(path: Place) -> Model:
@@ -46,55 +69,76 @@ def load_model(path: Place) -> Model:
 
 
 def predict(
-    model_path: Place, paths: Sequence[Place], options: Options, progress: Progress | None = None
+    model_path: Place,
+    paths: Sequence[Place],
+    options: Options,
+    progress: Progress | None = None,
+    stage: Stage = directly,
+    only_new: bool = False,
 ) -> Predicted:
-    """Score the recordings in `paths`. With `options.out`, write that file and those that go with it."""
-    model, places = load_model(model_path), [absolute(path) for path in paths]
-    if options.out and os.path.isdir(options.out):
+    """Score the recordings in `paths`. With `options.out`, write that file and those that go with it.
+
+    With `only_new`, rows that the file already has for an unchanged recording and model are kept, and a
+    recording that is still being copied waits for the next run.
+    """
+    started, model, places = time.monotonic(), load_model(model_path), [absolute(path) for path in paths]
+    out = absolute(options.out) if options.out else None
+    if out and os.path.isdir(out):
         raise InputError(f"--out {options.out} is a folder. Give a file, such as predictions.csv.")
-    listing = find_paths(places, model.archive)
-    entries, skipped = listing.entries, dict(listing.skipped)
-    sizes = [entry.size for entry in entries]
+    listing = settled(partial(find_paths, places, model.archive), options.settle if only_new else 0)
+    ledger = Ledger(out, model) if out and only_new else None
+    kept = ledger.current_rows(listing.entries) if ledger else None
+    known = set() if kept is None else set(kept["record"])
+    entries = [entry for entry in listing.entries if entry.name not in known]
     with Cluster(options.workers, options.memory_limit, options.scheduler) as cluster:
         cluster.progress = progress or cluster.progress
-        cluster.must_see = {
-            "the recordings": places[0].partition(".zip/")[0] + ".zip" * (".zip/" in places[0])
-        }
-        scored = {}
-        if sum(sizes) < ALONE_BYTES and not (options.scheduler or options.workers):
-            results: Iterable[tuple[Entry, Any]] = zip(entries, _score(entries, model), strict=True)
-        else:
-            shared = cluster.submit(partial(Model.from_bytes, model.to_bytes(), "the model"))
-            results = cluster.each_record(_score, entries, sizes, shared)
-        dropped: Counter[str] = Counter()
-        for done, (entry, result) in enumerate(results, 1):
-            if isinstance(result, str):
-                skipped[entry.name] = result
-            else:
-                scored[entry.name] = result[:2]
-                dropped.update(result[2])
-            cluster.progress("Scoring", done, len(entries))
-    if not scored:
+        cluster.must_see = {"the recordings": outermost(places[0])}
+        fresh, failed, dropped = stage(score_records, cluster, model, entries)
+    skipped = dict(listing.skipped) | failed
+    tables = [rows for rows in (kept, fresh) if rows is not None]
+    if not tables:
         name = min(skipped, default=str(paths[0]))
         raise InputError(f"no recording could be scored. {name}: {skipped.get(name, 'There is none.')}")
-    names = sorted(scored)
-    starts, scores = (np.concatenate([scored[name][part] for name in names]) for part in (0, 1))
-    table = pd.DataFrame(
-        {
-            "record": np.repeat(names, [len(scored[name][0]) for name in names]),
-            "start": starts,
-            "label": np.array(model.classes)[scores.argmax(axis=1)],
-            **score_columns(model.classes, scores),
-        }
-    )
-    step = model.segments.step or model.layout.seconds
-    events = (
-        merge_windows(table, scores.max(axis=1), model.layout.seconds, step)
-        if model.layout.kind == "window"
-        else None
-    )
-    files = _write(absolute(options.out), table, events, model.classes) if options.out else []
-    return Predicted(table, events, skipped, dict(dropped), listing.notes, files)
+    table = pd.concat(tables).sort_values("record", kind="stable", ignore_index=True)
+    events = None
+    if model.layout.kind == "window":
+        confidence = table.drop(columns=["record", "start", "label"]).to_numpy().max(axis=1)
+        seconds = model.layout.seconds
+        events = merge_windows(table, confidence, seconds, model.segments.step or seconds)
+    files = stage(write_scores, out, table, events, model.classes) if out else []
+    if ledger:
+        ledger.write(entry for entry in listing.entries if entry.name not in failed)
+    computed, spent = len(entries) - len(failed), time.monotonic() - started
+    return Predicted(table, events, skipped, dict(dropped), listing.notes, files, computed, spent)
+
+
+def score_records(
+    cluster: Cluster, model: Model, entries: list[Entry]
+) -> tuple[pd.DataFrame | None, dict[str, str], Counter[str]]:
+    """A row per segment, if there is any; the reasons of the records that have none; what was dropped."""
+    sizes = [entry.size for entry in entries]
+    if not entries or (sum(sizes) < ALONE_BYTES and not (cluster.scheduler or cluster.workers)):
+        results: Iterable[tuple[Entry, Any]] = zip(entries, _score(entries, model), strict=True)
+    else:
+        shared = cluster.submit(partial(Model.from_bytes, model.to_bytes(), "the model"))
+        results = cluster.each_record(_score, entries, sizes, shared)
+    scored, failed, dropped = {}, {}, Counter[str]()
+    for done, (entry, result) in enumerate(results, 1):
+        if isinstance(result, str):
+            failed[entry.name] = result
+        else:
+            scored[entry.name] = result[:2]
+            dropped.update(result[2])
+        cluster.progress("Scoring", done, len(entries))
+    if not scored:
+        return None, failed, dropped
+    starts, scores = (np.concatenate(part, dtype=float) for part in zip(*scored.values(), strict=True))
+    table = {
+        "record": np.repeat(list(scored), [len(own) for own, _ in scored.values()]),
+        "start": starts,
+        "label": np.array(model.classes)[scores.argmax(axis=1)],
+    }
+    return pd.DataFrame(table | score_columns(model.classes, scores)), failed, dropped
 
 
 def _score(entries: list[Entry], model: Model) -> list[tuple[Array, Array, Counter[str]] | str]:
@@ -137,7 +181,9 @@ def merge_windows(table: pd.DataFrame, confidence: Array, seconds: float, step: 
     return events[["record", "onset", "duration", "label", "confidence"]].reset_index(drop=True)
 
 
-def _write(path: str, table: pd.DataFrame, events: pd.DataFrame | None, classes: list[str]) -> list[str]:
+def write_scores(
+    path: str, table: pd.DataFrame, events: pd.DataFrame | None, classes: list[str]
+) -> list[str]:
     folder, name = os.path.split(path)
     files = {name: table.to_csv(index=False).encode()}
     if events is not None:

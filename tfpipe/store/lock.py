@@ -14,7 +14,7 @@ import filelock
 import psutil
 
 from tfpipe.errors import StoreError
-from tfpipe.folder import Folder
+from tfpipe.folder import Folder, Unreachable
 from tfpipe.store.layout import OWN
 
 TOKEN = f"{OWN}/writer"
@@ -64,6 +64,21 @@ def _file_lock(store: Folder) -> Iterator[None]:
         lock.release()
 
 
+def _pid_space() -> str:
+    """Containers may share a host name without seeing each other's processes."""
+    try:
+        return f"{socket.gethostname()} {os.readlink('/proc/self/ns/pid')}"
+    except OSError:
+        return socket.gethostname()
+
+
+def _has_ended(pid: int) -> bool:
+    try:
+        return bool(psutil.Process(pid).status() == psutil.STATUS_ZOMBIE)
+    except psutil.Error as error:
+        return isinstance(error, psutil.NoSuchProcess)
+
+
 @contextmanager
 def _lease(store: Folder) -> Iterator[None]:
     """Numbered objects, of which the highest counts. Only one writer can create the next."""
@@ -74,14 +89,14 @@ def _lease(store: Folder) -> Iterator[None]:
             holder = json.loads(leases.read(earlier[-1]))
         except FileNotFoundError:
             raise _busy(store) from None
-        gone = holder["host"] == socket.gethostname() and not psutil.pid_exists(holder["pid"])
+        gone = holder.get("space") == _pid_space() and _has_ended(holder["pid"])
         if holder["until"] > time.time() and not gone:
             raise _busy(store, f" (process {holder['pid']} on {holder['host']})")
     name = f"{int(earlier[-1]) + 1 if earlier else 0:012d}"
 
     def declare(seconds: float, mode: str = "overwrite") -> None:
-        lease = {"host": socket.gethostname(), "pid": os.getpid(), "until": time.time() + seconds}
-        leases.write(name, json.dumps(lease).encode(), mode=mode)
+        holder = {"host": socket.gethostname(), "space": _pid_space(), "pid": os.getpid()}
+        leases.write(name, json.dumps(holder | {"until": time.time() + seconds}).encode(), mode=mode)
 
     try:
         declare(LEASE_SECONDS, "create")
@@ -94,7 +109,7 @@ def _lease(store: Folder) -> Iterator[None]:
 
     def renew() -> None:
         while not done.wait(LEASE_SECONDS / 6):
-            with suppress(OSError):  # five more tries follow before the lease runs out
+            with suppress(OSError, Unreachable):  # five more tries follow before the lease runs out
                 declare(LEASE_SECONDS)
 
     renewer = threading.Thread(target=renew, daemon=True)
@@ -104,4 +119,5 @@ def _lease(store: Folder) -> Iterator[None]:
     finally:
         done.set()
         renewer.join()
-        declare(-LEASE_SECONDS)
+        with suppress(OSError, Unreachable):  # it then runs out by itself
+            declare(-LEASE_SECONDS)

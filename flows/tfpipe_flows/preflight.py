@@ -1,0 +1,28 @@
+"""What can be refused before Prefect is asked for anything."""
+
+from dataclasses import replace
+
+from tfpipe.errors import InputError
+from tfpipe.pipeline.cluster import Cluster
+from tfpipe.pipeline.compare import check_labels
+from tfpipe.pipeline.job import open_job
+from tfpipe.pipeline.options import Options
+from tfpipe.pipeline.predict import load_model
+from tfpipe.pipeline.survey import try_a_few
+from tfpipe_flows.faults import is_passing
+
+
+def check(command: str, file: str, options: Options) -> None:
+    """Raise InputError for a study, a model or options that cannot work. Nothing is started or written."""
+    try:
+        if command == "predict":
+            load_model(file)
+            Cluster(options.workers, options.memory_limit, options.scheduler)
+            return
+        with open_job(file, replace(options, settle=0)) as job:
+            if command == "run":
+                check_labels(job)
+            try_a_few(job)
+    except InputError as error:
+        if not is_passing(error):  # those are for the flow's retries
+            raise

@@ -1,0 +1,76 @@
+"""`tfpipe serve`: one flow on a cron schedule, each run in a process of its own."""
+
+import signal
+import sys
+from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import PurePath
+from typing import Any, cast
+from zoneinfo import available_timezones
+
+import prefect
+from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
+from prefect.client.schemas.schedules import CronSchedule
+from prefect.deployments.runner import RunnerDeployment
+from prefect.types.entrypoint import EntrypointType
+
+from tfpipe.errors import InputError, suggestion
+from tfpipe.folder import absolute
+from tfpipe.pipeline.options import Options, default_out
+from tfpipe.settings import digest
+from tfpipe_flows.preflight import check
+from tfpipe_flows.server import own_server, require_server
+from tfpipe_flows.settings import server_is_configured
+from tfpipe_flows.studies import FLOWS
+
+ONE_AT_A_TIME = ConcurrencyLimitConfig(limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW)
+"""A run that falls due during another is dropped, so that none pile up. The next takes what is new."""
+
+
+def _schedule(cron: str, timezone: str) -> CronSchedule:
+    if timezone not in (zones := available_timezones()):
+        near = suggestion(timezone, zones)
+        hint = near if near.startswith("Did") else "Write it as in Europe/Berlin."
+        raise InputError(f"--timezone '{timezone}' is unknown. {hint}")
+    try:
+        return CronSchedule(cron=cron, timezone=timezone)
+    except ValueError:
+        raise InputError(
+            f"--cron '{cron}' is no schedule. Give minute, hour, day, month and weekday, as in \"0 2 * * *\"."
+        ) from None
+
+
+def _parameters(command: str, file: str, options: Options) -> dict[str, Any]:
+    """With absolute paths, since a run need not start in this folder."""
+    flags = {name: value for name, value in asdict(options).items() if value is not None}
+    flags |= {name: absolute(flags[name]) for name in ("root", "out", "store") if name in flags}
+    if command != "predict":
+        return {"study": absolute(file), "options": {"out": default_out(file)} | flags}
+    if not (options.root and options.out):
+        raise InputError("to schedule predict, give the new recordings as --root and a CSV file as --out.")
+    return {"model": absolute(file), "paths": [flags.pop("root")], "options": flags}
+
+
+def serve(command: str, file: str, options: Options, cron: str, timezone: str, name: str | None) -> None:
+    """Run a command on a study file or a model whenever `cron` says, until interrupted or terminated."""
+    schedule, parameters = _schedule(cron, timezone), _parameters(command, file, options)
+    if name and set(name) & set("/%&><"):
+        raise InputError(f"--name '{name}' has one of / % & > <, which Prefect refuses. Leave those out.")
+    check(command, file, options)
+    stem = "".join(letter if letter.isalnum() else "-" for letter in PurePath(file).stem)
+    name = name or f"{stem}-{digest(parameters['options']['out'])[:6]}"
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # so that the server below is stopped too
+    with ExitStack() as closing:
+        if not server_is_configured():
+            print("No Prefect server is configured (PREFECT_API_URL). Starting one.", flush=True)
+            print(f"Its pages are at {closing.enter_context(own_server())}", flush=True)
+        require_server()
+        deployment = FLOWS[command].to_deployment(
+            name,
+            schedules=[schedule],
+            parameters=parameters,
+            concurrency_limit=ONE_AT_A_TIME,
+            entrypoint_type=EntrypointType.MODULE_PATH,
+        )
+        print(f"Serving {FLOWS[command].name}/{name} at '{cron}' ({timezone}). Ctrl-C stops it.", flush=True)
+        prefect.serve(cast(RunnerDeployment, deployment), print_starting_message=False)

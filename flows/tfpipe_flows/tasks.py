@@ -1,0 +1,49 @@
+"""The tasks of every flow: one for each stage, within one that tries the whole again after a passing fault.
+
+A stage cannot be retried by itself, because the stages share a cluster and a lock that the fault may have
+taken along. A new attempt loses little: it finds the cubes and the outcomes that the last one finished.
+"""
+
+import logging
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from prefect import Task, get_run_logger, task
+from prefect.cache_policies import NO_CACHE
+from prefect.client.schemas.objects import State, TaskRun
+
+from tfpipe.errors import InputError, reason
+from tfpipe.pipeline.commands import Summary
+from tfpipe_flows.faults import is_passing
+
+
+def as_task(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The arguments stay out of Prefect's sight: it would search them for futures, and copy them."""
+    name = getattr(function, "func", function).__name__
+    return task(name=name, cache_policy=NO_CACHE, persist_result=False)(lambda: function(*arguments))()
+
+
+def with_retries(attempt: Callable[[], Summary], delays: Sequence[float]) -> Summary:
+    def worth_retrying(task: Task[..., Any], task_run: TaskRun, state: State[Any]) -> bool:
+        if passing := isinstance(state.data, Exception) and is_passing(state.data):
+            get_run_logger().warning("Will try again: %s", reason(state.data))
+        return passing
+
+    return task(
+        name="attempt",
+        cache_policy=NO_CACHE,
+        persist_result=False,
+        retries=len(delays),
+        retry_delay_seconds=list(delays) or None,
+        retry_condition_fn=worth_retrying,
+    )(attempt)()
+
+
+def _without_needless_traceback(record: logging.LogRecord) -> bool:
+    if record.exc_info and isinstance(record.exc_info[1], InputError):
+        record.exc_info = None
+    return True
+
+
+for _name in ("prefect.flow_runs", "prefect.task_runs"):
+    logging.getLogger(_name).addFilter(_without_needless_traceback)

@@ -1,0 +1,46 @@
+"""Which recordings a table of scores holds, so that a later run can score only the others."""
+
+import hashlib
+import io
+import json
+import os
+from collections.abc import Iterable
+
+import pandas as pd
+
+from tfpipe.archive import Entry
+from tfpipe.folder import Folder
+from tfpipe.model import Model
+from tfpipe.settings import digest
+
+
+class Ledger:
+    """Lies beside the table. It holds only for the model and for the very table that it was written with."""
+
+    def __init__(self, table: str, model: Model) -> None:
+        folder, self.table = os.path.split(table)
+        self.folder, self.name = Folder(folder), f"{os.path.splitext(self.table)[0]}-scored.json"
+        self.model = hashlib.sha256(model.to_bytes()).hexdigest()
+
+    def _key(self, table: bytes) -> str:
+        return digest(self.model, hashlib.sha256(table).hexdigest())
+
+    def current_rows(self, entries: Iterable[Entry]) -> pd.DataFrame | None:
+        """The table's rows for those of the recordings that have not changed since they were scored."""
+        try:
+            ledger, content = json.loads(self.folder.read(self.name)), self.folder.read(self.table)
+            signatures = ledger["records"] if ledger["key"] == self._key(content) else {}
+        except (FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
+            return None
+        names = {entry.name for entry in entries if signatures.get(entry.name) == entry.signature}
+        if not names:
+            return None
+        texts = {"record": str, "label": str}
+        table = pd.read_csv(io.BytesIO(content), dtype=texts, na_filter=False, float_precision="round_trip")
+        return table[table["record"].isin(names)]
+
+    def write(self, entries: Iterable[Entry]) -> None:
+        """Note that the table, as it now is, holds these recordings."""
+        records = {entry.name: entry.signature for entry in entries}
+        ledger = {"key": self._key(self.folder.read(self.table)), "records": records}
+        self.folder.write(self.name, json.dumps(ledger).encode())
