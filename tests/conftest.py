@@ -20,3 +20,12 @@ def data():
     if not folder.is_dir():
         pytest.skip("the public recordings are absent; set TFPIPE_DATA to their folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def scheduler():
+    """The address of a real cluster of two worker processes, which saves each test starting its own."""
+    from tfpipe.pipeline.cluster import Cluster
+
+    with Cluster(workers=2, memory_limit="2GB") as cluster:
+        yield cluster.client.scheduler.address

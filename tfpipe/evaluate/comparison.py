@@ -106,7 +106,8 @@ def compare(
         "description": working[ranking[0]].describe(),
         **measured[ranking[0]],
     }
-    scores, headline = np.concatenate([tested(ranking[0], split) for split in design.splits]), None
+    scores = np.concatenate([tested(ranking[0], split) for split in design.splits])
+    headline: dict[str, Any] | None = None
     best |= trials.intervals(scores)
     if nested:
         inner = [

@@ -133,8 +133,6 @@ def _commonest(labels: Array, groups: Array) -> tuple[Array, bool]:
 
 def _deal(labels: Array, groups: Array, folds: int, random: np.random.RandomState) -> Array:
     """Stratified folds of whole groups."""
-    from sklearn.model_selection import StratifiedGroupKFold
-
     groups = np.unique(groups, return_inverse=True)[1]
     of_group, pure = _commonest(labels, groups)
     folds = min(folds, len(of_group))
@@ -143,6 +141,8 @@ def _deal(labels: Array, groups: Array, folds: int, random: np.random.RandomStat
         order = shuffled[np.argsort(of_group[shuffled], kind="stable")]
         dealt: Array = (np.argsort(order) % folds)[groups]
         return dealt
+    from sklearn.model_selection import StratifiedGroupKFold
+
     fold = np.zeros(len(labels), int)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The least populated class")

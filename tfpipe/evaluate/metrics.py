@@ -88,7 +88,7 @@ class Trials:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # one split has no spread
             spread = {name: np.nanstd(values, axis=0, ddof=1) for name, values in each.items()}
-        found = {}
+        found: dict[str, Any] = {}
         for name in ("accuracy", "balanced_accuracy"):
             found |= {name: overall[name], f"{name}_sd": spread[name]}
         found["roc_auc"] = np.asarray(roc_auc(self.index["truth"].to_numpy(), scores))

@@ -23,7 +23,7 @@ def sketches(signals: Array) -> Array:
     """int8 (n, SKETCH) of signals (n, channel, samples), alike for copies of a signal.
 
     They hold the fine structure of the first channel's periodogram. That is chance, so it differs between
-    recordings however alike their spectra are; but it survives a gain, a filter, some noise and a small shift.
+    recordings however alike their spectra are. It survives a gain, a filter, some noise and a small shift.
     """
     size = scipy.fft.prev_fast_len(min(signals.shape[-1], 8192), real=True)
     first = signals[:, 0, :size] - signals[:, 0, :size].mean(axis=1, keepdims=True)
@@ -45,7 +45,7 @@ def sketches(signals: Array) -> Array:
 
 
 def duplicates(table: pd.DataFrame) -> list[tuple[str, str]]:
-    """Pairs of records with the same content, or in which a third of one's segments have a twin in the other."""
+    """Pairs of records with one content, or where a third of one's segments have a twin in the other."""
     pairs = set()
     owners = table.drop_duplicates("record")
     for _, same in owners[owners.duplicated("_content", keep=False)].groupby("_content")["record"]:
@@ -92,8 +92,8 @@ def pitfalls(design: Design, table: pd.DataFrame, facts: Mapping[str, Facts]) ->
             "No subject ids are known" if design.unit == "record" else f"{unknown} records have no subject id"
         )
         found.append(
-            f"{which}, so one person's recordings may lie on both sides of a fold, and the scores may not hold "
-            "for a new patient. Put {subject} into `files`, or a subject column into `table`."
+            f"{which}, so one person's recordings may lie on both sides of a fold, and the scores may "
+            "not hold for a new patient. Put {subject} into `files`, or a subject column into `table`."
         )
     records = table.drop_duplicates(["record", "label"])
     properties = {
@@ -109,8 +109,9 @@ def pitfalls(design: Design, table: pd.DataFrame, facts: Mapping[str, Facts]) ->
             above = (pd.Series(values).rank().to_numpy()[member].mean() - (len(own) + 1) / 2) / len(rest)
             if abs(above - 0.5) > 0.35 and not np.isclose(np.median(own), np.median(rest), rtol=0.02):
                 found.append(
-                    f"Class '{label}' differs from the others in {name} (median {np.median(own):.5g} {unit} against "
-                    f"{np.median(rest):.5g} {unit}). A method may learn how it was recorded, not what it is."
+                    f"Class '{label}' differs from the others in {name} (median {np.median(own):.5g} {unit} "
+                    f"against {np.median(rest):.5g} {unit}). "
+                    "A method may learn how it was recorded, not what it is."
                 )
                 break
     return found

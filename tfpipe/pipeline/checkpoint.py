@@ -1,4 +1,4 @@
-"""Finished outcomes of a sweep, kept beside the results so that the next run computes only what is missing."""
+"""Finished outcomes of a sweep, kept beside the results so that a rerun computes only what is missing."""
 
 import io
 import json

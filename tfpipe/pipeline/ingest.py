@@ -65,11 +65,10 @@ def ingest(job: Job) -> Ingested:
     wanted = [entry for entry in job.listing.entries if entry.name not in skipped]
     missing = [entry for entry in wanted if any(entry.name not in held for held in work.held.values())]
     work.compute(missing)
-    for name in work.representations:
-        group = job.writer.state.groups[name] if name in job.writer.state.groups else None
-        if group and group.live < group.rows:
-            if group.live * group.cube_bytes <= CHEAP_BYTES or 4 * group.live <= 3 * group.rows:
-                job.writer.compact(name, job.cluster.run_all)
+    for name, group in list(job.writer.state.groups.items()):
+        worthwhile = group.live * group.cube_bytes <= CHEAP_BYTES or 4 * group.live <= 3 * group.rows
+        if name in work.representations and group.live < group.rows and worthwhile:
+            job.writer.compact(name, job.cluster.run_all)
     names = {entry.name for entry in wanted} - set(skipped)
     _require_some(names, skipped)
     catalogs = {name: job.writer.catalogs[name] for name in work.representations}

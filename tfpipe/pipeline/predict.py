@@ -18,6 +18,7 @@ from tfpipe.errors import InputError
 from tfpipe.evaluate.metrics import score_columns
 from tfpipe.folder import Folder, absolute
 from tfpipe.model import Model
+from tfpipe.modelfile import decode_model, encode_model
 from tfpipe.pipeline.cluster import Cluster, outermost
 from tfpipe.pipeline.cubing import no_segments, or_reason
 from tfpipe.pipeline.job import Progress, Stage, directly
@@ -63,7 +64,7 @@ class Predicted:
 def load_model(path: Place) -> Model:
     folder, name = os.path.split(absolute(path))
     try:
-        return Model.from_bytes(Folder(folder).read(name), name)
+        return decode_model(Folder(folder).read(name), name)
     except (FileNotFoundError, IsADirectoryError):
         raise InputError(f"{path} is not a model file. Give the model.tfpipe that a run wrote.") from None
 
@@ -120,7 +121,7 @@ def score_records(
     if not entries or (sum(sizes) < ALONE_BYTES and not (cluster.scheduler or cluster.workers)):
         results: Iterable[tuple[Entry, Any]] = zip(entries, _score(entries, model), strict=True)
     else:
-        shared = cluster.submit(partial(Model.from_bytes, model.to_bytes(), "the model"))
+        shared = cluster.submit(partial(decode_model, encode_model(model), "the model"))
         results = cluster.each_record(_score, entries, sizes, shared)
     scored, failed, dropped = {}, {}, Counter[str]()
     for done, (entry, result) in enumerate(results, 1):

@@ -8,6 +8,7 @@ from tfpipe.cubes import Cubes, Folding
 from tfpipe.evaluate.comparison import selection_stability
 from tfpipe.evaluate.pitfalls import pitfalls
 from tfpipe.model import Model
+from tfpipe.modelfile import encode_model
 from tfpipe.moments import gather_moments
 from tfpipe.pipeline.compare import Compared, everything
 from tfpipe.pipeline.ingest import Ingested
@@ -95,7 +96,7 @@ def write_results(
         write_table(job, "subjects.csv", trials.by("subject", comparison.scores))
     else:
         job.out.remove(["subjects.csv"])
-    job.out.write("model.tfpipe", model.to_bytes())
+    job.out.write("model.tfpipe", encode_model(model))
     job.out.write("report.html", comparison_page(summary, comparison, overviews).encode())
     return write_summary(job, summary)
 

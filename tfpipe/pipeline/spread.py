@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -48,7 +49,7 @@ class StoredCubes(Cubes):
         """Stretches of `rows` that are whole chunk rows, about `most` rows long."""
         step = max(1, most // self.group.chunks[0]) * self.group.chunks[0]
         ends = [0, *(np.flatnonzero(np.diff(self.rows // step)) + 1), len(self.rows)]
-        return [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
+        return [slice(start, stop) for start, stop in pairwise(ends)]
 
     def _read(self, run: slice, rows: slice, see: Callable[[Array, slice], Array]) -> Array:
         _, channels, bands, times = self.shape
@@ -59,7 +60,7 @@ class StoredCubes(Cubes):
         for slab in self.group.slabs():
             held = _flat(self.group, slab)
             low, high = max(first, held.start), min(last, held.stop)
-            for start, stop in zip(ends, ends[1:], strict=False) if low < high else ():
+            for start, stop in pairwise(ends) if low < high else ():
                 chunk = read_rows(self.store, self.group, stored[start:stop], slab).reshape(
                     stop - start, -1, times
                 )
@@ -145,15 +146,14 @@ class SpreadCubes(Cubes):
             projections = [features for features, _, _ in batch if callable(features)]
             parts = self.stored.parts(self.cluster.threads) if projections else []
             passes = [self.cluster.submit(partial(_project, projections, part)) for part in parts]
-            places = iter(range(len(projections)))
-            calls = [
-                Call(
-                    partial(_use, use), [self.cluster.submit(partial(_pick, place), each) for each in passes]
-                )
-                if callable(features) and (place := next(places)) >= 0
-                else Call(partial(use, features))
-                for features, _, use in batch
-            ]
+            calls, place = [], 0
+            for features, _, use in batch:
+                if callable(features):
+                    pieces = [self.cluster.submit(partial(_pick, place), each) for each in passes]
+                    calls.append(Call(partial(_use, use), pieces))
+                    place += 1
+                else:
+                    calls.append(Call(partial(use, features)))
             del passes
             done = {place: future.result() for place, future in self.cluster.as_done(enumerate(calls))}
             results += [done[place] for place in range(len(batch))]

@@ -105,7 +105,7 @@ def _by_gram(
     for index, request in enumerate(requests):
         rows = folding.rows(request.training)
         terms = [grams[place] for place in (*held[index], len(pieces) + index) if grams[place].size]
-        gram = sum(term[:, rows].astype(float) for term in terms) / origin.gain**2
+        gram = np.sum([term[:, rows] for term in terms], axis=0, dtype=float) / origin.gain**2
         gram -= gram[rows].mean(axis=0)
         gram -= gram.mean(axis=1, keepdims=True)
         values, vectors = eigen(gram[rows], _most_axes(request))

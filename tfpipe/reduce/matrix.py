@@ -64,7 +64,8 @@ def fit_matrices(
         raise InputError(
             "2D and functional reducers need whole bands or instants. Set `select` to one of them."
         )
-    rows, instants = [mask.any(axis=2) for mask in kept], [mask.any(axis=(0, 1)) for mask in kept]
+    rows = [np.asarray(mask.any(axis=2)) for mask in kept]
+    instants = [np.asarray(mask.any(axis=(0, 1))) for mask in kept]
     wanted = [
         Wanted("time", r.training, mask.ravel(), r.family) for r, mask in zip(requests, rows, strict=True)
     ]

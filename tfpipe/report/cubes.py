@@ -14,7 +14,7 @@ from tfpipe.report.page import colour, figure, plain
 def edges(centres: Array) -> Array:
     """The borders of cells around their centres."""
     if len(centres) == 1:
-        return centres[0] + np.array([-0.5, 0.5])
+        return np.array([centres[0] - 0.5, centres[0] + 0.5])
     middles = (centres[1:] + centres[:-1]) / 2
     first = centres[0] ** 2 / middles[0] if centres[0] > 0 else 2 * centres[0] - middles[0]
     borders: Array = np.r_[first, middles, 2 * centres[-1] - middles[-1]]

@@ -54,7 +54,7 @@ def _number(value: Any) -> str:
 
 
 def render(template: str, summary: dict[str, Any], **values: Any) -> str:
-    """A page that extends templates/base.html, which shows the summary's warnings, skipped files and settings."""
+    """A page that extends templates/base.html, which shows the warnings, skipped files and settings."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("tfpipe.report"),
         autoescape=True,

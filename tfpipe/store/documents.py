@@ -61,6 +61,8 @@ def group_files(group: Group, catalog: pd.DataFrame | None) -> dict[str, bytes]:
         if catalog is not None and size:
             array[:] = np.array(axes[name]) if name in axes else _by_row(catalog, name, size)
     documents = {f"{group.name}/{key}": bytes(content.to_bytes()) for key, content in files.items()}
+    for key in filter(is_metadata, documents):  # the same group always gives the same bytes
+        documents[key] = json.dumps(json.loads(documents[key]), indent=1, sort_keys=True).encode()
     own = f"{group.name}/{ROOT}"
     below = {key.removeprefix(f"{group.name}/"): text for key, text in documents.items() if key != own}
     documents[own] = _consolidated(json.loads(documents.pop(own))["attributes"], below)

@@ -109,7 +109,8 @@ class Store:
             widths = np.diff(np.clip(edges, low, high))
             if not widths.any() or low >= high:
                 raise InputError(
-                    f"band '{band}' ({low:g} to {high:g} Hz) misses the cube's {edges[0]:g} to {edges[-1]:g} Hz."
+                    f"band '{band}' ({low:g} to {high:g} Hz) holds none of the cube's frequencies. "
+                    f"Give a band within {edges[0]:g} to {edges[-1]:g} Hz."
                 )
             inside = np.flatnonzero(widths)
             weights = xarray.DataArray(widths[inside], dims="frequency")

@@ -1,0 +1,115 @@
+"""Simulated cubes and archives for the tests."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray
+
+import tfpipe
+from tfpipe.cubes import ArrayCubes, Folding, add
+
+PROJECT = Path(__file__).parent.parent
+RATE = 64
+TONES = {"slow": 6, "fast": 18, "mid": 11}
+ARCHIVE = f'[archive]\nroot = "archive"\nfiles = "{{label}}/{{subject}}_*.txt"\nsample_rate = {RATE}\n'
+STFT = "[representations.stft]\nwindow_samples = 32\nfreqs = 16\ntimes = 12\n"
+METHODS = """
+[[methods]]
+relevance = "uncertainty"
+keep = [0.3, 1.0]
+reducer = ["pls", "pca2d"]
+components = 3
+
+[evaluation]
+folds = 3
+"""
+
+
+def cubes(seed=0, shape=(60, 2, 7, 9), classes=3, folds=4):
+    """Cubes with a decaying spectrum, a large mean and a class effect; and their folding."""
+    random = np.random.default_rng(seed)
+    labels = np.arange(shape[0]) % classes
+    bands = np.linalg.qr(random.standard_normal((shape[2],) * 2))[0] * 0.7 ** np.arange(shape[2])
+    times = np.linalg.qr(random.standard_normal((shape[3],) * 2))[0] * 0.75 ** np.arange(shape[3])
+    values = 3 * bands @ random.standard_normal(shape) @ times.T + 20
+    values += 0.4 * random.standard_normal((classes, *shape[1:]))[labels]
+    return values.astype(np.float32), Folding(random.permutation(shape[0]) % folds, labels, classes)
+
+
+class Scattered(ArrayCubes):
+    """Cubes that come in shuffled blocks and slabs of any size, and whose passes merge several parts."""
+
+    def __init__(self, values, block, slab, parts, own=None):
+        super().__init__(values)
+        self.arguments, self.block, self.parts = (values, block, slab), block, parts
+        rows = self.values.shape[1]
+        self.slabs = [slice(start, min(start + slab, rows)) for start in range(0, rows, slab)]
+        self.own = np.random.default_rng(block).permutation(len(values)) if own is None else own
+
+    def blocks(self, rows=slice(None)):
+        for start in range(0, len(self.own), self.block):
+            index = self.own[start : start + self.block]
+            yield index, self.values[index, rows]
+
+    def total(self, summarise, merge=add, along="segments"):
+        total = None
+        for number in range(self.parts):
+            part = Scattered(
+                *self.arguments, 1, self.own[number :: self.parts] if along == "segments" else None
+            )
+            part.slabs = self.slabs[number :: self.parts] if along == "slabs" else self.slabs
+            total = summarise(part) if total is None else merge(total, summarise(part))
+        return total
+
+
+def signal(label, seed, seconds=4, strength=0.5):
+    random, time = np.random.default_rng(seed), np.arange(round(seconds * RATE)) / RATE
+    tone = np.sin(2 * np.pi * (TONES[label] * time + random.random()))
+    return np.round(100 * (strength * tone + random.standard_normal(len(time))))
+
+
+def write(path, values):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    np.savetxt(path, values, "%.10g")
+
+
+def archive(folder, subjects=6, labels=("slow", "fast"), study=ARCHIVE + STFT + METHODS, **options):
+    """Two records per subject and label under `folder`/archive. Returns the path of a study of them."""
+    for subject in range(subjects):
+        for number, label in enumerate(labels):
+            for take in range(2):
+                values = signal(label, [subject, number, take], **options)
+                write(folder / "archive" / label / f"{subject:03d}_{take}.txt", values)
+    (folder / "study.toml").write_text(study)
+    return folder / "study.toml"
+
+
+def run(study, scheduler, out="out", command=None, **options):
+    command = command or tfpipe.run
+    return command(study, out=study.parent / out, scheduler=scheduler, settle=0, **options)
+
+
+def ingest(study, scheduler, out="out", **options):
+    return run(study, scheduler, out, tfpipe.ingest, **options)
+
+
+def results(study, out="out"):
+    return pd.read_csv(study.parent / out / "results.csv")
+
+
+def assert_holds_the_archive(folder, whole=True, window_samples=32):
+    """Both readers show each file's own spectrogram under its name; with `whole`, every file's."""
+    store, files = folder / "out/store.zarr", sorted((folder / "archive").glob("*/*.txt"))
+    plain = xarray.open_zarr(store, group="stft")["cube"].load()
+    for cube in (plain[plain.record.values != ""], tfpipe.open_store(store).select("stft").load()):
+        names = cube.record.values.tolist()
+        assert len(set(names)) == len(names)
+        assert not whole or sorted(names) == [f"{path.parent.name}/{path.stem}" for path in files]
+        for name, label, values in zip(names, cube.label.values, cube.values, strict=True):
+            samples = np.loadtxt(folder / "archive" / f"{name}.txt")
+            expected = tfpipe.transform(
+                samples, RATE, "stft", window_samples=window_samples, freqs=16, times=12
+            )
+            np.testing.assert_array_equal(values[0], expected)
+            assert label == name.split("/")[0]

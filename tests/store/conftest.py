@@ -1,0 +1,11 @@
+import pytest
+
+from tfpipe.pipeline import ingest
+from tfpipe.store import layout
+
+
+@pytest.fixture(autouse=True)
+def _small_chunks_and_waves(monkeypatch):
+    """So that two dozen tiny records fill several chunk rows, of two slabs each, over several commits."""
+    monkeypatch.setattr(layout, "CHUNK_BYTES", 2048)
+    monkeypatch.setattr(ingest, "WAVE_BYTES", 6000)
