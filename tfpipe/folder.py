@@ -66,7 +66,7 @@ class Folder:
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
-        """Turn what a driver raises for a missing key or a silent server into a cause and a remedy."""
+        """Turn what a driver raises for a silent server, say, into an error that callers can tell apart."""
         try:
             yield
         except Exception as error:
@@ -78,6 +78,12 @@ class Folder:
                 ) from error
             if "Credentials" in type(error).__name__:
                 raise StoreError(f"{self.url} cannot be opened ({error}). Set your access keys.") from error
+            answer = getattr(error.__cause__, "response", None)
+            code = answer.get("Error", {}).get("Code") if isinstance(answer, dict) else None
+            if code in ("PreconditionFailed", "ConditionalRequestConflict"):
+                raise FileExistsError(errno.EEXIST, "Another writer came first", self.url) from error
+            if code == "NoSuchBucket":
+                raise StoreError(f"the bucket of {self.url} does not exist. Create it first.") from error
             raise
 
     def exists(self, name: str) -> bool:
@@ -94,25 +100,14 @@ class Folder:
             content: bytes = self.fs.cat_file(self.path(name), start=start, end=end)
         return content
 
-    def _put(self, name: str, content: bytes, conditions: dict[str, Any]) -> None:
-        try:
-            with self._explained():
-                self.fs.pipe_file(self.path(name), content, **conditions)
-        except OSError as error:
-            answer = getattr(error.__cause__, "response", {}).get("Error", {}).get("Code")
-            if answer in ("PreconditionFailed", "ConditionalRequestConflict"):
-                raise FileExistsError(errno.EEXIST, "Another writer came first", self.path(name)) from error
-            if answer == "NoSuchBucket":
-                raise StoreError(f"the bucket of {self.url} does not exist. Create it first.") from error
-            raise
-
     def write(self, name: str, content: bytes | memoryview, durable: bool = True, **conditions: Any) -> None:
         """Replace a file atomically. `durable` waits for the disk.
 
         `conditions` go to an object store. FileExistsError says that one of them does not hold.
         """
         if not self.local:
-            self._put(name, bytes(content), conditions)
+            with self._explained():
+                self.fs.pipe_file(self.path(name), bytes(content), **conditions)
             return
         target = Path(self.path(name))
         target.parent.mkdir(parents=True, exist_ok=True)

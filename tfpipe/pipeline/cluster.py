@@ -147,6 +147,9 @@ class Cluster:
             return client
         self._closing.enter_context(dask.config.set(LOCAL))
         self._closing.callback(_restore_environment, dict(os.environ))
+        logger = logging.getLogger("distributed")  # `silence_logs` misses a handler such as Prefect's
+        self._closing.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL)
         local = LocalCluster(
             n_workers=self.threads,
             threads_per_worker=1,

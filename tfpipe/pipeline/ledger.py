@@ -35,9 +35,9 @@ class Ledger:
         names = {entry.name for entry in entries if signatures.get(entry.name) == entry.signature}
         if not names:
             return None
-        texts = {"record": str, "label": str}
-        table = pd.read_csv(io.BytesIO(content), dtype=texts, na_filter=False, float_precision="round_trip")
-        return table[table["record"].isin(names)]
+        table = pd.read_csv(io.BytesIO(content), dtype=str, na_filter=False)
+        numbers = dict.fromkeys(table.columns.drop(["record", "label"]), float)  # exact, as read_csv is not
+        return table[table["record"].isin(names)].astype(numbers)
 
     def write(self, entries: Iterable[Entry]) -> None:
         """Note that the table, as it now is, holds these recordings."""

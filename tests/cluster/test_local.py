@@ -1,0 +1,36 @@
+"""The cluster that tfpipe starts by itself, and files that are still arriving."""
+
+import os
+from functools import partial
+
+import psutil
+
+from tests.cluster.support import family, listening, record
+from tfpipe.archive import find
+from tfpipe.pipeline.cluster import Cluster
+from tfpipe.pipeline.settle import settled
+from tfpipe.study import load_study
+
+
+def test_the_local_cluster_listens_on_loopback_only_and_leaves_nothing():
+    before, environment = set(listening(family(os.getpid()))), dict(os.environ)
+    with Cluster(workers=1) as cluster:
+        (worker,) = cluster.run_all([os.getpid])
+        opened = set(listening(family(os.getpid()))) - before
+        assert listening(family(worker))
+    assert {address.ip for address in opened} == {"127.0.0.1"}
+    assert not psutil.pid_exists(worker)
+    assert os.environ.get("MALLOC_TRIM_THRESHOLD_") == environment.get("MALLOC_TRIM_THRESHOLD_")
+
+
+def test_a_file_that_is_still_being_copied_waits_for_the_next_run(study, tmp_path, monkeypatch):
+    growing, complete = (record(tmp_path / "archive", name) for name in ("fast/growing", "fast/complete"))
+    growing.touch()
+    complete.touch()
+    look = partial(find, load_study(study).archive)
+    with monkeypatch.context() as patch:
+        patch.setattr("time.sleep", lambda _: growing.write_text(growing.read_text() + "0.5\n"))
+        listing = settled(look, 600)
+    assert [name for name, _ in listing.skipped] == ["fast/growing"]
+    assert len(listing.entries) == 13
+    assert len(settled(look, 0.01).entries) == 14

@@ -1,0 +1,46 @@
+import errno
+
+import pytest
+from botocore.exceptions import EndpointConnectionError, ReadTimeoutError
+
+from tfpipe.errors import InputError, StoreError
+from tfpipe.pipeline.cluster import SchedulerAway, WorkersLost
+from tfpipe.store.lock import StoreBusy
+from tfpipe_flows.faults import is_passing
+
+
+def caused(error, cause):
+    error.__cause__ = cause
+    return error
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        OSError(errno.ESTALE, "Stale file handle"),
+        StoreBusy(),
+        SchedulerAway(),
+        WorkersLost(),
+        ReadTimeoutError(endpoint_url=""),
+        caused(InputError("cannot be listed"), EndpointConnectionError(endpoint_url="")),
+    ],
+    ids=repr,
+)
+def test_passing_faults(error):
+    assert is_passing(error)
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        InputError(),
+        StoreError(),
+        ZeroDivisionError(),
+        PermissionError(),
+        OSError(errno.ENOSPC, "No space left on device"),
+        caused(InputError("cannot be listed"), PermissionError()),
+    ],
+    ids=repr,
+)
+def test_lasting_faults(error):
+    assert not is_passing(error)
