@@ -13,7 +13,8 @@ from tfpipe.errors import InputError, suggestion
 from tfpipe.settings import Settings
 from tfpipe.tfr import dwt, dynamic, kernels, morlet, parametric, spectrogram
 from tfpipe.tfr.cohen import distribution
-from tfpipe.tfr.grid import GridOptions
+from tfpipe.tfr.coupling import coupling
+from tfpipe.tfr.grid import Grid, GridOptions, cell_means
 from tfpipe.tfr.plans import Plan, as_signals
 
 if TYPE_CHECKING:
@@ -37,7 +38,11 @@ class Kind:
 
 
 def _samples(options: GridOptions, samples: int, sample_rate: float) -> Plan:
-    return Plan(np.zeros(1), np.arange(samples) / sample_rate, "unit", samples, lambda signal: signal[None])
+    grid = Grid(samples, sample_rate, np.zeros(1), min(options.times or samples, samples))
+    if grid.times == samples:
+        return Plan(grid.frequency, grid.time, "unit", samples, lambda signal: signal[None])
+    means = cell_means(grid.edges, samples)
+    return Plan(grid.frequency, grid.time, "unit", samples, lambda signal: (means @ signal)[None])
 
 
 KINDS: dict[str, Kind] = {
@@ -65,6 +70,7 @@ KINDS: dict[str, Kind] = {
         dynamic.centroid_energy, dynamic.CentroidEnergyOptions, "Power around each centroid", rows="band"
     ),
     "cepstrum": Kind(dynamic.cepstrum, dynamic.CepstrumOptions, "Linear cepstrum", "other", "coefficient"),
+    "coupling": Kind(coupling, GridOptions, "Wave shape and coupling of octaves", "other", "coefficient"),
     "dwt": Kind(dwt.dwt, dwt.DwtOptions, "Discrete wavelet transform", "amplitude", "level"),
     "signal": Kind(_samples, GridOptions, "The samples themselves", "amplitude", "level"),
 }
