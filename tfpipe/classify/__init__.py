@@ -9,7 +9,7 @@ from typing import Annotated
 import numpy as np
 
 from tfpipe.arrays import Array
-from tfpipe.classify import kernels, linear, neighbors, stepwise, trees
+from tfpipe.classify import kernel_ridge, kernels, linear, neighbors, stepwise, trees
 from tfpipe.classify.problem import ClassifierOptions, Memo, Problem, State
 from tfpipe.errors import InputError
 from tfpipe.settings import one_of
@@ -58,6 +58,12 @@ CLASSIFIERS = {
     ),
     "ridge": Classifier("ridge regression", linear.fit_ridge, linear.score_linear, ("alpha",)),
     "svm": Classifier("support vector machine", kernels.fit_svm, kernels.score_svm, ("c", "gamma")),
+    "kernel_ridge": Classifier(
+        "ridge regression with a Gaussian kernel",
+        kernel_ridge.fit_kernel_ridge,
+        kernel_ridge.score_kernel_ridge,
+        ("alpha", "gamma", "emphasis", "landmarks"),
+    ),
     "boosted_trees": Classifier("gradient-boosted trees", trees.fit_boosted, trees.score_boosted, ("trees",)),
 }
 

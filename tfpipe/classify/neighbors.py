@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.special import softmax
 
 from tfpipe.arrays import Array
@@ -14,9 +15,9 @@ RANKED = 32
 Distance = Callable[[Array], Callable[[Array], Array]]
 
 
-def squared_distances(known: Array) -> Callable[[Array], Array]:
-    """A function from rows (m, d) to their squared distances (m, n) to the `known` rows, in float64."""
-    centre = known.mean(axis=0, dtype=float)
+def squared_distances(known: Array, dtype: DTypeLike = float) -> Callable[[Array], Array]:
+    """A function from rows (m, d) to their squared distances (m, n) to the `known` rows, in `dtype`."""
+    centre = known.mean(axis=0, dtype=float).astype(dtype)
     known = known - centre
     norms = np.einsum("nd,nd->n", known, known)
 

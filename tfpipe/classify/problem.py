@@ -19,6 +19,8 @@ class ClassifierOptions(Settings):
     c: float = Field(default=1.0, gt=0)
     alpha: float | None = Field(default=None, gt=0)
     gamma: float = Field(default=1.0, gt=0)
+    emphasis: float = Field(default=1.0, ge=0, le=4)
+    landmarks: int = Field(default=2000, ge=2)
     hidden: int | None = Field(default=None, ge=1)
     trees: int = Field(default=100, ge=1)
     pruning: float = Field(default=0.01, ge=0)

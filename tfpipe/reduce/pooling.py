@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -13,12 +14,17 @@ from tfpipe.errors import InputError
 from tfpipe.scale import Scale, rescale
 from tfpipe.settings import Settings
 
+WAVEFORM_CELLS = 8
+"""A waveform has one row only, so its course gets this many times the `cells` of a picture."""
+COVARIANCE_OCTAVES = 7
+
 
 class PoolingOptions(Settings):
     scale: Scale = "log"
     tile_edges: tuple[float, ...] | None = None
     tile_times: int = Field(default=3, ge=1)
     tile_fractions: bool = False
+    cells: int = Field(default=16, ge=1)
 
     @field_validator("tile_edges")
     @classmethod
@@ -37,9 +43,23 @@ class Pooled:
     quantity: str
     options: PoolingOptions
 
-    @property
+    @cached_property
     def power(self) -> Array:
         return rescale(self.values, "power", self.quantity)
+
+    @property
+    def is_waveform(self) -> bool:
+        """Whether these are the samples themselves: an amplitude whose only row is at 0 Hz."""
+        return self.quantity == "amplitude" and not self.frequency.any()
+
+    @cached_property
+    def levels(self) -> Array:
+        """Every value on the method's scale. A waveform stays as it is, with its sign."""
+        return self.values if self.is_waveform else rescale(self.values, self.options.scale, self.quantity)
+
+    @property
+    def nothing(self) -> Array:
+        return self.values[..., :0]
 
     def scaled(self, power: Array) -> Array:
         """Means of `power`, on the method's scale."""
@@ -83,8 +103,8 @@ def spectrum(cube: Pooled) -> Array:
 
 
 def quantiles(cube: Pooled) -> Array:
-    """The 5, 25, 50, 75 and 95% points of each band's envelope."""
-    ordered = np.sort(rescale(cube.values, cube.options.scale, cube.quantity), axis=-1)
+    """The 5, 25, 50, 75 and 95% points of each band's envelope, or of a waveform."""
+    ordered = np.sort(cube.levels, axis=-1)
     places = np.round(np.array([0.05, 0.25, 0.5, 0.75, 0.95]) * (ordered.shape[-1] - 1)).astype(int)
     return ordered[..., np.unique(places)]
 
@@ -97,6 +117,60 @@ def scattering(cube: Pooled) -> Array:
     starts = 2 ** np.arange((power.shape[-1] - 1).bit_length())
     octaves = np.add.reduceat(power, starts, axis=-1) if len(starts) else power
     return rescale(octaves[..., None] + 1e-9, cube.options.scale)[..., 0]
+
+
+def contrasts(cube: Pooled) -> Array:
+    """What the bands are beside one another. Differences are ratios on the log scale.
+
+    The spectrum less its mean; its steps from band to band; each band's mean level; and the steps of that.
+    """
+    if cube.quantity == "other" or cube.is_waveform:
+        return cube.nothing
+    mean, level = spectrum(cube), cube.levels.mean(axis=-1)
+    relative = mean - mean.mean(axis=-1, keepdims=True)
+    return np.concatenate([relative, np.diff(mean), level, np.diff(level)], axis=-1)
+
+
+def fluctuation(cube: Pooled) -> Array:
+    """Quantiles and scattering, where a row has more than one value."""
+    if cube.values.shape[-1] == 1:
+        return cube.nothing
+    return np.concatenate([quantiles(cube), scattering(cube)], axis=-1)
+
+
+def course(cube: Pooled) -> Array:
+    """Mean levels in at most `cells` stretches of time, by at most `cells` groups of bands."""
+    if cube.values.shape[-1] == 1:
+        return cube.nothing
+    cells = cube.options.cells
+    means = _run_means(cube.levels, cells * WAVEFORM_CELLS if cube.is_waveform else cells)
+    return means if cube.quantity == "other" else _run_means(means.swapaxes(2, 3), cells).swapaxes(2, 3)
+
+
+def _run_means(values: Array, most: int) -> Array:
+    """Means over at most `most` runs of the last axis, whose lengths differ by one at most."""
+    runs = min(most, values.shape[-1])
+    edges = np.arange(runs + 1) * values.shape[-1] // runs
+    means: Array = np.add.reduceat(values, edges[:-1], axis=-1) / np.diff(edges).astype(np.float32)
+    return means
+
+
+def covariance(cube: Pooled) -> Array:
+    """The matrix logarithm of the covariance between channels, in each of the top octaves of the time axis.
+
+    Amplitudes keep their sign, and powers count as magnitudes. The rows of a channel are summed over.
+    """
+    scale: Scale = "magnitude" if cube.quantity == "power" else "raw"
+    waves = scipy.fft.rfft(rescale(cube.values, scale, cube.quantity).astype(float), norm="forward")
+    count, channels, _, bins = waves.shape
+    edges = sorted({max(bins >> octave, 1) for octave in range(COVARIANCE_OCTAVES + 1)})
+    triangles = []
+    for low, high in list(pairwise(edges)) or [(0, 1)]:
+        band = np.ascontiguousarray(waves[..., low:high]).reshape(count, channels, -1).view(float)
+        sizes, axes = np.linalg.eigh(band @ band.mT)
+        logarithm = (axes * rescale(sizes, "log")[:, None]) @ axes.mT
+        triangles.append(logarithm[:, *np.triu_indices(channels)])
+    return np.hstack(triangles)
 
 
 @dataclass(frozen=True)
@@ -113,6 +187,13 @@ POOLINGS = {
     "quantiles": Pooling("quantiles of each band's envelope", (quantiles,)),
     "scattering": Pooling("mean spectrum, and the spectrum of each envelope", (spectrum, scattering)),
     "envelope": Pooling("spectrum, quantiles and scattering together", (spectrum, quantiles, scattering)),
+    "contrasts": Pooling("mean spectrum, absolute and relative", (spectrum, contrasts)),
+    "profile": Pooling("contrasts, quantiles and scattering together", (spectrum, contrasts, fluctuation)),
+    "course": Pooling("mean spectrum, and a coarse picture that keeps time", (spectrum, course), ("cells",)),
+    "portrait": Pooling(
+        "profile and course together", (spectrum, contrasts, fluctuation, course), ("cells",)
+    ),
+    "covariance": Pooling("covariance between channels, by octave", (covariance,)),
 }
 
 

@@ -1,21 +1,76 @@
-"""The portfolio of a study that names no representations or no methods."""
+"""The portfolio of a study that names no representations or no methods. docs/default-study.md says why."""
 
+import math
 from typing import Any
 
 from tfpipe.archive import Layout
+from tfpipe.tfr.grid import FEWEST_SAMPLES
 
-AVERAGE = 3
+Table = dict[str, Any]
+
+AVERAGE = 4
 """The portfolio's headline averages the scores of this many methods."""
+KERNELS = ({"gamma": 1.0, "alpha": 0.05}, {"gamma": 0.1, "alpha": 0.5})
+"""One that follows the training segments closely, and one that is nearly linear."""
+
+FEW_CHANNELS = 4
+MOST_COUPLED = 32
+MOST_COVARIED = 64
+MOST_OCTAVES = 11
+FEATURES_PER_CHANNEL = 1200
+"""Roughly, of the `portrait` of the default representations."""
+MOST_FEATURE_VALUES = 2**27
+"""A table of features stays in a worker's memory. Archives that would pass this get the light poolings."""
 
 
-def default_representations(layout: Layout) -> dict[str, dict[str, Any]]:
-    """[representations] tables for segments of this kind, length and sample rate."""
-    return {"stft": {"freqs": 64, "times": 64}}
+def default_representations(layout: Layout) -> dict[str, Table]:
+    """[representations] tables for segments of this length, sample rate and number of channels."""
+    samples, channels = layout.samples, len(layout.channels)
+    tables: dict[str, Table] = {}
+    if samples >= FEWEST_SAMPLES:
+        octaves = min(max(math.log2(samples / 8), 1), MOST_OCTAVES)  # down to four cycles in a segment
+        few = channels <= FEW_CHANNELS
+        tables["cwt"] = {
+            "fmin": float(f"{layout.sample_rate / 2 / 2**octaves:.3g}"),
+            "freqs": int(octaves * (5 if few else 2)) + 1,
+            "times": min(max(samples // 16, 8), 128 if few else 32),
+            "cycles": 8,
+        }
+        if channels <= MOST_COUPLED:
+            tables["coupling"] = {}
+    return tables | {"signal": {"times": min(samples, 2048 if _covaried(layout) else 128)}}
 
 
-def default_methods(
-    layout: Layout, representations: list[str], segments: int, balanced: bool
-) -> list[dict[str, Any]]:
+def default_methods(layout: Layout, representations: list[str], segments: int, balanced: bool) -> list[Table]:
     """[[methods]] tables for the default representations, or for the study's own."""
-    common = {"class_weight": "balanced" if balanced else "none"}
-    return [common | {"reducer": "envelope", "classifier": ["ridge", "logistic"]}]
+    channels, together = len(layout.channels), "+".join(representations)
+    heavy = segments * channels * FEATURES_PER_CHANNEL > MOST_FEATURE_VALUES
+    own = representations != list(default_representations(layout))
+    pictures = "+".join(name for name in representations if own or name != "coupling")
+    views = [(pictures, "course"), (together, "contrasts" if heavy else "profile")]
+    if not heavy:
+        views.insert(0, (together, "portrait"))
+    if own and len(representations) > 1:
+        views += [(name, "course" if heavy else "portrait") for name in representations]
+    if not own and _covaried(layout) and 4 * segments * channels**2 <= MOST_FEATURE_VALUES:
+        views.append(("signal", "covariance"))
+    common = {
+        "cells": 16 if channels <= FEW_CHANNELS and not heavy else 8,
+        "classifier": "kernel_ridge",
+        "emphasis": 0.5,
+        "landmarks": _landmarks(segments),
+        "class_weight": "balanced" if balanced else "none",
+    }
+    return [
+        {"representation": names, "reducer": pooling, **common, **kernel}
+        for names, pooling in views
+        for kernel in KERNELS
+    ]
+
+
+def _covaried(layout: Layout) -> bool:
+    return 1 < len(layout.channels) <= MOST_COVARIED
+
+
+def _landmarks(segments: int) -> int:
+    return min(max(segments // 8, 500), 1000)

@@ -1,0 +1,108 @@
+"""Ridge regression onto the classes under a Gaussian kernel, in features weighted by their relevance."""
+
+from functools import partial
+
+import numpy as np
+from scipy.special import softmax
+
+from tfpipe.arrays import Array
+from tfpipe.classify.neighbors import squared_distances
+from tfpipe.classify.problem import Memo, Problem, State
+
+DEFAULT_ALPHA = 0.1
+BLOCK = 2**22
+"""The values of the kernel that are made at once."""
+MOST_SHARED = 2**25
+"""Up to this many distances are kept for the next classifier of the same features."""
+ROUNDING = 1e-7
+"""What float32 products can be wrong by, as a share of their trace."""
+
+
+def fit_kernel_ridge(problem: Problem) -> State:
+    """Exact up to `landmarks` segments. Beyond, only that many carry a coefficient (Nyström's method)."""
+    options, features = problem.options, problem.features
+    memo = problem.memo(("kernel ridge", options.emphasis, options.class_weight, options.landmarks), Memo)
+    gains = memo("gains", lambda: _gains(problem))
+    chosen = _landmarks(problem.labels, options.landmarks)
+    centres = memo("centres", lambda: np.multiply(features[chosen], gains, dtype=np.float32))
+    to = memo("to", lambda: squared_distances(centres, np.float32))
+    among = _kernel(memo("among", lambda: to(centres)), options.gamma).astype(float)
+    targets, alpha = np.eye(problem.classes)[problem.labels], options.alpha or DEFAULT_ALPHA
+    if len(chosen) == len(features):
+        among[np.diag_indices(len(among))] += alpha / problem.weights
+        solved = np.linalg.solve(among, np.column_stack([targets, np.ones(len(among))]))
+        bias = solved[:, :-1].sum(axis=0) / solved[:, -1].sum()
+        coefficients = solved[:, :-1] - solved[:, -1:] * bias
+    else:
+
+        def distances(rows: slice) -> Array:
+            return to(features[rows] * gains)
+
+        level, shares = among.mean(axis=0).astype(np.float32), problem.weights @ targets / len(targets)
+        products = np.zeros((len(chosen) + 1 + problem.classes,) * 2)
+        for rows in _blocks(len(features), len(chosen)):
+            find = partial(distances, rows)
+            found = memo(rows.start, find) if len(features) * len(chosen) <= MOST_SHARED else find()
+            kernel = _kernel(found, options.gamma)
+            kernel -= level  # near its mean, so that float32 keeps what varies
+            table = np.hstack([kernel, np.ones((len(kernel), 1)), targets[rows] - shares], dtype=np.float32)
+            table *= np.sqrt(problem.weights[rows, None], dtype=np.float32)
+            products += table.T @ table
+        size = len(chosen)
+        among *= alpha
+        among[np.diag_indices(size)] += ROUNDING * (np.trace(products[:size, :size]) + size * alpha)
+        products[:size, :size] += among
+        solved = np.linalg.solve(products[: size + 1, : size + 1], products[: size + 1, size + 1 :])
+        coefficients, bias = solved[:size], solved[size] + shares - level @ solved[:size]
+    return {
+        "gains": gains,
+        "centres": centres,
+        "coefficients": coefficients,
+        "bias": bias,
+        "gamma": np.array(options.gamma),
+    }
+
+
+def score_kernel_ridge(state: State, features: Array, memo: Memo) -> Array:
+    """A fitted 1 against a fitted 0 scores 98%."""
+    to = squared_distances(state["centres"], np.float32)
+    fitted = [
+        _kernel(to(features[rows] * state["gains"]), float(state["gamma"])) @ state["coefficients"]
+        for rows in _blocks(len(features), len(state["centres"]))
+    ]
+    scores: Array = softmax(4 * (np.vstack(fitted) + state["bias"]), axis=1)
+    return scores
+
+
+def _gains(problem: Problem) -> Array:
+    """Factors (d,): each feature's correlation ratio to the power `emphasis`, for a total variance of 1."""
+    features, weights = problem.features, problem.weights / problem.weights.sum()
+    members = np.eye(problem.classes)[problem.labels].T * weights
+    shares = members.sum(axis=1, keepdims=True)
+    centred = features - weights.astype(features.dtype) @ features
+    means = (members / shares).astype(features.dtype) @ centred
+    variance = (weights.astype(features.dtype) @ np.square(centred, out=centred)).astype(float)
+    explained = (shares * np.square(means)).sum(axis=0) / np.where(variance > 0, variance, np.inf)
+    gains = (explained + 1e-12) ** (problem.options.emphasis / 2)
+    scaled: Array = (gains / (np.sqrt(gains**2 @ variance) or 1.0)).astype(np.float32)
+    return scaled
+
+
+def _landmarks(labels: Array, most: int) -> Array:
+    """Rising row numbers: drawn with a fixed seed, and equally many of each class as far as it has them."""
+    shuffled, turn = np.random.default_rng(0).permutation(len(labels)), np.empty(len(labels), int)
+    for label, count in enumerate(np.bincount(labels)):
+        turn[shuffled[labels[shuffled] == label]] = np.arange(count)
+    return np.sort(np.argsort(turn, kind="stable")[:most])
+
+
+def _blocks(rows: int, columns: int) -> list[slice]:
+    step = max(1, BLOCK // columns)
+    return [slice(start, start + step) for start in range(0, rows, step)]
+
+
+def _kernel(distances: Array, gamma: float) -> Array:
+    kernel: Array = distances * np.float32(-gamma)
+    np.clip(kernel, -30, 0, out=kernel)  # products of smaller values are subnormal, and slow
+    np.exp(kernel, out=kernel)
+    return kernel
