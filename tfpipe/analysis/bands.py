@@ -1,6 +1,7 @@
 """From a power density of an RR series to the statistics of its band features, section by section."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -71,7 +72,8 @@ def _features(values: Array, frequency: Array, time: Array, settings: StageSetti
     """Each measure at each instant (time,); but the density as it is, (frequency in the band, time).
 
     Power keeps the negative values of a distribution, which cancel its cross-terms. Moments and ratios need
-    weights, and take the positive part.
+    weights, and take the positive part. A ratio is of local energies: at single instants its divisor would
+    come close to zero, and those few would set the mean.
     """
     found, positive = [], {}
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -79,9 +81,10 @@ def _features(values: Array, frequency: Array, time: Array, settings: StageSetti
             rows, centres, widths = band_cells(frequency, band)
             density = SQUARED_MS * values[rows].astype(float)
             weights = np.maximum(density, 0) * widths[:, None]
-            positive[name] = weights.sum(axis=0)
-            centre = centres @ weights / positive[name]
-            spread = np.sqrt(((centres[:, None] - centre) ** 2 * weights).sum(axis=0) / positive[name])
+            total = weights.sum(axis=0)
+            positive[name] = _local_energy(total, time, settings.energy_seconds)
+            centre = centres @ weights / total
+            spread = np.sqrt(((centres[:, None] - centre) ** 2 * weights).sum(axis=0) / total)
             power = widths @ density
             found += [centre, spread, power, density, _local_energy(power, time, settings.energy_seconds)]
         return found + [positive[above] / positive[below] for above, below in settings.pairs]
@@ -97,14 +100,14 @@ def known_mean(values: Array) -> Array:
 def stage_statistics(
     density: Density, spans: Sequence[Span], sections: int, settings: StageSettings
 ) -> Array:
-    """(section, measure, statistic), averaged over the occurrences of a stage. NaN where signal is lacking."""
+    """(section, measure, statistic), averaged over a stage's occurrences. NaN where signal is lacking."""
     found = np.full((len(spans), sections, len(measures(settings)), len(STATISTICS)), np.nan)
     for own, (start, end) in zip(found, spans, strict=True):
         inside = slice(*np.searchsorted(density.time, [start, end]))
         time = density.time[inside]
         features = _features(density.values[:, inside], density.frequency, time, settings)
         borders = np.searchsorted(time, np.linspace(start, end, sections + 1))
-        for section, (first, last) in enumerate(zip(borders, borders[1:], strict=False)):
+        for section, (first, last) in enumerate(pairwise(borders)):
             if (last - first) * density.cell >= LEAST_COVER * (end - start) / sections:
                 cut = [feature[..., first:last] for feature in features]
                 own[section] = [describe(f.mean(axis=1) if f.ndim == 2 else f, settings.trim) for f in cut]

@@ -28,14 +28,14 @@ def correlation_distances(one: Array, other: Array | None = None) -> Array:
 
 
 def nearest(distances: Array, labels: Array, classes: int) -> Array:
-    """(n, class): the least of distances (n, m) to the columns of each class, or NaN. Merge with `np.fmin`."""
+    """(n, class): the least of distances (n, m) to each class's columns, or NaN. Merge with `np.fmin`."""
     return np.column_stack(
         [np.fmin.reduce(distances[:, labels == own], axis=1, initial=np.nan) for own in range(classes)]
     )
 
 
 def hausdorff(neighbours: Array, labels: Array) -> tuple[Array, Array]:
-    """The Hausdorff distance (class, class) from `nearest` (n, class), and its form with a mean for the maximum.
+    """From `nearest` (n, class): the Hausdorff distance (class, class), and its form that takes a mean.
 
     Within a class it is the distance from a member to its nearest fellow.
     """

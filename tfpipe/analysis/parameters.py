@@ -57,7 +57,7 @@ class Configuration:
 
     @cached_property
     def parameters(self) -> pd.DataFrame:
-        """A row per record, and a column per parameter, such as 'HF power, mean, tilt 2 of 6, ratio to rest'."""
+        """A row per record, and columns such as 'HF power, mean, tilt 2 of 6, ratio to rest'."""
         columns = {}
         for form in self.settings.forms:
             values, wording = self.formed(form), WORDING[form].format(self.settings.baseline)
@@ -76,7 +76,7 @@ class Configuration:
         return measures(self.settings)
 
     def course(self, records: pd.DataFrame) -> pd.DataFrame:
-        """The statistics as they are, with a row per record, section and measure. `records` leads each row."""
+        """The statistics as they are: a row per record, section and measure, led by `records`."""
         record, slot, measure = np.indices(self.values.shape[:3]).reshape(3, -1)
         stages, sections, _ = map(np.array, zip(*self.slots, strict=True))
         names, units = map(np.array, zip(*self._measures, strict=True))

@@ -18,7 +18,7 @@ WIDEST_RANGE = 14.0
 
 @dataclass(frozen=True)
 class Screen:
-    """p-values (parameter,), and `tukey` (pair of groups, parameter). NaN for a parameter that is not tested."""
+    """p-values (parameter,), and `tukey` (pair of groups, parameter). NaN where nothing was tested."""
 
     normality: Array
     levene: Array
@@ -65,7 +65,7 @@ class _Anova:
         one, other = np.array(list(combinations(range(groups), 2))).T
         error = np.sqrt(self.variance * (1 / self.counts[one] + 1 / self.counts[other]) / 2)
         ranges = np.abs(self.means[one] - self.means[other]) / np.maximum(error, 1e-150)
-        p = np.empty_like(ranges)
+        p: Array = np.empty_like(ranges)
         for freedom in np.unique(self.freedom):
             own = self.freedom == freedom
             p[:, own] = studentized_range_tail(ranges[:, own], groups, int(freedom))
@@ -73,7 +73,7 @@ class _Anova:
 
 
 def anderson_darling(values: Array) -> Array:
-    """The p (parameter,) of normality with unknown mean and variance, by D'Agostino and Stephens's formulas."""
+    """The p (parameter,) of normality with unknown mean and variance, after D'Agostino and Stephens."""
     n, rank = np.isfinite(values).sum(axis=0), np.arange(1, len(values) + 1)[:, None]
     spread = np.maximum(np.nanstd(values, axis=0, ddof=1), 1e-150)
     z = np.sort((values - np.nanmean(values, axis=0)) / spread, axis=0)  # NaN goes last
@@ -85,7 +85,7 @@ def anderson_darling(values: Array) -> Array:
         np.exp(0.9177 - 4.279 * a - 1.38 * a**2),
         np.exp(1.2937 - 5.709 * a + 0.0186 * a**2),
     ]
-    return np.select([a < 0.2, a < 0.34, a < 0.6, a >= 0.6], pieces, np.nan)
+    return np.asarray(np.select([a < 0.2, a < 0.34, a < 0.6, a >= 0.6], pieces, np.nan))
 
 
 @lru_cache(maxsize=8)
@@ -101,8 +101,8 @@ def _range_tail(groups: int) -> Any:
 
 def studentized_range_tail(ranges: Array, groups: int, freedom: int) -> Array:
     """As `scipy.stats.studentized_range.sf`, which is too slow to be called inside a leave-one-out loop."""
-    ends = special.chdtri(freedom, [1 - 1e-13, 1e-13])
-    squares = np.geomspace(*ends, 160)
+    least, most = special.chdtri(freedom, [1 - 1e-13, 1e-13])
+    squares = np.geomspace(least, most, 160)
     density = (
         freedom / 2 * np.log(squares) - squares / 2
     )  # the log of chi-square's, per unit of its logarithm

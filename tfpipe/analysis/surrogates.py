@@ -16,7 +16,7 @@ BATCH_SAMPLES = 2**17
 
 
 def contrasts(signals: Array, window: int) -> Array:
-    """How far each local spectrum of signals (..., samples) of unit variance is from their mean: (..., frame).
+    """(..., frame): how far each local spectrum is from the mean, in signals (..., samples) of variance 1.
 
     It is a symmetric Kullback-Leibler divergence. The spectra are not normalised one by one, so a change of
     level counts as well as a change of shape. Frames of `window` samples lie wholly inside the signal.

@@ -1,4 +1,4 @@
-"""The first stages of `tfpipe stationarity`: the variability map, its weights, and the export of the parts."""
+"""The first stages of `tfpipe stationarity`: the variability map, its weights, and the export."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -56,7 +56,7 @@ def with_signals(job: Job) -> Job:
 
 @dataclass(frozen=True)
 class Source:
-    """What a worker needs to read segments and to split them. `weights` is (weighting, channel, frequency)."""
+    """What a worker needs to read and split segments. `weights` is (weighting, channel, frequency)."""
 
     store: Folder
     cubes: Group
@@ -101,13 +101,11 @@ def _window(job: Job, ingested: Ingested, representation: Representation) -> int
     rate, samples = ingested.layout.sample_rate, ingested.layout.samples
     longest, options = int(LONGEST_SHARE * samples), representation.options
     if longest < SHORTEST_WINDOW:
-        raise InputError(
-            f"a segment of {samples} samples is too short to test. Raise `seconds` in [segments]."
-        )
+        raise InputError(f"a segment of {samples} samples is too short. Raise `seconds` in [segments].")
     if seconds := job.study.stationarity.window_seconds:
         if not SHORTEST_WINDOW <= round(seconds * rate) <= longest:
             raise InputError(
-                f"stationarity.window_seconds = {seconds:g} does not suit segments of {samples / rate:.4g} s. "
+                f"stationarity.window_seconds = {seconds:g} does not fit segments of {samples / rate:.4g} s. "
                 f"Give {SHORTEST_WINDOW / rate:.3g} to {longest / rate:.3g}."
             )
         return round(seconds * rate)
@@ -132,7 +130,8 @@ def map_variability(job: Job, ingested: Ingested) -> Split:
     places = _drawn(ingested.table["label"].to_numpy(), settings.per_class, settings.seed)
     if len(places) < 2:
         raise InputError(
-            "the variability map needs two segments or more. Add records, or cut windows with `seconds` in [segments]."
+            "the variability map needs two segments or more. "
+            "Add records, or cut windows with `seconds` in [segments]."
         )
     table = ingested.table.iloc[places].reset_index(drop=True)
     rows = np.column_stack([ingested.catalogs[own]["_row"].to_numpy()[places] for own in (name, SIGNAL)])
@@ -152,7 +151,7 @@ def map_variability(job: Job, ingested: Ingested) -> Split:
 
 
 def export_parts(job: Job, split: Split) -> None:
-    """Write the parts as a zarr group that xarray opens. Each worker writes the chunks of its own segments."""
+    """Write the parts as a zarr group that xarray opens. Each task writes its own segments' chunks."""
     import dask.array
     import xarray
 

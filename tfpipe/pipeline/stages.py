@@ -224,7 +224,8 @@ def _cohort(records: pd.DataFrame, order: list[str]) -> Cohort:
     sizes = who[labelled].groupby(records["group"][labelled]).nunique()
     groups = [name for name in dict.fromkeys([*order, *sizes.index]) if sizes.get(name, 0) > 1]
     warnings = [
-        f"The group '{name}' has one subject only, so it is left out of the statistics. Its parameters are kept."
+        f"The group '{name}' has one subject only, so it is left out of the statistics. "
+        "Its parameters are kept."
         for name in sizes.index[sizes == 1]
     ]
     if labelled.any() and not labelled.all():

@@ -7,6 +7,7 @@ import numpy as np
 
 from tfpipe.arrays import Array
 from tfpipe.cubes import Cubes, Folding, Training
+from tfpipe.errors import InputError
 from tfpipe.reduce.vector import principal_components
 
 Weighting = Literal["mean", "std", "ratio"]
@@ -30,6 +31,10 @@ def stationary_weights(variability_map: Array, weighting: Weighting) -> Array:
     It is the band's mean over time, the inverse of its standard deviation, or their product, divided by
     the largest of the channel.
     """
+    if weighting != "mean" and variability_map.shape[-1] < 2:
+        raise InputError(
+            f'the weighting "{weighting}" needs two instants or more. Raise `times`, or use "mean".'
+        )
     mean = variability_map.mean(axis=-1, dtype=float)
     deviation = variability_map.std(axis=-1, dtype=float)
     deviation = np.maximum(deviation, np.maximum(1e-12 * mean.max(axis=-1, keepdims=True), 1e-150))

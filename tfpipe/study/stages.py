@@ -41,7 +41,7 @@ class StageRule(Settings):
             raise ValueError(f"the stage '{self.name}' ends before it starts. Put `end` after `start`.")
         if not self.event and (self.start < 0 or self.occurrence):
             raise ValueError(
-                f"the stage '{self.name}' needs an `event` for a negative `start` or an `occurrence`. Add one."
+                f"the stage '{self.name}' has a negative `start` or an `occurrence`. Give it an `event`."
             )
         return self
 
