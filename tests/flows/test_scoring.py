@@ -6,6 +6,7 @@ import pytest
 
 from tests.cluster.support import record
 from tfpipe.pipeline.options import Options
+from tfpipe.modelfile import encode_model
 from tfpipe.pipeline.predict import load_model, predict
 
 
@@ -49,7 +50,7 @@ def test_a_recording_that_failed_is_tried_again(score, tmp_path):
 
 
 def test_another_model_scores_everything(score, model, tmp_path):
-    (tmp_path / "other.tfpipe").write_bytes(replace(load_model(model), classes=["x", "y"]).to_bytes())
+    (tmp_path / "other.tfpipe").write_bytes(encode_model(replace(load_model(model), classes=["x", "y"])))
     assert score(tmp_path / "other.tfpipe") == 3
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from tfpipe.archive import Entry
 from tfpipe.folder import Folder
 from tfpipe.model import Model
+from tfpipe.modelfile import encode_model
 from tfpipe.settings import digest
 
 
@@ -20,7 +21,7 @@ class Ledger:
     def __init__(self, table: str, model: Model) -> None:
         folder, self.table = os.path.split(table)
         self.folder, self.name = Folder(folder), f"{os.path.splitext(self.table)[0]}-scored.json"
-        self.model = hashlib.sha256(model.to_bytes()).hexdigest()
+        self.model = hashlib.sha256(encode_model(model)).hexdigest()
 
     def _key(self, table: bytes) -> str:
         return digest(self.model, hashlib.sha256(table).hexdigest())
