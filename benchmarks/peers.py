@@ -1,0 +1,85 @@
+"""The plain ways of doing what tfpipe does, for scale.py to time beside it."""
+
+import time
+
+import numpy as np
+import scipy.fft
+import zarr
+from scipy.stats import entropy
+from sklearn.cross_decomposition import PLSRegression
+from sklearn.decomposition import PCA
+from sklearn.feature_selection import f_classif
+from sklearn.neighbors import KNeighborsClassifier
+
+import tfpipe
+
+
+def bare_loop(paths, first, array, sample_rate, options) -> None:
+    """Read, transform and write the files, a chunk row at a time, from row `first` of a zarr array."""
+    target = zarr.open_array(array, mode="r+")
+    for start in range(0, len(paths), target.chunks[0]):
+        signals = np.array([np.loadtxt(path) for path in paths[start : start + target.chunks[0]]])
+        cubes = tfpipe.transform(signals[:, None], sample_rate, "stft", **options)
+        target[first + start : first + start + len(signals)] = cubes.values
+
+
+def _uncertainty(flat, labels, bins=10):
+    low, span = flat.min(axis=0), np.ptp(flat, axis=0)
+    place = np.minimum(((flat - low) * (bins / np.where(span > 0, span, 1))).astype(np.int32), bins - 1)
+    place += np.arange(flat.shape[1], dtype=np.int32) * bins
+    counts = [
+        np.bincount(place[labels == c].ravel(), minlength=bins * flat.shape[1]) for c in np.unique(labels)
+    ]
+    table = np.reshape(counts, (len(counts), -1, bins))
+    single = entropy(table.sum(axis=0), axis=1) + entropy(np.bincount(labels))
+    return 2 * (single - entropy(table, axis=(0, 2))) / single
+
+
+def _basis(vectors, labels, method):
+    """`vectors` is (n, m, d)."""
+    if "pls" in method.reducer:
+        vectors = np.array([vectors[labels == c].sum(axis=0) for c in np.unique(labels)])
+    stacked = vectors.reshape(-1, vectors.shape[-1])
+    return (
+        PCA(min(method.components, *stacked.shape) if method.components >= 1 else method.components)
+        .fit(stacked)
+        .components_.T
+    )
+
+
+def refit(stored, method, features, labels, training) -> tuple[float, float]:
+    """One method on one fold with NumPy and scikit-learn: its seconds, less the loading, and its accuracy.
+
+    PLS takes as many components as tfpipe used (`features`).
+    """
+    cubes, known = stored.load().values, labels[training]
+    start = time.perf_counter()
+    flat, vector = cubes.reshape(len(cubes), -1), method.reducer in ("pca", "pls")
+    if method.keep < 1:
+        by_bins = method.relevance == "uncertainty"
+        merit = _uncertainty(flat[training], known) if by_bins else f_classif(flat[training], known)[0]
+        merit = merit if vector else merit.reshape(cubes.shape[1:]).mean(axis=1)
+        kept = np.sort(np.argsort(-merit)[: round(method.keep * len(merit))])
+        flat, cubes = (flat[:, kept], None) if vector else (None, cubes[:, kept])
+    if method.reducer == "pca":
+        reduced = PCA(method.components).fit(flat[training]).transform(flat)
+    elif method.reducer == "pls":
+        reduced = (
+            PLSRegression(features, scale=False)
+            .fit(flat[training], np.eye(known.max() + 1)[known])
+            .transform(flat)
+        )
+    else:
+        cubes = cubes - cubes[training].mean(axis=0)
+        if method.reducer.startswith("f"):
+            cubes = scipy.fft.dct(cubes, norm="ortho")
+            power = np.square(cubes[training]).sum(axis=(0, 1))
+            cubes = narrow = cubes[..., : np.argmax(power < method.truncation * power.max()) or None]
+        else:
+            narrow = cubes @ _basis(cubes[training], known, method)
+        reduced = (_basis(cubes[training].transpose(0, 2, 1), known, method).T @ narrow).reshape(
+            len(cubes), -1
+        )
+    classifier = KNeighborsClassifier(method.neighbors).fit(reduced[training], known)
+    accuracy = classifier.score(reduced[~training], labels[~training])
+    return time.perf_counter() - start, accuracy
