@@ -8,7 +8,7 @@ from tfpipe import __version__
 STUDY_COMMANDS = {
     "run": "fill the store, compare the methods, and write results, a report and a model",
     "ingest": "fill the store only; needs no labels",
-    "stages": "heart-rate variability through a staged protocol: parameters, screening, discriminant functions",
+    "stages": "follow heart-rate variability through a staged protocol, and compare groups",
     "stationarity": "split signals into stationary and non-stationary parts, and test both",
 }
 
