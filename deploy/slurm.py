@@ -6,6 +6,7 @@ The scheduler has to listen on the cluster's network, so TLS is required: see de
 """
 
 import shlex
+import shutil
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
@@ -27,6 +28,7 @@ def parse(arguments: Sequence[str]) -> Namespace:
     parser.add_argument("--cores", type=int, default=8, help="of a job, each with a worker (default: 8)")
     parser.add_argument("--memory", default="16GiB", help="of a job (default: 16GiB)")
     parser.add_argument("--walltime", default="04:00:00", help="default: 04:00:00")
+    parser.add_argument("--wait", type=float, default=24, metavar="HOURS", help="for a job to start (24)")
     parser.add_argument("--queue", help="Slurm's partition")
     parser.add_argument("--account")
     parser.add_argument("--interface", help="of the nodes, such as ib0 (default: the one that leads here)")
@@ -40,6 +42,8 @@ def parse(arguments: Sequence[str]) -> Namespace:
         parser.error("give a command after --, such as: -- run study.toml")
     if not dask.config.get("distributed.comm.tls.ca-file"):
         parser.error("TLS is not set up. Run `python deploy/tls.py FOLDER`, and export what it prints.")
+    if not (given.show or shutil.which("sbatch")):
+        parser.error("there is no sbatch here. Run this on a machine that can submit jobs.")
     return given
 
 
@@ -69,7 +73,7 @@ def make_cluster(given: Namespace) -> SLURMCluster:
 
 def main(arguments: Sequence[str]) -> int:
     given = parse(arguments)
-    with make_cluster(given) as cluster:
+    with make_cluster(given) as cluster, dask.config.set({"tfpipe.wait-for-workers": 3600 * given.wait}):
         if given.show:
             print(cluster.job_script())
             return 0

@@ -20,9 +20,11 @@ def check(command: str, file: str, options: Options) -> None:
             Cluster(options.workers, options.memory_limit, options.scheduler)
             return
         with open_job(file, replace(options, settle=0)) as job:
+            job.listing  # noqa: B018  (a missing root, or a pattern that matches nothing, fails here)
             if command == "run":
                 check_labels(job)
-            try_a_few(job)
+            if command in ("run", "ingest"):  # the analyses cut their own segments
+                try_a_few(job)
     except InputError as error:
         if not is_passing(error):  # those are for the flow's retries
             raise

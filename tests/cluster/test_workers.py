@@ -120,11 +120,17 @@ def test_a_worker_that_joins_later_is_checked_too(remote, processes):
             future.result(PATIENCE)
 
 
-def test_a_scheduler_that_is_absent_or_dies_is_a_passing_fault(processes, monkeypatch):
+def test_a_scheduler_that_is_absent_or_empty_or_dies_is_a_passing_fault(processes, monkeypatch):
     monkeypatch.setattr("tfpipe.pipeline.cluster.CONNECT_SECONDS", 4)
     with pytest.raises(SchedulerAway, match="no Dask scheduler answers"):
         Cluster(scheduler=f"tcp://127.0.0.1:{free_port()}").run_all([int])
     scheduler, address = processes.scheduler()
+    with (
+        dask.config.set({"tfpipe.wait-for-workers": "1s"}),
+        pytest.raises(SchedulerAway, match="has no workers"),
+        Cluster(scheduler=address) as cluster,
+    ):
+        cluster.run_all([int])
     processes.worker(address, "only", "--no-nanny")
 
     def calls():

@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 
 from tests.cluster.support import record
-from tfpipe.pipeline.options import Options
 from tfpipe.modelfile import encode_model
+from tfpipe.pipeline.options import Options
 from tfpipe.pipeline.predict import load_model, predict
 
 

@@ -21,7 +21,8 @@ LEAST_MEMORY = 400 * 10**6
 IN_FLIGHT = 3
 """Tasks per worker thread that the scheduler knows of at a time."""
 CONNECT_SECONDS = 15
-WAIT_FOR_WORKERS = 600
+WAIT_FOR_WORKERS = "10 minutes"
+"""Unless Dask's configuration has `tfpipe.wait-for-workers`."""
 RECOUNT_SECONDS = 5
 KILLER = "Reading it killed the worker, again and again. Check the file, or raise --memory-limit."
 
@@ -195,10 +196,14 @@ class Cluster:
         return self._limit if self.memory_limit else int(MEMORY_LIMIT // self.threads)
 
     def _check_workers(self, client: Any) -> None:
+        import dask
+        from dask.utils import parse_timedelta
+
         if not client.nthreads():
+            patience = parse_timedelta(dask.config.get("tfpipe.wait-for-workers", WAIT_FOR_WORKERS))
             self.progress("Waiting for a worker", 0, 1)
             try:
-                client.wait_for_workers(1, WAIT_FOR_WORKERS)
+                client.wait_for_workers(1, patience)
             except TimeoutError:
                 raise SchedulerAway(
                     f"{self.scheduler} has no workers. Start some with `dask worker`."
