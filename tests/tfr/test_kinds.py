@@ -188,3 +188,9 @@ def test_results_share_nothing():
     second = transform(NOISE, RATE, "stft")
     assert (second.units, second.time.units, second.frequency[0]) == ("unit^2/Hz", "s", 0)
     assert second.any()
+
+
+def test_signal_with_fewer_times_is_the_mean_of_each_cell():
+    cube = transform(NOISE, RATE, "signal", times=667)
+    np.testing.assert_allclose(cube[0], NOISE.reshape(667, 3).mean(axis=1), atol=1e-6)
+    np.testing.assert_allclose(cube.time, TIME[1::3])

@@ -10,8 +10,8 @@ Table = dict[str, Any]
 
 AVERAGE = 4
 """The portfolio's headline averages the scores of this many methods."""
-KERNELS = ({"gamma": 1.0, "alpha": 0.05}, {"gamma": 0.1, "alpha": 0.5})
-"""One that follows the training segments closely, and one that is nearly linear."""
+KERNELS = ({"gamma": 0.75, "alpha": 0.05}, {"gamma": 0.25, "alpha": 0.3})
+"""One that follows the training segments closely, and one that is smoother."""
 
 FEW_CHANNELS = 4
 MOST_COUPLED = 32
@@ -29,12 +29,13 @@ def default_representations(layout: Layout) -> dict[str, Table]:
     tables: dict[str, Table] = {}
     if samples >= FEWEST_SAMPLES:
         octaves = min(max(math.log2(samples / 8), 1), MOST_OCTAVES)  # down to four cycles in a segment
-        few = channels <= FEW_CHANNELS
+        few, beats = channels <= FEW_CHANNELS, layout.kind == "beat"
+        per_octave = (3 if beats else 5) if few else 2
         tables["cwt"] = {
             "fmin": float(f"{layout.sample_rate / 2 / 2**octaves:.3g}"),
-            "freqs": int(octaves * (5 if few else 2)) + 1,
+            "freqs": int(octaves * per_octave) + 1,
             "times": min(max(samples // 16, 8), 128 if few else 32),
-            "cycles": 8,
+            "cycles": 5 if beats else 8,  # within a beat, timing says more than pitch
         }
         if channels <= MOST_COUPLED:
             tables["coupling"] = {}
@@ -55,10 +56,10 @@ def default_methods(layout: Layout, representations: list[str], segments: int, b
     if not own and _covaried(layout) and 4 * segments * channels**2 <= MOST_FEATURE_VALUES:
         views.append(("signal", "covariance"))
     common = {
-        "cells": 16 if channels <= FEW_CHANNELS and not heavy else 8,
+        "cells": 8 if heavy or channels > FEW_CHANNELS else 24 if layout.kind == "beat" else 16,
         "classifier": "kernel_ridge",
         "emphasis": 0.5,
-        "landmarks": _landmarks(segments),
+        "landmarks": min(max(segments // 20, 500), 2000),
         "class_weight": "balanced" if balanced else "none",
     }
     return [
@@ -70,7 +71,3 @@ def default_methods(layout: Layout, representations: list[str], segments: int, b
 
 def _covaried(layout: Layout) -> bool:
     return 1 < len(layout.channels) <= MOST_COVARIED
-
-
-def _landmarks(segments: int) -> int:
-    return min(max(segments // 8, 500), 1000)
