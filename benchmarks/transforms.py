@@ -12,15 +12,14 @@ import resource
 import subprocess
 import sys
 import time
-import venv
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
 
 import numpy as np  # noqa: E402
+from environments import peer_python  # noqa: E402
 from scipy.signal import spectrogram  # noqa: E402
 
 from tfpipe.tfr import KINDS, cohen, transform  # noqa: E402
@@ -28,7 +27,6 @@ from tfpipe.tfr import KINDS, cohen, transform  # noqa: E402
 RATE = 173.61
 SIGNAL = np.random.default_rng(0).normal(size=4096)
 ROUNDS = 15
-TFTB = Path(__file__).resolve().parent.parent / ".venv-tftb"
 TFTB_JOB = """
 import time, timeit
 import numpy as np
@@ -64,10 +62,7 @@ def best_times(jobs: dict[str, Callable[[], object]]) -> dict[str, float]:
 
 
 def tftb_time() -> float:
-    python = TFTB / "bin" / "python"
-    if not list(TFTB.glob("lib/*/site-packages/tftb")):
-        venv.create(TFTB, with_pip=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", "tftb==0.2.0", "numpy<2"], check=True)
+    python = peer_python("tftb", "tftb==0.2.0", "numpy<2")
     return float(subprocess.check_output([python, "-W", "ignore", "-c", TFTB_JOB]))
 
 
