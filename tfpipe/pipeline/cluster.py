@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import chain, islice
@@ -66,6 +66,23 @@ def _refuse(faults: Iterable[str]) -> None:
         raise InputError(
             f"{named}. Every worker needs this version of tfpipe, and the data at the same paths."
         )
+
+
+def _connect(scheduler: str) -> Any:
+    from distributed import Client
+
+    # A client that failed is closed here. Left to the garbage collector, it can deadlock the next one.
+    client = Client.__new__(Client)
+    try:
+        Client.__init__(client, scheduler, set_as_default=False, timeout=CONNECT_SECONDS)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        with suppress(AttributeError):  # it failed before it had anything to close
+            client.close()
+        raise SchedulerAway(
+            f"no Dask scheduler answers at {scheduler} ({reason(error)}). "
+            "Check the address and the TLS settings, or leave out --scheduler."
+        ) from None
+    return client
 
 
 def _silent(stage: str, done: float, total: float) -> None:
@@ -135,15 +152,7 @@ class Cluster:
             dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"})
         )
         if self.scheduler:
-            try:
-                client = self._closing.enter_context(
-                    Client(self.scheduler, set_as_default=False, timeout=CONNECT_SECONDS)
-                )
-            except (OSError, ValueError, TypeError, RuntimeError) as error:
-                raise SchedulerAway(
-                    f"no Dask scheduler answers at {self.scheduler} ({reason(error)}). "
-                    "Check the address and the TLS settings, or leave out --scheduler."
-                ) from None
+            client = self._closing.enter_context(_connect(self.scheduler))
             self._check_workers(client)
             return client
         self._closing.enter_context(dask.config.set(LOCAL))
