@@ -143,6 +143,17 @@ def test_errors_name_the_cause_or_the_remedy(signal, kind, options, message):
         transform(signal, RATE, kind, **options)
 
 
+def test_stacked_signals_are_exactly_what_they_are_alone():
+    signals = np.random.default_rng(0).normal(size=(37, 1001))
+    signals[5] = 3
+    ready = plan("cwt", KINDS["cwt"].options(), 1001, RATE)
+    assert 1 < ready.stack < len(signals)
+    np.testing.assert_array_equal(ready(signals), [ready(signal) for signal in signals])
+    signals[30, 7] = np.inf
+    with pytest.raises(InputError, match=r"\[30, 7\]"):
+        ready(signals)
+
+
 def test_a_plan_refuses_another_length_and_a_bad_rate():
     options = KINDS["stft"].options()
     with pytest.raises(InputError, match="plan is for 100"):

@@ -62,18 +62,19 @@ def cwt(options: CwtOptions, samples: int, sample_rate: float) -> Plan:
     def estimate(signal: Array) -> Array:
         from scipy import fft
 
-        single = signal.astype(np.float32)
+        single = signal.astype(np.float32).reshape(-1, samples)
         spectra = {size: np.tile(fft.fft(single, size), 2) for size in {bank.size for bank in banks()}}
-        density = np.empty((len(grid.frequency), grid.times), np.float32)
+        density = np.empty((len(single), len(grid.frequency), grid.times), np.float32)
         for bank in banks():
             # Moving a band down to bin 0 changes only the phase of its output.
-            bands = sliding_window_view(spectra[bank.size], bank.responses.shape[1])[bank.starts]
+            bands = sliding_window_view(spectra[bank.size], bank.responses.shape[1], axis=1)[:, bank.starts]
             bands *= bank.responses
             output = fft.ifft(bands, bank.size // bank.stride, norm="forward", overwrite_x=True)
-            density[bank.rows] = (bank.means @ np.square(np.abs(output)).T).T
-        return density
+            power = np.square(np.abs(output)).reshape(-1, output.shape[-1])
+            density[:, bank.rows] = (bank.means @ power.T).T.reshape(len(single), -1, grid.times)
+        return density.reshape(*signal.shape[:-1], *density.shape[1:])
 
-    return density_plan(grid, estimate)
+    return density_plan(grid, estimate, max(1, 4 * _BLOCK // (samples * len(grid.frequency))))
 
 
 def _banks(grid: Grid, widths: Array) -> list[_Bank]:

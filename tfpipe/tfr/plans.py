@@ -18,7 +18,8 @@ class Plan:
     """`frequency` (F,) is in Hz and `time` (T,) in seconds. A plan may be shared between threads.
 
     `compute` takes one finite float64 signal (samples,) to (F, T). Signals go through it one at a time: the
-    working memory stays in the processor's cache, and no result depends on the rest of its batch.
+    working memory stays in the processor's cache, and no result depends on the rest of its batch. Where the
+    calls cost more than the arithmetic, `stack` is above 1 and `compute` also takes that many at once.
     """
 
     frequency: Array
@@ -26,6 +27,7 @@ class Plan:
     units: str
     samples: int
     compute: Estimator
+    stack: int = 1
 
     def __post_init__(self) -> None:
         self.frequency.flags.writeable = self.time.flags.writeable = False
@@ -38,17 +40,18 @@ class Plan:
                 f"The signal has {signals.shape[-1]} samples, but the plan is for {self.samples}. "
                 "Make a plan for this length."
             )
-        cube = np.empty((*signals.shape[:-1], len(self.frequency), len(self.time)), np.float32)
-        for index in np.ndindex(signals.shape[:-1]):
-            row = np.array(signals[index], np.float64)
-            if not np.isfinite(row).all():
-                where = ", ".join(map(str, (*index, np.argmin(np.isfinite(row)))))
+        rows = signals.reshape(-1, self.samples)
+        cube = np.empty((len(rows), len(self.frequency), len(self.time)), np.float32)
+        for start in range(0, len(rows), self.stack):
+            some = np.array(rows[start : start + self.stack], np.float64, order="C")
+            if not np.isfinite(some).all():
+                first = np.unravel_index(start * self.samples + np.argmin(np.isfinite(some)), signals.shape)
                 raise InputError(
-                    f"The signal holds NaN or infinite values, the first at [{where}]. "
+                    f"The signal holds NaN or infinite values, the first at [{', '.join(map(str, first))}]. "
                     "Fill the gaps, or cut them out."
                 )
-            cube[index] = self.compute(row)
-        return cube
+            cube[start : start + self.stack] = self.compute(some if self.stack > 1 else some[0])
+        return cube.reshape(*signals.shape[:-1], *cube.shape[1:])
 
 
 def as_signals(signal: ArrayLike) -> Array:
@@ -61,7 +64,7 @@ def as_signals(signal: ArrayLike) -> Array:
     return np.where(np.ma.getmask(signal), np.nan, signals) if np.ma.is_masked(signal) else signals
 
 
-def density_plan(grid: Grid, estimate: Estimator) -> Plan:
+def density_plan(grid: Grid, estimate: Estimator, stack: int = 1) -> Plan:
     """The plan of a one-sided power density, in unit^2/Hz.
 
     `estimate` gets a float64 signal of zero mean and unit variance, so that neither an offset nor the unit
@@ -69,13 +72,13 @@ def density_plan(grid: Grid, estimate: Estimator) -> Plan:
     """
 
     def compute(signal: Array) -> Array:
-        centred = signal - signal[0]  # exactly zero for a flat signal, which subtracting the mean is not
-        centred -= centred.mean()
-        variance = float(centred @ centred) / grid.samples
-        if variance == 0:
+        centred = signal - signal[..., :1]  # exactly zero for a flat signal, unlike subtracting the mean
+        centred -= centred.mean(axis=-1, keepdims=True)
+        variance = np.vecdot(centred, centred)[..., None] / grid.samples
+        if not variance.any():
             return np.zeros((len(grid.frequency), grid.times), np.float32)
-        density = estimate(centred / np.sqrt(variance))
-        density *= variance / grid.sample_rate
+        density = estimate(centred / np.sqrt(np.where(variance > 0, variance, 1)))
+        density *= (variance[..., None] / grid.sample_rate).astype(density.dtype)
         return density
 
-    return Plan(grid.frequency, grid.time, "unit^2/Hz", grid.samples, compute)
+    return Plan(grid.frequency, grid.time, "unit^2/Hz", grid.samples, compute, stack)
