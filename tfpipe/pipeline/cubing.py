@@ -104,10 +104,10 @@ def fill_chunk_row(
     transform, size, place = plan_of(representation, layout), 4 * len(layout.channels) * layout.samples, kept
     for name, start, count in runs:
         content = permit.store.read(f"{STAGING}/{name}", start * size, (start + count) * size)
+        signals = np.frombuffer(content, "<f4").reshape(count, len(layout.channels), layout.samples)
         with np.errstate(over="ignore", invalid="ignore"):
-            for signal in np.frombuffer(content, "<f4").reshape(count, len(layout.channels), layout.samples):
-                cubes[place] = transform(signal)
-                place += 1
+            cubes[place : place + count] = transform(signals)
+        place += count
     permit.check()
     write_chunk_row(permit.store, group, chunk_row, cubes, durable=kept > 0)
     return [
