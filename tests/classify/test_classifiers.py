@@ -18,8 +18,6 @@ from threadpoolctl import threadpool_limits
 from tfpipe.classify import CLASSIFIERS, Classification, Memo, fit_classifier, kernels, neighbors, score
 from tfpipe.errors import InputError
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-
 
 @pytest.fixture(autouse=True, scope="module")
 def _one_thread():
@@ -71,6 +69,7 @@ ESTIMATORS = {
 @both_sizes
 @both_weights
 @pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_scores_are_scikit_learns_probabilities(name, classes, class_weight):
     known, labels, unseen = blobs(classes)
     settings, make = ESTIMATORS[name]
@@ -182,6 +181,12 @@ def test_sharing_a_memo_changes_nothing():
     ):
         alone = ours(known, labels, unseen, **settings)
         np.testing.assert_array_equal(ours(known, labels, unseen, memo, **settings), alone)
+
+
+@pytest.mark.filterwarnings("error")
+def test_reaching_the_limit_on_iterations_is_silent():
+    known, labels, unseen = blobs(3)
+    ours(known, labels, unseen, classifier="mlp", hidden=4, alpha=1e-4)
 
 
 def test_unusable_training_sets_are_named():

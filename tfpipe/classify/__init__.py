@@ -76,8 +76,6 @@ def fit_classifier(
     settings: Classification, features: Array, labels: Array, memo: Memo | None = None
 ) -> State:
     """Fit to features (n, d) and class numbers (n,). Share `memo` between calls on the same features."""
-    from sklearn.exceptions import ConvergenceWarning
-
     entry, memo = CLASSIFIERS[settings.classifier], memo or Memo()
     present, labels = np.unique(labels, return_inverse=True)
     if len(present) < 2:
@@ -91,7 +89,8 @@ def fit_classifier(
     balanced = len(labels) / (len(present) * np.bincount(labels))[labels]
     weights = balanced if settings.class_weight == "balanced" else np.ones(len(labels))
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # the limit on iterations is part of the method
+        # The limit on iterations is part of the method. Naming the warning's class would import scikit-learn.
+        warnings.filterwarnings("ignore", "lbfgs failed to converge")
         return state | entry.fit(Problem(features, labels, len(present), weights, settings, memo))
 
 
