@@ -59,7 +59,7 @@ def default_methods(layout: Layout, representations: list[str], segments: int, b
         "cells": 8 if heavy or channels > FEW_CHANNELS else 24 if layout.kind == "beat" else 16,
         "classifier": "kernel_ridge",
         "emphasis": 0.5,
-        "landmarks": min(max(segments // 20, 500), 2000),
+        "landmarks": min(max(segments // 40, 500), 2000),
         "class_weight": "balanced" if balanced else "none",
     }
     return [
