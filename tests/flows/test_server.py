@@ -109,7 +109,8 @@ def test_a_busy_store_is_tried_again(connected, server, study, tmp_path):
     tasks = tasks_of_last_run(server, 6)
     assert set(tasks) >= {"ingest", "compare_methods", "fit_model", "picture_data", "write_results"}
     assert tasks["attempt"]["run_count"] > 1
-    (artifact,) = server.read("artifacts", artifacts={"key": {"any_": ["tfpipe-run-study"]}})
+    (artifact,) = server.read("artifacts", flow_runs={"id": {"any_": [tasks["attempt"]["flow_run_id"]]}})
+    assert artifact["key"] == "tfpipe-run-study"
     best = json.loads((tmp_path / "out/study/summary.json").read_text())["best"]["accuracy"]
     assert f"| best | {best:.1%} |" in artifact["data"]
 
