@@ -80,7 +80,7 @@ class Study(Settings):
         """The representations that the file names. A method may name a kind that has no table."""
         tables = dict(self.representations)
         for table in self.methods:
-            named = next((value for key, value in table.items() if key.lower() == "representation"), [])
+            named: Any = next((value for key, value in table.items() if key.lower() == "representation"), [])
             for name in "+".join(map(str, named if isinstance(named, list) else [named])).split("+"):
                 if name.strip() in KINDS:
                     tables.setdefault(name.strip(), {})
