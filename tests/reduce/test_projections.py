@@ -167,3 +167,12 @@ def test_the_polynomial_basis_is_orthonormal_and_spans_the_powers():
     basis = time_basis("polynomial", 200)
     np.testing.assert_allclose(basis.T @ basis, np.eye(200), atol=1e-10)
     assert_same_up_to_sign(basis[:, :6], np.linalg.qr(np.vander(np.linspace(-1, 1, 200), 6, True))[0], 1e-9)
+
+
+@pytest.mark.parametrize(("reducer", "width"), [("pls", 2), ("pls2d", 4), ("pca", 1)])
+def test_a_share_leaves_pls_enough_components_to_tell_the_classes_apart(reducer, width):
+    values, folding = simulated.cubes(shape=(60, 1, 7, 9))
+    values[folding.labels == 0] += 100
+    request = Request((0, 1, 2), np.ones((1, 1, 1), bool), [Reduction(reducer=reducer, components=0.3)])
+    (table,) = features(ArrayCubes(values), folding, [request])[0].values()
+    assert table.shape[1] == width

@@ -35,10 +35,13 @@ def most_pls(asked: Iterable[float]) -> int:
     return max(int(value) if value >= 1 else MOST_PLS for value in asked)
 
 
-def count(asked: float, explained: Array, total: float) -> int:
-    """How many components give a count, or explain a share of `total`; at most as many as there are."""
+def count(asked: float, explained: Array, total: float, least: int = 1) -> int:
+    """How many components give a count, or explain a share of `total`; at most as many as there are.
+
+    A share gives `least` or more: to tell c classes apart, PLS needs c - 1 however weak the last is.
+    """
     if asked < 1:
-        asked = int(np.searchsorted(np.cumsum(explained), asked * total)) + 1
+        asked = max(int(np.searchsorted(np.cumsum(explained), asked * total)) + 1, least)
     return min(int(asked), len(explained))
 
 

@@ -162,7 +162,8 @@ def _directions(
         if offsets is not None:  # X'Y Y'X, with a response for each class and position on the other axis
             scatter = products((counts[:, None, None] * offsets)[None])[0]
         (explained, basis), total = eigen(scatter, most_needed(asked)), np.trace(scatter)
-    sizes = [count(value, explained, total) for value in asked]
+    least = 1 if offsets is None else int(np.count_nonzero(counts)) - 1
+    sizes = [count(value, explained, total, least) for value in asked]
     basis = basis[:, : max(sizes)]
     return basis * signs(basis), sizes
 

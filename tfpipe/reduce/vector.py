@@ -81,7 +81,7 @@ def _rotations(
         sizes = {}
         for reduction in supervised:
             own = explained[: most_pls([reduction.components])]
-            sizes[reduction] = count(reduction.components, own, own.sum())
+            sizes[reduction] = count(reduction.components, own, own.sum(), int(np.count_nonzero(counts)) - 1)
         yield rotations[:, : max(sizes.values())], sizes
 
 
