@@ -2,6 +2,7 @@ import json
 import re
 import shutil
 
+import edfio
 import numpy as np
 import pandas as pd
 import pytest
@@ -176,3 +177,18 @@ def test_bonn_reaches_the_published_level(tmp_path, scheduler, data, classes, le
     summary = run(tmp_path / "bonn.toml", scheduler, root=data / "bonn")
     assert (summary["records"], len(summary["classes"])) == (500, classes)
     assert summary["nested"]["accuracy"] >= least
+
+
+def test_a_class_at_another_sample_rate_is_named_and_once_resampled_is_warned_of(tmp_path, scheduler):
+    for label, rate, count in (("slow", 64, 6), ("fast", 128, 4)):
+        (tmp_path / "archive" / label).mkdir(parents=True)
+        for subject in range(count):
+            values = np.repeat(simulated.signal(label, [subject, rate]), rate // 64)
+            edfio.Edf([edfio.EdfSignal(values, rate)]).write(tmp_path / f"archive/{label}/{subject}_0.edf")
+    study = tmp_path / "study.toml"
+    study.write_text(ARCHIVE.replace("txt", "edf").replace("sample_rate = 64", "") + STFT + simulated.METHODS)
+    with pytest.raises(tfpipe.InputError, match=r"Class 'fast' lost 4 of its 4 records.*Set `resample`"):
+        run(study, scheduler)
+    study.write_text(study.read_text() + "[segments]\nresample = 64\n")
+    (warning,) = run(study, scheduler)["warnings"]
+    assert "in sample rate (median 128 Hz against 64 Hz)" in warning

@@ -11,6 +11,7 @@ import pandas as pd
 import tfpipe
 from tfpipe.arrays import Array
 from tfpipe.cubes import Cubes, Folding, Training
+from tfpipe.errors import InputError
 from tfpipe.evaluate.comparison import Comparison, compare
 from tfpipe.evaluate.folds import Design, check_classes, make_design
 from tfpipe.evaluate.sweep import Outcome, Outcomes, fit_method, sweep
@@ -49,6 +50,21 @@ def check_labels(job: Job) -> None:
         check_classes(pd.DataFrame(rows).fillna(""), job.study.evaluation)
 
 
+def emptied_classes(job: Job, ingested: Ingested) -> list[str]:
+    """A warning for each class that lost over half its records, as when all of it has another sample rate."""
+    records: dict[str, list[str]] = {}
+    for entry in job.listing.entries:
+        if label := entry.columns.get("label"):
+            records.setdefault(label, []).append(entry.name)
+    lost = {label: [name for name in names if name in ingested.skipped] for label, names in records.items()}
+    return [
+        f"Class '{label}' lost {len(names)} of its {len(records[label])} records. "
+        f"{names[0]}: {ingested.skipped[names[0]]}"
+        for label, names in lost.items()
+        if 2 * len(names) > len(records[label])
+    ]
+
+
 def compare_methods(job: Job, ingested: Ingested) -> Compared:
     study, evaluation = job.study, job.study.evaluation
     labelled = (ingested.table["label"] != "").to_numpy()
@@ -57,7 +73,11 @@ def compare_methods(job: Job, ingested: Ingested) -> Compared:
         job, {name: catalog["_row"].to_numpy()[labelled] for name, catalog in ingested.catalogs.items()}
     )
     order, names = list(study.archive.classes), list(ingested.representations)
-    design = make_design(table, evaluation, order, evaluation.nested)
+    emptied = emptied_classes(job, ingested)
+    try:
+        design = make_design(table, evaluation, order, evaluation.nested)
+    except InputError as error:
+        raise InputError(" ".join([*emptied, str(error)])) from None
     balanced = design.metric == "balanced_accuracy"
     methods = expand(study.methods or default_methods(ingested.layout, names, len(table), balanced), names)
     average = evaluation.average or (1 if study.methods else AVERAGE)

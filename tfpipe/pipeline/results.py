@@ -10,7 +10,7 @@ from tfpipe.evaluate.pitfalls import pitfalls
 from tfpipe.model import Model
 from tfpipe.modelfile import encode_model
 from tfpipe.moments import gather_moments
-from tfpipe.pipeline.compare import Compared, everything
+from tfpipe.pipeline.compare import Compared, emptied_classes, everything
 from tfpipe.pipeline.ingest import Ingested
 from tfpipe.pipeline.job import Job
 from tfpipe.pipeline.summary import ingestion_summary, write_summary, write_table
@@ -24,7 +24,9 @@ def picture_data(job: Job, compared: Compared) -> list[Overview]:
     """Class means and a relevance map of the best representations, over all segments. No score uses them."""
     design, ranking = compared.comparison.trials.design, compared.comparison.ranking
     folding = everything(design.labels, len(design.classes))
-    names = list(dict.fromkeys(name for method in ranking for name in method.representations))[:MOST_PICTURED]
+    planes = {name for name, group in job.writer.state.groups.items() if min(group.cube_shape[1:]) > 1}
+    shown = (n for m in ranking for n in m.representations if n in planes or n == m.representation)
+    names = list(dict.fromkeys(shown))[:MOST_PICTURED]
     overviews = []
     for done, name in enumerate(names):
         job.cluster.progress("Mapping relevance", done, len(names))
@@ -55,7 +57,7 @@ def write_results(
     comparison = compared.comparison
     trials, design = comparison.trials, comparison.trials.design
     failed = int((comparison.results["error"] != "").sum())
-    warnings = pitfalls(design, trials.table, ingested.facts)
+    warnings = emptied_classes(job, ingested) + pitfalls(design, trials.table, ingested.facts)
     if failed:
         warnings.append(
             f"{failed} of {len(compared.methods)} methods failed. results.csv gives each one's reason."
