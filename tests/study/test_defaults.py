@@ -72,7 +72,7 @@ def test_every_method_works_on_any_layout(samples, channels, rate, kind):
     signals = np.random.default_rng(0).normal(size=(4, channels, samples))
     signals[0, 0] = 0
     scores = scores_by_method(signals, layout_of(samples, channels, rate, kind))
-    assert len(scores) > AVERAGE
+    assert len(scores) >= AVERAGE
     np.testing.assert_allclose(scores.sum(axis=-1), 1)
 
 

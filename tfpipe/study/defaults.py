@@ -10,7 +10,7 @@ Table = dict[str, Any]
 
 AVERAGE = 4
 """The portfolio's headline averages the scores of this many methods."""
-KERNELS = ({"gamma": 0.75, "alpha": 0.05}, {"gamma": 0.25, "alpha": 0.3})
+KERNELS = ({"gamma": 1.0, "alpha": 0.05}, {"gamma": 0.35, "alpha": 0.3})
 """One that follows the training segments closely, and one that is smoother."""
 
 FEW_CHANNELS = 4
@@ -48,9 +48,9 @@ def default_methods(layout: Layout, representations: list[str], segments: int, b
     heavy = segments * channels * FEATURES_PER_CHANNEL > MOST_FEATURE_VALUES
     own = representations != list(default_representations(layout))
     pictures = "+".join(name for name in representations if own or name != "coupling")
-    views = [(pictures, "course"), (together, "contrasts" if heavy else "profile")]
-    if not heavy:
-        views.insert(0, (together, "portrait"))
+    views = [(together, "contrasts" if heavy else "portrait"), (pictures, "course")]
+    if not heavy and layout.kind != "beat":
+        views.append((together, "profile"))
     if own and len(representations) > 1:
         views += [(name, "course" if heavy else "portrait") for name in representations]
     if not own and _covaried(layout) and 4 * segments * channels**2 <= MOST_FEATURE_VALUES:
@@ -58,7 +58,7 @@ def default_methods(layout: Layout, representations: list[str], segments: int, b
     common = {
         "cells": 8 if heavy or channels > FEW_CHANNELS else 24 if layout.kind == "beat" else 16,
         "classifier": "kernel_ridge",
-        "emphasis": 0.5,
+        "emphasis": 0.75,
         "landmarks": min(max(segments // 40, 500), 2000),
         "class_weight": "balanced" if balanced else "none",
     }
