@@ -21,6 +21,7 @@ env: .venv/installed
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet uv==0.13.15
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode -r requirements.txt -e .
+	$(BIN)/python -m compileall -q tfpipe flows
 	touch $@
 
 # Rewrites the pinned versions after a change to the dependencies in pyproject.toml.

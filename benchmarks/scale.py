@@ -87,6 +87,8 @@ def ingestion(given):
     paths, first, again, bare = sorted(root.glob("*/*.txt")), [], [], []
     with warm(given.scratch) as bench:
         for _ in range(3):
+            for path in paths:  # so that neither side reads from a cold disk
+                path.read_bytes()
             first.append(bench.measure(study, root, "ingestion").seconds["ingest"])
             again.append(bench.measure(study, root, "ingestion", fresh=False).seconds["ingest"])
             stored = zarr.open_array(given.scratch / "ingestion/store.zarr/stft/cube")

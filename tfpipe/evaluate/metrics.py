@@ -153,3 +153,15 @@ def roc_auc(truth: Array, scores: Array) -> float:
         if others:
             areas.append((ranks[truth == label, label].mean() - (members + 1) / 2) / others)
     return float(np.mean(areas)) if areas else np.nan
+
+
+def curves(member: Array, scores: Array) -> tuple[Array, Array, Array]:
+    """1 - specificity, sensitivity and precision, from the highest threshold on `scores` to the lowest.
+
+    scikit-learn has these too, but importing it would add a second to every report.
+    """
+    order = np.argsort(-scores, kind="stable")
+    last = np.flatnonzero(np.diff(scores[order], append=-np.inf))
+    right = np.cumsum(member[order])[last]
+    wrong = last + 1 - right
+    return np.r_[0, wrong / wrong[-1]], np.r_[0, right / right[-1]], np.r_[1, right / (last + 1)]

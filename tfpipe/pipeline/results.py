@@ -25,8 +25,8 @@ def picture_data(job: Job, compared: Compared) -> list[Overview]:
     design, ranking = compared.comparison.trials.design, compared.comparison.ranking
     folding = everything(design.labels, len(design.classes))
     planes = {name for name, group in job.writer.state.groups.items() if min(group.cube_shape[1:]) > 1}
-    shown = (n for m in ranking for n in m.representations if n in planes or n == m.representation)
-    names = list(dict.fromkeys(shown))[:MOST_PICTURED]
+    ranked = list(dict.fromkeys(name for method in ranking for name in method.representations))
+    names = ([name for name in ranked if name in planes] or ranked)[:MOST_PICTURED]
     overviews = []
     for done, name in enumerate(names):
         job.cluster.progress("Mapping relevance", done, len(names))

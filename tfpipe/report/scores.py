@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from tfpipe.arrays import Array
+from tfpipe.evaluate.metrics import curves
 from tfpipe.report.page import colour, figure, plain
 
 
@@ -29,17 +30,15 @@ def confusion_matrix(axes: Any, counts: Array, classes: list[str]) -> None:
 
 
 def predictions(truth: Array, scores: Array, counts: Array, classes: list[str]) -> Figure:
-    from sklearn.metrics import auc, average_precision_score, precision_recall_curve, roc_curve
-
     made, ((matrix, roc, recall),) = figure(1, 3, 11.4, 3.7)
     confusion_matrix(matrix, counts, classes)
     for number in np.unique(truth) if len(np.unique(truth)) > 1 else ():
-        member, own, name = truth == number, scores[:, number], plain(classes[number])
-        false, true, _ = roc_curve(member, own)
-        roc.plot(false, true, color=colour(number), label=f"{name}: area {auc(false, true):.3f}")
-        precision, sensitivity, _ = precision_recall_curve(member, own)
-        label = f"{name}: average {average_precision_score(member, own):.3f}"
-        recall.step(sensitivity, precision, where="post", color=colour(number), label=label)
+        false, true, precision = curves(truth == number, scores[:, number])
+        name, area, average = plain(classes[number]), np.trapezoid(true, false), np.diff(true) @ precision[1:]
+        roc.plot(false, true, color=colour(number), label=f"{name}: area {area:.3f}")
+        recall.step(
+            true, precision, where="pre", color=colour(number), label=f"{name}: average {average:.3f}"
+        )
     roc.plot([0, 1], [0, 1], ":", color="grey")
     roc.set(xlabel="1 − specificity", ylabel="Sensitivity", title="ROC")
     recall.set(xlabel="Recall", ylabel="Precision", title="Precision and recall", ylim=(-0.03, 1.03))

@@ -61,7 +61,8 @@ def read_catalog(
     store: Folder, name: str, records: list[str] | None = None, own: bool = True
 ) -> pd.DataFrame:
     """A catalogue, or the rows of some records. Without `own`, `_row` is the only internal column."""
-    with store.fs.open(store.path(name), "rb") as file:
+    # Fetched first, so that a passing fault of an object store is not taken for damage.
+    with open(store.path(name), "rb") if store.local else io.BytesIO(store.read(name)) as file:
         try:
             parquet = pq.ParquetFile(file, page_checksum_verification=True)
             columns = [c for c in parquet.schema_arrow.names if own or c == "_row" or not c.startswith("_")]
