@@ -96,7 +96,7 @@ class Bench:
         done, own = threading.Event(), psutil.Process()
 
         def watch() -> None:
-            while not done.wait(0.05):  # raises, and so is seen, if a worker dies
+            while not done.wait(0.1):  # raises, and so is seen, if a worker dies
                 measured.worker_mb = max(measured.worker_mb, *(w.memory_info().rss / 1e6 for w in workers))
                 measured.client_mb = max(measured.client_mb, own.memory_info().rss / 1e6)
 

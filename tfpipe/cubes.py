@@ -44,6 +44,13 @@ class Cubes(ABC):
     def blocks(self, rows: slice = ALL) -> Iterator[tuple[Array, Array]]:
         """Yield segment numbers (n,) and their values (n, row, time), in any order. Do not write to them."""
 
+    def tiles(self, most: int) -> Iterator[slice]:
+        """The slabs, each cut evenly into runs of `most` rows or fewer."""
+        for slab in self.slabs:
+            height = slab.stop - slab.start
+            step = -(-height // -(-height // max(most, 1)))
+            yield from (slice(row, min(row + step, slab.stop)) for row in range(slab.start, slab.stop, step))
+
     def sample(self) -> Array:
         """A few segments (n, row, time)."""
         return next(self.blocks())[1]

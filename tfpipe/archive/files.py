@@ -23,7 +23,7 @@ BLOCK_BYTES = 2**22
 _OUTPUTS = {"summary.json", "results.csv", "report.html", "model.tfpipe", "store.zarr"}
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class File:
     """A file as it was when listed: on disk, in the file system of `url`, or inside the zip `holder`.
 

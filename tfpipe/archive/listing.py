@@ -19,7 +19,7 @@ PAPERWORK = re.compile(r"(readme|licen[cs]e|copying|changes|changelog|(sha\d+|md
 Matches = dict[str, dict[str, str]]  # the columns of each path
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Entry:
     """One recording. `parts` are the files that its header names; `beats` and `events` lie beside it.
 

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import pickle
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -49,16 +50,23 @@ class Call:
     needs: Sequence[Any] = ()
 
 
-def _invoke(function: Callable[..., T], *results: Any) -> T:
-    return function(*results)
+def _pack(function: Callable[..., Any]) -> bytes:
+    """Functions travel as bytes. Dask would pickle an object three times, and the scheduler again."""
+    from distributed.protocol.pickle import dumps
+
+    return bytes(dumps(function))
 
 
-def _invoke_if_fit(inspect: Callable[[Any], str], function: Callable[..., T], *results: Any) -> T:
+def _invoke(packed: bytes, *results: Any) -> Any:
+    return pickle.loads(packed)(*results)
+
+
+def _invoke_if_fit(inspect: bytes, packed: bytes, *results: Any) -> Any:
     """A worker may have joined, or been restarted, since the run checked them all."""
     from distributed import get_worker
 
-    _refuse([inspect(get_worker())])
-    return function(*results)
+    _refuse([_invoke(inspect, get_worker())])
+    return _invoke(packed, *results)
 
 
 def _refuse(faults: Iterable[str]) -> None:
@@ -177,6 +185,10 @@ class Cluster:
     def _inspect(self) -> Callable[[Any], str]:
         return inspection(os.urandom(12).hex(), dict(self.must_see))
 
+    @cached_property
+    def _packed_inspect(self) -> bytes:
+        return _pack(self._inspect)
+
     @property
     def _remote(self) -> list[dict[str, Any]]:
         return list(self.client.scheduler_info(n_workers=-1)["workers"].values())
@@ -222,8 +234,8 @@ class Cluster:
 
     def submit(self, function: Callable[..., Any], *needs: Any) -> Any:
         name = getattr(getattr(function, "func", function), "__name__", "task").strip("_")
-        invoke = partial(_invoke_if_fit, self._inspect) if self.scheduler else _invoke
-        return self.client.submit(invoke, function, *needs, key=f"{name}-{os.urandom(12).hex()}")
+        call = (_invoke_if_fit, self._packed_inspect) if self.scheduler else (_invoke,)
+        return self.client.submit(*call, _pack(function), *needs, key=f"{name}-{os.urandom(12).hex()}")
 
     def _room(self) -> int:
         """How many tasks to keep in flight. Another's scheduler may gain and lose workers during a run."""

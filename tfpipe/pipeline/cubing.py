@@ -110,11 +110,9 @@ def fill_chunk_row(
         place += count
     permit.check()
     write_chunk_row(permit.store, group, chunk_row, cubes, durable=kept > 0)
-    return [
-        first + row
-        for row, cube in enumerate(cubes[kept:])
-        if not np.isfinite([cube.min(), cube.max()]).all()
-    ]
+    with np.errstate(over="ignore", invalid="ignore"):  # later steps add up a band's values too
+        sums = cubes[kept:] @ np.ones(len(group.time), np.float32)
+    return (first + np.flatnonzero(~np.isfinite(sums).all(axis=(1, 2)))).tolist()
 
 
 def split_runs(runs: list[Run], first: int, step: int) -> Iterator[tuple[int, list[Run]]]:

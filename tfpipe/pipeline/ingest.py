@@ -22,7 +22,7 @@ from tfpipe.store.writer import empty_catalog
 from tfpipe.study import Representation
 from tfpipe.tfr import KINDS
 
-WAVE_BYTES = 2**28
+WAVE_BYTES = 2**29
 """Per worker: the cubes computed between two commits, and so the most that a crash can undo."""
 CHEAP_BYTES = 2**30
 """A run rewrites a representation without its dead rows if it is this small, or a quarter of it is dead."""

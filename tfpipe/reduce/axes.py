@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from tfpipe.arrays import Array
-from tfpipe.cubes import Cubes, Folding, Shape
+from tfpipe.cubes import STATISTICS_BYTES, Cubes, Folding, Shape
 from tfpipe.moments import gather_moments
 from tfpipe.reduce.directions import eigen, most_needed, most_pls
 from tfpipe.reduce.request import Origin, Request, share_out
@@ -123,7 +123,7 @@ def _by_gram(
 def _gram_products(origin: Origin, pieces: list[Array], part: Cubes) -> list[Array]:
     segments, times = part.shape[0], part.shape[3]
     grams = [np.zeros((segments, segments) if len(piece) else 0, np.float32) for piece in pieces]
-    for slab in part.slabs:
+    for slab in part.tiles(STATISTICS_BYTES // (4 * segments * times)):
         start, stop = slab.start * times, slab.stop * times
         by_point = np.empty((stop - start, segments), np.float32)
         for index, block in part.blocks(slab):

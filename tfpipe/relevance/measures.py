@@ -1,6 +1,6 @@
 """Relevance maps: how much each point of the cube says about the class."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -98,7 +98,7 @@ def relevance_maps(
     maps = {name: np.empty((len(trainings), channels * bands, times), np.float32) for name in measures}
     # About six histograms of 2-byte counts, and 24 bytes of moments, per point, group and class.
     row_bytes = times * folding.groups(trainings)[1].shape[1] * folding.classes * (12 * bins + 24)
-    tiles = list(_tiles(cubes.slabs, max(1, 2 * STATISTICS_BYTES // row_bytes)))
+    tiles = list(cubes.tiles(2 * STATISTICS_BYTES // row_bytes))
     for pointwise, pieces in ((True, tiles), (False, [slice(0, channels * bands)])):
         for rows in pieces:
             evidence = Evidence(cubes, folding, trainings, rows, bins)
@@ -106,12 +106,3 @@ def relevance_maps(
                 if MEASURES[name].pointwise == pointwise:
                     maps[name][:, rows] = MEASURES[name].maps(evidence).reshape(len(trainings), -1, times)
     return {name: values.reshape(-1, channels, bands, times) for name, values in maps.items()}
-
-
-def _tiles(slabs: Sequence[slice], most: int) -> Iterator[slice]:
-    for slab in slabs:
-        pieces = -(-(slab.stop - slab.start) // most)
-        step = -(-(slab.stop - slab.start) // pieces)
-        yield from (
-            slice(start, min(start + step, slab.stop)) for start in range(slab.start, slab.stop, step)
-        )

@@ -37,8 +37,12 @@ def bridge(samples: Array, longest: int) -> tuple[Array, Array]:
 
 def flat_stretches(samples: Array, least: int) -> Array:
     """A mask (n,) of where every channel of `samples` (channels, n) keeps its value for `least` samples."""
-    repeats = long_runs((samples[:, 1:] == samples[:, :-1]).all(axis=0), least - 1)
     flat = np.zeros(samples.shape[1], bool)
+    probes = samples[0, :: max(1, least // 4)]  # a flat stretch holds three of these in a row
+    alike = probes[1:] == probes[:-1]
+    if least > 3 and not (alike[1:] & alike[:-1]).any():
+        return flat
+    repeats = long_runs((samples[:, 1:] == samples[:, :-1]).all(axis=0), least - 1)
     flat[1:] = repeats
     flat[:-1] |= repeats
     return flat
