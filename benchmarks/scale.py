@@ -112,8 +112,7 @@ def two_workers(given):
     for workers in (1, 2):
         with warm(given.scratch, workers) as bench:
             study = ARCHIVE + two_classes() + REPRESENTATION + MATRIX
-            runs = [bench.measure(study, root, "workers", SWEEP).seconds for _ in range(2)]
-            seconds[workers] = {stage: min(run[stage] for run in runs) for stage in runs[0]}
+            seconds[workers] = bench.measure(study, root, "workers", SWEEP).seconds
     for stage, alone in seconds[1].items():
         yield f"{stage}, one worker's time over two workers': {_ratio(alone, seconds[2][stage])}"
 
@@ -176,6 +175,14 @@ def long_edf(given):
     yield f"{peaks[1] / peaks[0]:.2f} times the memory"
 
 
+def task_cost(given):
+    with warm(given.scratch) as bench:
+        before = time.process_time()
+        seconds = bench.wall_time([int] * 2000)
+        busy = time.process_time() - before
+    yield f"{2000 / seconds:.0f} empty tasks a second; {busy / 2:.1f} ms each in the client and the scheduler"
+
+
 def start_up(given):
     log = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "tfpipe", "--help"], capture_output=True, text=True
@@ -187,7 +194,7 @@ def start_up(given):
 
 ROWS = {
     row.__name__: row
-    for row in (start_up, long_edf, ingestion, two_workers, growth, vector_sweep, table_2011)
+    for row in (start_up, task_cost, long_edf, ingestion, two_workers, growth, vector_sweep, table_2011)
 }
 
 

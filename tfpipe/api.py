@@ -1,4 +1,7 @@
-"""The commands as functions. Each starts worker processes: in a script, call it under `if __name__ == "__main__":`."""
+"""The commands as functions.
+
+Each starts worker processes, so a script calls them under `if __name__ == "__main__":`.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +14,7 @@ from tfpipe.pipeline.options import Options, Place
 
 
 def run(study: Place, **options: Any) -> Summary:
-    """`tfpipe run`. The options are its flags, such as `root`, `out` or `memory_limit`. Returns the summary."""
+    """`tfpipe run`. The options are its flags, such as `out` or `memory_limit`. Returns the summary."""
     return execute("run", study, Options(**options))
 
 

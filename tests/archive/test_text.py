@@ -122,7 +122,7 @@ def test_the_fast_path_reads_what_float_reads_or_nothing(lines):
     except ValueError:
         expected = None
     found = plain_column("\n".join(lines).encode())
-    assert (found if found is None else found.tolist()) == expected
+    assert (found and (found[0], found[1]().tolist())) == (expected and (len(expected), expected))
 
 
 @pytest.mark.parametrize(

@@ -146,3 +146,12 @@ def test_a_folder_of_other_files_is_never_taken_for_a_store(tmp_path, scheduler)
     with pytest.raises(tfpipe.InputError, match="holds other files"):
         ingest(study, scheduler, store=tmp_path / "archive")
     assert sorted(path.name for path in (tmp_path / "archive").iterdir()) == ["fast", "slow"]
+
+
+def test_a_record_whose_cube_overflows_is_skipped_alone(tmp_path, scheduler):
+    study, path = simulated.archive(tmp_path), tmp_path / "archive/slow/002_0.txt"
+    simulated.write(path, 1e25 * simulated.signal("slow", 77))
+    (skipped,) = ingest(study, scheduler)["skipped"]
+    assert (skipped["record"], "overflows" in skipped["reason"]) == ("slow/002_0", True)
+    path.unlink()
+    assert_holds_the_archive(tmp_path)

@@ -99,19 +99,18 @@ def fill_chunk_row(
 ) -> list[int]:
     """Compute the rows from `first` on, within one chunk row. Returns those whose cubes are not finite."""
     chunk_row, kept = divmod(first, group.chunks[0])
-    cubes = np.empty((kept + sum(count for _, _, count in runs), *group.cube_shape), np.float32)
-    cubes[:kept] = read_rows(permit.store, group, np.arange(first - kept, first))
-    transform, size, place = plan_of(representation, layout), 4 * len(layout.channels) * layout.samples, kept
-    for name, start, count in runs:
-        content = permit.store.read(f"{STAGING}/{name}", start * size, (start + count) * size)
-        signals = np.frombuffer(content, "<f4").reshape(count, len(layout.channels), layout.samples)
-        with np.errstate(over="ignore", invalid="ignore"):
-            cubes[place : place + count] = transform(signals)
-        place += count
+    size = 4 * len(layout.channels) * layout.samples
+    content = b"".join(
+        permit.store.read(f"{STAGING}/{n}", at * size, (at + count) * size) for n, at, count in runs
+    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        signals = np.frombuffer(content, "<f4").reshape(-1, len(layout.channels), layout.samples)
+        cubes = plan_of(representation, layout)(signals)
+        sums = cubes @ np.ones(len(group.time), np.float32)  # later steps add up a band's values too
+    if kept:
+        cubes = np.concatenate([read_rows(permit.store, group, np.arange(first - kept, first)), cubes])
     permit.check()
     write_chunk_row(permit.store, group, chunk_row, cubes, durable=kept > 0)
-    with np.errstate(over="ignore", invalid="ignore"):  # later steps add up a band's values too
-        sums = cubes[kept:] @ np.ones(len(group.time), np.float32)
     return (first + np.flatnonzero(~np.isfinite(sums).all(axis=(1, 2)))).tolist()
 
 

@@ -3,8 +3,9 @@
 import hashlib
 import io
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import cache
 from itertools import chain
 
 import numpy as np
@@ -28,12 +29,13 @@ class TextRecording(Recording):
     def __init__(self, entry: Entry, archive: ArchiveSettings, cleanup: ExitStack) -> None:
         super().__init__(entry, archive, cleanup)
         self._raw = entry.file.read() if entry.file.size <= BLOCK_BYTES else None
-        self._values = cleanup.enter_context(tempfile.SpooledTemporaryFile(4 * BLOCK_BYTES))  # noqa: SIM115
-        if self._raw and (column := plain_column(self._raw)) is not None:
-            self._values.write(column.tobytes())
-            self._runs = [Run(0, len(column), 0.0)]
-            self.describe([""], len(column), archive.sample_rate)
+        self._column: Callable[[], Array] | None = None
+        if self._raw and (plain := plain_column(self._raw)):
+            count, self._column = plain[0], cache(plain[1])
+            self._runs = [Run(0, count, 0.0)]
+            self.describe([""], count, archive.sample_rate)
             return
+        self._values = cleanup.enter_context(tempfile.SpooledTemporaryFile(4 * BLOCK_BYTES))  # noqa: SIM115
         with entry.file.open() if self._raw is None else io.BytesIO(self._raw) as stream:
             self._parse(NumberColumns(stream, entry.file.name, archive), archive)
 
@@ -66,6 +68,8 @@ class TextRecording(Recording):
         self.describe(names, frames, rate, units)
 
     def read(self, channels: Sequence[int], first: int, last: int) -> Array:
+        if self._column:
+            return self._column()[None, first:last][list(channels)]
         width = len(self.channels)
         self._values.seek(8 * width * first)
         rows = np.frombuffer(self._values.read(8 * width * (last - first))).reshape(-1, width)

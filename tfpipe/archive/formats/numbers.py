@@ -4,8 +4,9 @@ import io
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
+from functools import partial
 from itertools import chain, islice
 from typing import IO
 
@@ -22,8 +23,17 @@ SPACER_ROWS = 3  # more rows of empty cells than this, one after another, are mi
 _UNIT = re.compile(r"[(\[].*[)\]]|[munµμ]?v|m?s|sec(onds)?|mmhg|%|nu|a\.?u\.?|g|bpm|hh:mm.*|-*", re.I)
 
 
-def plain_column(raw: bytes) -> Array | None:
-    """The values (n,) of a file that has one bare number on each line; None for any other file."""
+def _integers(raw: bytes) -> Array:
+    whole = np.fromstring(raw, np.int64, sep=" ")
+    fits = whole.max() < 2**62 and whole.min() > -(2**62)
+    return whole.astype(float) if fits else np.array(raw.split(), float)
+
+
+def plain_column(raw: bytes) -> tuple[int, Callable[[], Array]] | None:
+    """For a file with one bare number on each line, their count and a function that gives them; or None.
+
+    Integers are parsed only when asked for, since a survey needs their count alone.
+    """
     marks = raw.translate(None, b"0123456789\r\n")
     if marks.translate(None, b"-+.eE") or not raw.strip():
         return None
@@ -32,16 +42,16 @@ def plain_column(raw: bytes) -> Array | None:
         codes = np.frombuffer(b"\n" + raw + b"\n", np.uint8)
         minus = np.flatnonzero(codes == ord("-"))
         if (codes[minus - 1] < ord("-")).all() and (codes[minus + 1] > ord("-")).all():
-            whole = np.fromstring(raw, np.int64, sep=" ")
-            if whole.max() < 2**62 and whole.min() > -(2**62):
-                return whole.astype(float)
+            breaks = codes < ord("-")
+            return int(np.count_nonzero(breaks[1:] > breaks[:-1])), partial(_integers, raw)
     cells = raw.split()
     if 0 < marks.count(b".") < len(cells) and not re.search(rb"\.(?!\d{3}\s)|\d{4}", raw + b"\n"):
         return None  # the points may set off thousands
     try:
-        return np.array(cells, float)
+        values = np.array(cells, float)
     except ValueError:
         return None
+    return len(values), lambda: values
 
 
 def timestamp(cell: str) -> float | None:

@@ -1,0 +1,47 @@
+"""What a release wrote opens, whole, in this one. Never rewrite these files: add a pair for a new format.
+
+They were made from `simulated.archive`, by the study in the store's zip.
+"""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray
+
+import tfpipe
+from tests import simulated
+from tfpipe import modelfile
+from tfpipe.cli import main
+from tfpipe.store import layout
+
+HERE = Path(__file__).parent
+
+
+def unpacked(folder, version):
+    simulated.archive(folder, subjects=3)
+    shutil.unpack_archive(HERE / f"store-{version}.zip", folder)
+    return folder / "out/store.zarr"
+
+
+@pytest.mark.parametrize("version", range(1, layout.FORMAT + 1))
+def test_a_released_store_opens_and_takes_new_records(tmp_path, scheduler, version):
+    store, expected = unpacked(tmp_path, version), np.load(tmp_path / "cubes.npy")
+    np.testing.assert_array_equal(tfpipe.open_store(store).select("stft"), expected)
+    np.testing.assert_array_equal(xarray.open_zarr(store, group="stft")["cube"], expected)
+    assert main(["store", "verify", str(store)]) == 0
+    simulated.write(tmp_path / "archive/slow/009_0.txt", simulated.signal("slow", 9))
+    assert simulated.ingest(tmp_path / "study.toml", scheduler)["records"] == 13
+    np.testing.assert_allclose(
+        tfpipe.open_store(store).select("stft")[:12], expected, atol=1e-5 * expected.max()
+    )
+
+
+@pytest.mark.parametrize("version", range(1, modelfile.FORMAT + 1))
+def test_a_released_model_gives_the_scores_that_it_gave(tmp_path, version):
+    simulated.archive(tmp_path, subjects=3)
+    found = tfpipe.predict(HERE / f"model-{version}.tfpipe", tmp_path / "archive")
+    expected = pd.read_csv(HERE / f"model-{version}.csv")
+    pd.testing.assert_frame_equal(found, expected, atol=1e-4, check_dtype=False)
