@@ -7,6 +7,7 @@ a cluster in `tfpipe.pipeline.spread`; the code that asks for it cannot tell the
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -19,6 +20,10 @@ Training = tuple[int, ...]
 """The folds that make up one training set."""
 Features = Callable[[Array], Array] | Array
 """A function from cubes (n, channel, frequency, time) to features (n, d), or all its results."""
+Job = tuple[Features, int, Callable[[Array], T]]
+"""Features, their number, and what to make of the table (segment, d)."""
+Project = Callable[[Array], list[Array]]
+"""From cubes to the features of several jobs."""
 
 ALL = slice(None)
 BLOCK_BYTES = 2**25
@@ -52,8 +57,8 @@ class Cubes(ABC):
             yield from (slice(row, min(row + step, slab.stop)) for row in range(slab.start, slab.stop, step))
 
     def sample(self) -> Array:
-        """A few segments (n, row, time)."""
-        return next(self.blocks())[1]
+        """Seven segments at most (n, row, time)."""
+        return a_few(next(self.blocks())[1])
 
     def total(
         self,
@@ -64,17 +69,50 @@ class Cubes(ABC):
         """One pass: summarise parts that each hold some of the segments (or slabs), and merge."""
         return summarise(self)
 
-    def consume(self, jobs: Sequence[tuple[Features, int, Callable[[Array], T]]]) -> list[T]:
-        """For each (features, d, consumer), what the consumer makes of the features (segment, d)."""
-        return [use(self.project(features) if callable(features) else features) for features, _, use in jobs]
+    def by_slabs(self, function: Callable[["Cubes"], T]) -> list[T]:
+        """`function` of parts that each hold all segments of some slabs. It may make passes of its own."""
+        return [function(self)]
 
-    def project(self, function: Callable[[Array], Array]) -> Array:
-        """`function` of every cube, in the order of the segments."""
-        return in_order([(index, function(self.unfold(block))) for index, block in self.blocks()])
+    @property
+    def room(self) -> int:
+        """Bytes for the features that one pass makes."""
+        return STATISTICS_BYTES
+
+    def consume(self, jobs: Sequence[Job[T]], together: Callable[[list[Any]], Project]) -> list[T]:
+        """The result of each job. One pass serves as many as there is room for, applied `together`."""
+        batches: list[list[Job[T]]] = []
+        held = 0
+        for job in jobs:
+            size = 4 * self.shape[0] * job[1]
+            if not batches or held + size > self.room:
+                batches.append([])
+                held = 0
+            batches[-1].append(job)
+            held += size
+        results: list[T] = []
+        for batch in batches:
+            functions = [features for features, _, _ in batch if callable(features)]
+            results += self.serve(batch, partial(together, functions) if functions else None)
+        return results
+
+    def serve(self, batch: Sequence[Job[T]], prepare: Callable[[], Project] | None) -> list[T]:
+        """One pass of `consume`. `prepare` is None when every job brings its table."""
+        tables = map(in_order, self.project(prepare) if prepare else ())
+        return [use(next(tables) if callable(features) else features) for features, _, use in batch]
+
+    def project(self, prepare: Callable[[], Project]) -> list[list[tuple[Array, Array]]]:
+        """For each of the projections, pairs of segment numbers and features."""
+        project = prepare()
+        pieces = [[(index, own) for own in project(self.unfold(block))] for index, block in self.blocks()]
+        return [list(own) for own in zip(*pieces, strict=True)]
 
     def unfold(self, block: Array) -> Array:
         """A block of all rows, as (n, channel, frequency, time)."""
         return block.reshape(len(block), *self.shape[1:])
+
+
+def a_few(block: Array) -> Array:
+    return block[:: max(1, len(block) // 7)][:7]
 
 
 def in_order(pieces: Sequence[tuple[Array, Array]]) -> Array:

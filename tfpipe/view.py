@@ -21,9 +21,9 @@ class Lens:
     weights: Array | None = None
     """(channel, frequency): the share of the power that this part takes."""
 
-    def scaled(self, block: Array, rows: slice = slice(None)) -> Array:
+    def scaled(self, block: Array, rows: slice = slice(None), out: Array | None = None) -> Array:
         """From stored rows (n, row, time)."""
-        return rescale(self._weighted(block, rows), self.method.scale, self.quantity)
+        return rescale(self._weighted(block, rows), self.method.scale, self.quantity, out)
 
     def __call__(self, cubes: Array) -> Array:
         """From stored cubes (n, channel, frequency, time): the same shape, or (n, d) when pooled."""

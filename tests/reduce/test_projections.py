@@ -12,7 +12,9 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from tests import simulated
 from tfpipe.cubes import ArrayCubes
 from tfpipe.reduce import REDUCERS, Reduction, Request, axes
+from tfpipe.reduce.directions import count, leading
 from tfpipe.reduce.matrix import time_basis
+from tfpipe.reduce.projections import MatrixProjection, Points, VectorProjection, together
 
 TRAININGS = [(1, 2, 3), (0, 2, 3), (0, 1, 3), (0, 1)]
 CHUNKINGS = st.tuples(st.integers(1, 70), st.integers(1, 14), st.integers(1, 3))
@@ -22,7 +24,7 @@ def features(cubes, folding, requests, portable=False):
     """For each request, the features of all segments by reduction."""
     engine, found = REDUCERS[requests[0].reductions[0].reducer].engine, []
     for fits in engine.fit(cubes, folding, requests, portable):
-        tables = cubes.consume([(fit.features, fit.width, np.array) for fit in fits])
+        tables = cubes.consume([(fit.features, fit.width, np.array) for fit in fits], together)
         assert [table.shape[1] for table in tables] == [fit.width for fit in fits]
         found.append(
             {r: t[:, kept] for fit, t in zip(fits, tables, strict=True) for r, kept in fit.columns.items()}
@@ -176,3 +178,44 @@ def test_a_share_leaves_pls_enough_components_to_tell_the_classes_apart(reducer,
     request = Request((0, 1, 2), np.ones((1, 1, 1), bool), [Reduction(reducer=reducer, components=0.3)])
     (table,) = features(ArrayCubes(values), folding, [request])[0].values()
     assert table.shape[1] == width
+
+
+@settings(max_examples=25)
+@given(seed=st.integers(0, 999))
+def test_projections_applied_together_equal_their_defining_sums(seed):
+    random = np.random.default_rng(seed)
+    cubes = random.normal(5, 1, (9, 3, 6, 8)).astype(np.float32)
+    flat, projections, expected = cubes.reshape(9, -1).astype(float), [], []
+    for _ in range(12):
+        q, p = random.integers(1, 7, 2)
+        bands = random.normal(size=(3, 6, q)).astype(np.float32)
+        bands[:, random.permutation(6)[: random.integers(3)]] = 0
+        bands[random.integers(3), :, random.integers(q) :] = 0  # fewer components, or none, in one channel
+        times = time_basis("cosine", 8)[:, :p] if random.random() < 0.5 else random.normal(size=(8, p))
+        whole = np.einsum("cfq,ncft,tp->ncqp", bands, cubes, times)[:, bands.any(axis=1)].reshape(9, -1)
+        offset = random.normal(size=whole.shape[1]).astype(np.float32)
+        points = np.sort(random.permutation(144)[: random.choice([70, 144])])
+        mean, weights = random.normal(5, 1, len(points)), random.normal(size=(len(points), q))
+        projections += [
+            MatrixProjection(bands, times.astype(np.float32), offset),
+            VectorProjection(points, mean.astype(np.float32), weights.astype(np.float32)),
+            Points(points),
+        ]
+        expected += [whole - offset, (flat[:, points] - mean) @ weights, flat[:, points]]
+    for projection, found, wanted in zip(projections, together(projections)(cubes), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-3)
+        np.testing.assert_allclose(projection(cubes), wanted, atol=1e-3)
+
+
+@pytest.mark.parametrize("asked", [[2], [0.5, 8], [0.95], [40]])
+@pytest.mark.parametrize(
+    "spectrum",
+    [0.5 ** np.arange(150), 1 / np.arange(1, 151), np.r_[9.0, 4, 1, np.zeros(147)], np.linspace(2, 1, 150)],
+    ids=["steep", "slow", "rank three", "flat"],
+)
+def test_leading_eigenpairs_are_those_that_the_matrix_was_made_from(spectrum, asked):
+    basis = np.linalg.qr(np.random.default_rng(1).normal(size=(150, 150)))[0]
+    values, vectors = leading(1e-20 * (basis * spectrum) @ basis.T, asked)
+    size = max(count(value, spectrum[spectrum > 1e-9 * spectrum[0]], spectrum.sum()) for value in asked)
+    np.testing.assert_allclose(values[:size], 1e-20 * spectrum[:size], rtol=1e-6)
+    assert_same_up_to_sign(vectors[:, :size], basis[:, :size], 1e-6)

@@ -12,7 +12,7 @@ from tfpipe.classify import Memo, State, fit_classifier, score
 from tfpipe.cubes import STATISTICS_BYTES, Cubes, Folding, Training
 from tfpipe.errors import InputError, StoreError, reason
 from tfpipe.reduce import REDUCERS, Engine, Fit, Reduction, Request
-from tfpipe.reduce.projections import Projection
+from tfpipe.reduce.projections import Projection, together
 from tfpipe.relevance import Selection, Selector
 from tfpipe.study import Method
 
@@ -100,7 +100,7 @@ def _fit_and_test(
                 jobs.append(
                     (fit, partial(_test, folding, training, outer[training], bands, fit.columns, own))
                 )
-        results = cubes.consume([(fit.features, fit.width, test) for fit, test in jobs])
+        results = cubes.consume([(fit.features, fit.width, test) for fit, test in jobs], together)
     except NOT_THE_METHOD:
         raise
     except Exception as error:  # find the culprits, so that the others keep their results
@@ -164,7 +164,7 @@ def fit_method(
     fit: Fit = REDUCERS[method.projection].engine.fit(cubes, folding, [request], True)[0][0]
     assert isinstance(fit.features, Projection)
     finish = partial(_fit_classifier, method, folding.rows(training), folding.labels)
-    return fit.features, cubes.consume([(fit.features, fit.width, finish)])[0]
+    return fit.features, cubes.consume([(fit.features, fit.width, finish)], together)[0]
 
 
 def _fit_classifier(method: Method, rows: Array, labels: Array, features: Array) -> State:

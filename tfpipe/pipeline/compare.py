@@ -138,12 +138,17 @@ class _Sweep:
         )
         self.cluster.progress("Comparing methods", len(self.outcomes), self.total)
 
+    def _largest_first(self, item: tuple[object, dict[Training, list[Method]]]) -> tuple[int, str]:
+        """So that the small tasks fill the gaps at the end."""
+        method, groups = next(iter(item[1].values()))[0], self.views.job.writer.state.groups
+        return 0 if method.pooling else -groups[method.representations[0]].cube_bytes, repr(item[0])
+
     def _calls(
         self, missing: dict[tuple[object, int], dict[Training, list[Method]]]
     ) -> Iterator[tuple[int, Call]]:
         """Tasks for the workers. A view that needs the whole cluster is swept from here instead."""
         whole = None
-        for (seen, number), wanted in sorted(missing.items(), key=lambda item: repr(item[0])):
+        for (seen, number), wanted in sorted(missing.items(), key=self._largest_first):
             folding, first = self.design.foldings[number], next(iter(wanted.values()))[0]
             weights = dict(zip(wanted, self.views.part_weights(first, folding, list(wanted)), strict=True))
             if first.part == "whole" and (whole is None or whole[0] != seen):

@@ -2,20 +2,22 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import pairwise
+from functools import cached_property, partial
 from typing import Any, Literal, TypeVar
 
 import numpy as np
 
 from tfpipe.arrays import Array
-from tfpipe.cubes import ALL, BLOCK_BYTES, ArrayCubes, Cubes, Features, add, in_order
+from tfpipe.cubes import ALL, BLOCK_BYTES, ArrayCubes, Cubes, Job, Project, a_few, add, in_order
 from tfpipe.folder import Folder
 from tfpipe.pipeline.cluster import Call, Cluster
-from tfpipe.store.layout import Group, read_rows
+from tfpipe.store.layout import Group, chunk_runs, read_rows
 from tfpipe.view import Lens
 
 T = TypeVar("T")
+
+EVEN_ENOUGH = 0.75
+"""The least share of the workers' time that a split by slabs must fill."""
 
 
 @dataclass
@@ -47,35 +49,29 @@ class StoredCubes(Cubes):
 
     def _runs(self, most: int) -> list[slice]:
         """Stretches of `rows` that are whole chunk rows, about `most` rows long."""
-        step = max(1, most // self.group.chunks[0]) * self.group.chunks[0]
-        ends = [0, *(np.flatnonzero(np.diff(self.rows // step)) + 1), len(self.rows)]
-        return [slice(start, stop) for start, stop in pairwise(ends)]
+        return chunk_runs(self.rows, max(1, most // self.group.chunks[0]) * self.group.chunks[0])
 
-    def _read(self, run: slice, rows: slice, see: Callable[[Array, slice], Array]) -> Array:
+    def _read(self, run: slice, rows: slice) -> Array:
         _, channels, bands, times = self.shape
         first, last, _ = rows.indices(channels * bands)
         stored = self.rows[run]
         block = np.empty((len(stored), last - first, times), np.float32)
-        ends = [0, *(np.flatnonzero(np.diff(stored // self.group.chunks[0])) + 1), len(stored)]
         for slab in self.group.slabs():
             held = _flat(self.group, slab)
             low, high = max(first, held.start), min(last, held.stop)
-            for start, stop in pairwise(ends) if low < high else ():
-                chunk = read_rows(self.store, self.group, stored[start:stop], slab).reshape(
-                    stop - start, -1, times
-                )
-                block[start:stop, low - first : high - first] = see(
-                    chunk[:, low - held.start : high - held.start], slice(low, high)
-                )
+            for own in chunk_runs(stored, self.group.chunks[0]) if low < high else ():
+                chunk = read_rows(self.store, self.group, stored[own], slab)
+                values = chunk.reshape(len(chunk), -1, times)[:, low - held.start : high - held.start]
+                self.lens.scaled(values, slice(low, high), out=block[own, low - first : high - first])
         return block
 
     def blocks(self, rows: slice = ALL) -> Iterator[tuple[Array, Array]]:
         height = len(range(self.shape[1] * self.shape[2])[rows])
         for run in self._runs(BLOCK_BYTES // (4 * height * self.shape[3])):
-            yield self.index[run], self._read(run, rows, self.lens.scaled)
+            yield self.index[run], self._read(run, rows)
 
     def sample(self) -> Array:
-        return self._read(self._runs(1)[0], ALL, self.lens.scaled)
+        return a_few(self._read(self._runs(1)[0], ALL))
 
     def seen(self) -> list[tuple[Array, Array]]:
         """Segment numbers and what the lens makes of their whole cubes."""
@@ -87,7 +83,7 @@ class StoredCubes(Cubes):
     def load(self) -> ArrayCubes:
         values = np.empty(self.shape, np.float32)
         for run in self._runs(1):
-            values[self.index[run]] = self.unfold(self._read(run, ALL, self.lens.scaled))
+            values[self.index[run]] = self.unfold(self._read(run, ALL))
         return ArrayCubes(values)
 
     def parts(self, count: int, along: str = "segments") -> list["StoredCubes"]:
@@ -115,7 +111,11 @@ class SpreadCubes(Cubes):
         raise TypeError("the client does not read cubes; ask for a pass with `total` or `consume`")
 
     def sample(self) -> Array:
-        return self.cluster.run_all([partial(_few, self.stored.parts(self.shape[0])[0])])[0]
+        return self._sample
+
+    @cached_property
+    def _sample(self) -> Array:
+        return self.cluster.run_all([self.stored.parts(self.shape[0])[0].sample])[0]
 
     def total(
         self,
@@ -133,46 +133,32 @@ class SpreadCubes(Cubes):
             del pairs
         return futures[0].result()
 
-    def consume(self, jobs: Sequence[tuple[Features, int, Callable[[Array], T]]]) -> list[T]:
-        """One pass serves as many projections as the workers have room for. Features stay on the workers."""
-        room = self.cluster.memory * self.cluster.threads // 6
-        batches: list[list[tuple[Features, int, Callable[[Array], T]]]] = [[]]
-        for job in jobs:
-            if batches[-1] and 4 * self.shape[0] * sum(width for _, width, _ in [*batches[-1], job]) > room:
-                batches.append([])
-            batches[-1].append(job)
-        results: list[T] = []
-        for batch in batches:
-            projections = [features for features, _, _ in batch if callable(features)]
-            parts = self.stored.parts(self.cluster.threads) if projections else []
-            passes = [self.cluster.submit(partial(_project, projections, part)) for part in parts]
-            calls, place = [], 0
-            for features, _, use in batch:
-                if callable(features):
-                    pieces = [self.cluster.submit(partial(_pick, place), each) for each in passes]
-                    calls.append(Call(partial(_use, use), pieces))
-                    place += 1
-                else:
-                    calls.append(Call(partial(use, features)))
-            del passes
-            done = {place: future.result() for place, future in self.cluster.as_done(enumerate(calls))}
-            results += [done[place] for place in range(len(batch))]
-        return results
+    def by_slabs(self, function: Callable[[Cubes], T]) -> list[T]:
+        """A worker with a slab to itself sends no statistics. That needs slabs enough to keep all busy."""
+        slabs, threads = len(self.slabs), self.cluster.threads
+        if slabs < EVEN_ENOUGH * threads * -(-slabs // threads):
+            return [function(self)]
+        return self.cluster.run_all([partial(function, part) for part in self.stored.parts(slabs, "slabs")])
 
+    @property
+    def room(self) -> int:
+        return self.cluster.memory * self.cluster.threads // 6
 
-def _few(part: StoredCubes) -> Array:
-    sample = part.sample()
-    return sample[:: max(1, len(sample) // 7)][:7]
-
-
-def _project(
-    projections: list[Callable[[Array], Array]], part: StoredCubes
-) -> list[list[tuple[Array, Array]]]:
-    pieces: list[list[tuple[Array, Array]]] = [[] for _ in projections]
-    for index, block in part.blocks():
-        for own, projection in zip(pieces, projections, strict=True):
-            own.append((index, projection(part.unfold(block))))
-    return pieces
+    def serve(self, batch: Sequence[Job[T]], prepare: Callable[[], Project] | None) -> list[T]:
+        """Features stay on the workers."""
+        parts = self.stored.parts(self.cluster.threads)
+        passes = [self.cluster.submit(partial(part.project, prepare)) for part in parts] if prepare else []
+        calls, place = [], 0
+        for features, _, use in batch:
+            if callable(features):
+                pieces = [self.cluster.submit(partial(_pick, place), each) for each in passes]
+                calls.append(Call(partial(_use, use), pieces))
+                place += 1
+            else:
+                calls.append(Call(partial(use, features)))
+        del passes
+        done = {place: future.result() for place, future in self.cluster.as_done(enumerate(calls))}
+        return [done[place] for place in range(len(batch))]
 
 
 def _pick(place: int, pieces: list[T]) -> T:

@@ -1,6 +1,6 @@
 """PCA, PLS and LDA directions from small statistics: the last step of every reducer."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -11,6 +11,8 @@ NOISE = 1e-9
 """An eigenvalue below this share of the largest is rounding."""
 MOST_PLS = 16
 """PLS components that are fitted when their number is given as a share."""
+THIN, ITERATIONS = 32, 16
+"""The width of the subspace iteration, and its most steps."""
 
 
 def eigen(scatter: Array, most: int | None = None) -> tuple[Array, Array]:
@@ -23,6 +25,28 @@ def eigen(scatter: Array, most: int | None = None) -> tuple[Array, Array]:
         values, vectors = scipy.linalg.eigh(scatter, driver="evd", check_finite=False)
     rank = max(1, np.count_nonzero(values > NOISE * values[-1]))
     return np.maximum(values[::-1][:rank], 0)[:most], vectors[:, ::-1][:, :rank][:, :most]
+
+
+def leading(scatter: Array, asked: Sequence[float], least: int = 1) -> tuple[Array, Array]:
+    """As `eigen`, with as many pairs as `count` takes for any of `asked`.
+
+    A few often carry the share. Subspace iteration finds those in a tenth of the time; where it does not
+    converge, the whole problem is solved.
+    """
+    if len(scatter) >= 4 * THIN and max(asked) <= THIN // 2:
+        product = scatter @ np.random.default_rng(0).standard_normal((len(scatter), THIN))
+        for _ in range(ITERATIONS):
+            basis = np.linalg.qr(product)[0]
+            product = scatter @ basis
+            values, vectors = eigen(basis.T @ product)
+            size = max(count(value, values, np.trace(scatter), least) for value in asked)
+            if size > THIN // 2:
+                break
+            values, vectors = values[:size], vectors[:, :size]
+            residual = np.abs(product @ vectors - basis @ vectors * values).max(axis=0)
+            if (residual <= NOISE * values + 1e-15 * values[0]).all():
+                return values, basis @ vectors
+    return eigen(scatter, most_needed(asked))
 
 
 def most_needed(asked: Iterable[float]) -> int | None:

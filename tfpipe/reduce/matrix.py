@@ -10,7 +10,7 @@ import scipy.fft
 from tfpipe.arrays import Array
 from tfpipe.cubes import Cubes, Folding, Shape
 from tfpipe.errors import InputError
-from tfpipe.reduce.directions import count, eigen, most_needed, most_pls, pls, signs
+from tfpipe.reduce.directions import count, leading, most_pls, pls, signs
 from tfpipe.reduce.projections import MatrixProjection
 from tfpipe.reduce.request import Fit, Reduction, Request
 from tfpipe.reduce.scatter import Scatters, Wanted, products
@@ -69,13 +69,16 @@ def fit_matrices(
     wanted = [
         Wanted("time", r.training, mask.ravel(), r.family) for r, mask in zip(requests, rows, strict=True)
     ]
-    wanted += [Wanted("band", r.training, mask, r.family) for r, mask in zip(requests, instants, strict=True)]
+    if any(reduction.reducer not in FUNCTIONAL for request in requests for reduction in request.reductions):
+        wanted += [
+            Wanted("band", r.training, own, r.family) for r, own in zip(requests, instants, strict=True)
+        ]
     first = Scatters(cubes, folding, wanted)
 
     fits: list[list[Fit]] = [[] for _ in requests]
     functional: list[_Draft] = []
     for index in sorted(range(len(requests)), key=lambda index: requests[index].training):
-        scatter = first.scatter(index)[0][np.ix_(instants[index], instants[index])]
+        scatter = _among(first.scatter(index)[0], instants[index])
         for reductions in _sharing_a_fit(requests[index].reductions):
             basis, time_counts = _time_directions(first, index, scatter, instants[index], reductions)
             draft = _Draft(
@@ -91,6 +94,10 @@ def fit_matrices(
         for place, draft in enumerate(functional):
             fits[draft.request].append(_finish(second, replace(draft, wanted=place), rows[draft.request]))
     return fits
+
+
+def _among(scatter: Array, kept: Array) -> Array:
+    return scatter if kept.all() else scatter[kept][:, kept]
 
 
 def _is_grid(mask: Array) -> bool:
@@ -122,7 +129,8 @@ def _time_directions(
         asked = [reduction.time_components or reduction.components for reduction in reductions]
         return _directions(scatter, vectors, counts, first.pls_target, asked)
     basis = time_basis(first.basis, len(scatter))
-    power = np.einsum("tp,tp->p", basis, scatter @ basis)
+    product = scipy.fft.dct(scatter, norm="ortho") if first.basis == "cosine" else scatter @ basis
+    power = np.einsum("tp,tp->p", basis, product)
     if first.time_components is not None:
         size = count(first.time_components, power, power.sum())
     else:  # up to the first coefficient after the largest that has next to none of its power
@@ -154,6 +162,7 @@ def _directions(
     scatter: Array, offsets: Array | None, counts: Array, target: str, asked: list[float]
 ) -> tuple[Array, list[int]]:
     """An orthonormal basis, and its size for each of `asked`. PLS takes class `offsets` (class, m, d)."""
+    least = 1 if offsets is None else int(np.count_nonzero(counts)) - 1
     if offsets is not None and target == "means":
         cross = (counts[:, None] * offsets.sum(axis=1)).T
         basis, _, explained = pls(scatter, cross, most_pls(asked))
@@ -161,8 +170,7 @@ def _directions(
     else:
         if offsets is not None:  # X'Y Y'X, with a response for each class and position on the other axis
             scatter = products((counts[:, None, None] * offsets)[None])[0]
-        (explained, basis), total = eigen(scatter, most_needed(asked)), np.trace(scatter)
-    least = 1 if offsets is None else int(np.count_nonzero(counts)) - 1
+        (explained, basis), total = leading(scatter, asked, least), np.trace(scatter)
     sizes = [count(value, explained, total, least) for value in asked]
     basis = basis[:, : max(sizes)]
     return basis * signs(basis), sizes
@@ -178,7 +186,7 @@ def _finish(scatters: Scatters, draft: _Draft, rows: Array) -> Fit:
         kept = rows[channel]
         own = None if vectors is None else vectors[channel][..., kept]
         basis, sizes[channel] = _directions(
-            scatter[channel][np.ix_(kept, kept)], own, counts, first.pls_target, asked
+            _among(scatter[channel], kept), own, counts, first.pls_target, asked
         )
         bases[channel] = _spread(basis, kept)
     bands = np.zeros((*rows.shape, max(basis.shape[1] for basis in bases.values())), np.float32)

@@ -1,10 +1,22 @@
-"""Fitted projections: plain arrays, applied to cubes (n, channel, frequency, time) to give features."""
+"""Fitted projections: plain arrays, applied to cubes (n, channel, frequency, time) to give features.
 
+A sweep applies dozens of them to the same cubes. Alone, each is a thin product that waits for memory, so
+`together` stacks them into a few wide ones. A single projection is a stack of one.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from tfpipe.arrays import Array
+
+CACHED_VALUES = 2**20
+"""The values of one step, so that its second product finds the first one's result in the cache."""
+Stack = Callable[[Array], list[Array]]
 
 
 @dataclass(frozen=True)
@@ -42,17 +54,136 @@ class MatrixProjection:
     offset: Array
 
     def __call__(self, cubes: Array) -> Array:
-        reduced = []
-        for channel, basis in enumerate(self.bands):
-            kept, used = np.flatnonzero(basis.any(axis=1)), basis.any(axis=0)
-            left = np.ascontiguousarray(basis[kept][:, used].T)
-            step = max(1, 2**17 // cubes[0, channel].size)  # what is gathered stays in the cache
-            pieces = [left @ cubes[i : i + step, channel, kept] for i in range(0, len(cubes), step)]
-            reduced.append(np.concatenate(pieces))
-        rows = np.concatenate(reduced, axis=1)
-        features: Array = (rows.reshape(-1, len(self.times)) @ self.times).reshape(len(cubes), -1)
-        return features - self.offset
+        return together([self])(cubes)[0]
 
 
 PROJECTIONS = {"points": Points, "vector": VectorProjection, "matrix": MatrixProjection}
 Projection = Points | VectorProjection | MatrixProjection
+
+
+def together(projections: Sequence[Any]) -> Stack:
+    """A function from cubes to the features of each projection, as if each were applied alone."""
+    alike: dict[tuple[Callable[[Any], Stack], int], list[int]] = {}
+    for place, projection in enumerate(projections):
+        alike.setdefault(_kinship(projection, projections), []).append(place)
+    stacks = [(places, kind([projections[place] for place in places])) for (kind, _), places in alike.items()]
+    return partial(_apply, stacks)
+
+
+def _kinship(projection: Projection, others: Sequence[Projection]) -> tuple[Callable[[Any], Stack], int]:
+    """How to stack it, and how much it keeps: one method keeps as much, and much the same, in every fold."""
+    if isinstance(projection, MatrixProjection):
+        sharing = sum(isinstance(o, MatrixProjection) and _nested(o.times, projection.times) for o in others)
+        time_first = projection.times.shape[1] < max(sharing, 1) * projection.bands.shape[2]
+        return _TimeFirst if time_first else _BandsFirst, int(projection.bands.any(axis=2).sum())
+    if isinstance(projection, VectorProjection) and len(others) > 1:
+        return _VectorStack, len(projection.points)
+    return _one_by_one, 0
+
+
+def _nested(one: Array, other: Array) -> bool:
+    """Whether the narrower basis is the start of the wider one."""
+    width = min(one.shape[1], other.shape[1])
+    return bool(one[0, 0] == other[0, 0]) and np.array_equal(one[:, :width], other[:, :width])
+
+
+def _one_by_one(projections: Sequence[Projection]) -> Stack:
+    return lambda cubes: [projection(cubes) for projection in projections]
+
+
+def _apply(stacks: list[tuple[list[int], Stack]], cubes: Array) -> list[Array]:
+    found = {place: own for places, stack in stacks for place, own in zip(places, stack(cubes), strict=True)}
+    return [found[place] for place in range(len(found))]
+
+
+class _VectorStack:
+    """One projection about a common centre, and what each member's own mean then takes off."""
+
+    def __init__(self, members: Sequence[VectorProjection]) -> None:
+        points = np.unique(np.concatenate([member.points for member in members]))
+        self.ends = np.cumsum([member.weights.shape[1] for member in members])
+        centre, weights = (
+            np.zeros(len(points), np.float32),
+            np.zeros((len(points), self.ends[-1]), np.float32),
+        )
+        places = [np.searchsorted(points, member.points) for member in members]
+        for member, own, end in zip(members, places, self.ends, strict=True):
+            centre[own], weights[own, end - member.weights.shape[1] : end] = member.mean, member.weights
+        self.whole = VectorProjection(points, centre, weights)
+        self.offset = np.concatenate(
+            [
+                (member.mean - centre[own]) @ member.weights
+                for member, own in zip(members, places, strict=True)
+            ]
+        )
+
+    def __call__(self, cubes: Array) -> list[Array]:
+        return np.hsplit(self.whole(cubes) - self.offset, self.ends[:-1])
+
+
+class _MatrixStack(ABC):
+    """The members' bases for one axis go into one product. Each then takes its share to the other axis."""
+
+    def __init__(self, members: Sequence[MatrixProjection]) -> None:
+        self.members = members
+        any_keeps = np.any([member.bands.any(axis=2) for member in members], axis=0)
+        self.kept = [np.flatnonzero(own) for own in any_keeps]
+        self.lefts = [
+            [np.ascontiguousarray(m.bands[channel, kept][:, m.bands[channel].any(axis=0)].T) for m in members]
+            for channel, kept in enumerate(self.kept)
+        ]
+        """By channel and member: (q, kept band)."""
+
+    @abstractmethod
+    def _reduce(self, channel: int, values: Array) -> list[Array]:
+        """From the kept bands (n, band, time) to each member's (n, q, p)."""
+
+    def __call__(self, cubes: Array) -> list[Array]:
+        step, steps = max(1, CACHED_VALUES // cubes[0, 0].size), []
+        for start in range(0, len(cubes), step):
+            some = cubes[start : start + step]
+            channels = [
+                self._reduce(c, some[:, c] if len(kept) == some.shape[2] else some[:, c].take(kept, axis=1))
+                for c, kept in enumerate(self.kept)
+                if len(kept)
+            ]
+            steps.append([np.concatenate(own, axis=1) for own in zip(*channels, strict=True)])
+        return [
+            np.concatenate(own).reshape(len(cubes), -1) - member.offset
+            for member, own in zip(self.members, zip(*steps, strict=True), strict=True)
+        ]
+
+
+class _BandsFirst(_MatrixStack):
+    def __init__(self, members: Sequence[MatrixProjection]) -> None:
+        super().__init__(members)
+        self.stacked = [np.vstack(lefts) for lefts in self.lefts]
+        self.ends = [np.cumsum([len(left) for left in lefts])[:-1] for lefts in self.lefts]
+
+    def _reduce(self, channel: int, values: Array) -> list[Array]:
+        shares = np.split(self.stacked[channel] @ values, self.ends[channel], axis=1)
+        return [_times(share, member.times) for member, share in zip(self.members, shares, strict=True)]
+
+
+class _TimeFirst(_MatrixStack):
+    """Functional bases are prefixes of one another, and take the columns of the widest."""
+
+    def __init__(self, members: Sequence[MatrixProjection]) -> None:
+        super().__init__(members)
+        distinct: dict[int, Array] = {}
+        self.columns: dict[int, slice] = {}
+        for place, member in sorted(enumerate(members), key=lambda pair: -pair[1].times.shape[1]):
+            end = sum(basis.shape[1] for basis in distinct.values())
+            start = next((at for at, basis in distinct.items() if _nested(basis, member.times)), end)
+            distinct.setdefault(start, member.times)
+            self.columns[place] = slice(start, start + member.times.shape[1])
+        self.stacked = np.hstack(list(distinct.values()))
+
+    def _reduce(self, channel: int, values: Array) -> list[Array]:
+        narrow = _times(values, self.stacked)
+        return [left @ narrow[..., self.columns[place]] for place, left in enumerate(self.lefts[channel])]
+
+
+def _times(rows: Array, basis: Array) -> Array:
+    product: Array = rows.reshape(-1, len(basis)) @ basis
+    return product.reshape(*rows.shape[:2], basis.shape[1])

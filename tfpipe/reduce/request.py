@@ -67,7 +67,6 @@ class Origin:
     @classmethod
     def near(cls, cubes: Cubes) -> "Origin":
         sample = cubes.sample()
-        sample = sample[:: max(1, len(sample) // 7)][:7]
         centre = np.sort(sample, axis=0)[len(sample) // 2]
         size = float(np.median(np.abs(sample - centre).max(axis=(1, 2)))) or float(np.abs(centre).max())
         return cls(centre, 2.0 ** -float(np.clip(np.round(np.log2(size)), -120, 120)) if size else 1.0)

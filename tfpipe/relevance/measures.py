@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -96,13 +96,23 @@ def relevance_maps(
     """For each measure, float32 (set, channel, frequency, time), from that set's folds alone."""
     _, channels, bands, times = cubes.shape
     maps = {name: np.empty((len(trainings), channels * bands, times), np.float32) for name in measures}
-    # About six histograms of 2-byte counts, and 24 bytes of moments, per point, group and class.
-    row_bytes = times * folding.groups(trainings)[1].shape[1] * folding.classes * (12 * bins + 24)
-    tiles = list(cubes.tiles(2 * STATISTICS_BYTES // row_bytes))
-    for pointwise, pieces in ((True, tiles), (False, [slice(0, channels * bands)])):
-        for rows in pieces:
-            evidence = Evidence(cubes, folding, trainings, rows, bins)
-            for name in measures:
-                if MEASURES[name].pointwise == pointwise:
-                    maps[name][:, rows] = MEASURES[name].maps(evidence).reshape(len(trainings), -1, times)
+    local = [name for name in measures if MEASURES[name].pointwise]
+    for tiles in cubes.by_slabs(partial(_tile_maps, folding, trainings, local, bins)) if local else ():
+        for rows, name, values in tiles:
+            maps[name][:, rows] = values.reshape(len(trainings), -1, times)
+    whole = Evidence(cubes, folding, trainings, slice(0, channels * bands), bins)
+    for name in maps.keys() - local:
+        maps[name][:] = MEASURES[name].maps(whole).reshape(len(trainings), -1, times)
     return {name: values.reshape(-1, channels, bands, times) for name, values in maps.items()}
+
+
+def _tile_maps(
+    folding: Folding, trainings: Sequence[Training], measures: Sequence[str], bins: int, cubes: Cubes
+) -> list[tuple[slice, str, Array]]:
+    # About six histograms of 2-byte counts, and 24 bytes of moments, per point, group and class.
+    row_bytes = cubes.shape[3] * folding.groups(trainings)[1].shape[1] * folding.classes * (12 * bins + 24)
+    found = []
+    for rows in cubes.tiles(2 * STATISTICS_BYTES // row_bytes):
+        evidence = Evidence(cubes, folding, trainings, rows, bins)
+        found += [(rows, name, MEASURES[name].maps(evidence).astype(np.float32)) for name in measures]
+    return found

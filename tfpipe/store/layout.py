@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import google_crc32c
@@ -23,6 +24,8 @@ ENCODINGS = (("default", "/"), ("default", "."), ("v2", "."))
 """zarr's ways to name a chunk. Generations take them in turn, so that a new one is written beside the old."""
 
 _BLOSC = numcodecs.Blosc("lz4", 5, numcodecs.Blosc.SHUFFLE)
+_RESIDUE = 0x48674BC7
+"""The CRC-32C of any bytes followed by their own CRC-32C."""
 CODECS = (
     {"name": "blosc", "configuration": {"cname": "lz4", "clevel": 5, "shuffle": "shuffle", "typesize": 4}},
     {"name": "crc32c"},
@@ -115,6 +118,12 @@ def choose_chunks(shape: tuple[int, int, int], signal_values: int, memory: int) 
     return segments, 1, -(-bands // -(-pieces // channels)), times
 
 
+def chunk_runs(rows: Array, step: int) -> list[slice]:
+    """The stretches of `rows` that each stay within one chunk row of `step` rows."""
+    ends = [0, *(np.flatnonzero(np.diff(rows // step)) + 1).tolist(), len(rows)]
+    return [slice(start, stop) for start, stop in pairwise(ends)]
+
+
 def write_chunk_row(store: Folder, group: Group, chunk_row: int, cubes: Array, durable: bool) -> None:
     """Write cubes (n, channel, frequency, time) as the first rows of a chunk row. The rest is NaN."""
     chunk = np.empty(group.chunks, "<f4")
@@ -138,11 +147,10 @@ def read_chunk(store: Folder, group: Group, chunk_row: int, slab: tuple[slice, s
         raise StoreError(
             f"'{group.name}' in {store.url} was rewritten while it was being read. Select it again."
         )
-    packed = content[:-4]
-    if not packed or _checksum(packed) != content[-4:]:
+    if len(content) <= 4 or google_crc32c.value(content) != _RESIDUE:
         raise DamagedChunk(store.url, key)
     chunk = np.empty(group.chunks, "<f4")
-    _BLOSC.decode(packed, chunk)
+    _BLOSC.decode(memoryview(content)[:-4], chunk)
     return chunk[:, : slab[0].stop - slab[0].start, : slab[1].stop - slab[1].start]
 
 

@@ -15,7 +15,7 @@ from tfpipe.arrays import Array
 from tfpipe.errors import InputError, suggestion
 from tfpipe.folder import Folder, absolute
 from tfpipe.store.catalog import read_catalog, read_state
-from tfpipe.store.layout import DIMENSIONS, Group, read_rows
+from tfpipe.store.layout import DIMENSIONS, Group, chunk_runs, read_rows
 
 
 def open_store(path: str | os.PathLike[str]) -> "Store":
@@ -47,9 +47,8 @@ class Store:
         axes = {axis: where.pop(axis) for axis in DIMENSIONS[1:] if where.get(axis) is not None}
         group, table = self._segments(name, {key: value for key, value in where.items() if value is not None})
         rows, slabs = table.pop("_row").to_numpy(int), list(group.slabs())
-        runs = np.diff([0, *(np.flatnonzero(np.diff(rows // group.chunks[0])) + 1), len(rows)])
         chunks = (
-            tuple(runs.tolist()),
+            tuple(run.stop - run.start for run in chunk_runs(rows, group.chunks[0])),
             tuple(channels.stop - channels.start for channels, bands in slabs if bands.start == 0),
             tuple(bands.stop - bands.start for channels, bands in slabs if channels.start == 0),
             (len(group.time),),
