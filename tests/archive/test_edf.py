@@ -90,7 +90,7 @@ def test_content_follows_the_samples_and_not_the_annotations_or_the_patient(stud
     facts = study(events={}).facts()
     assert facts["a"].content == facts["deep/b"].content != facts["c"].content
     assert facts["deep/b"].events == [(3, 2, "tâche")]
-    assert Facts.model_validate_json(facts["deep/b"].model_dump_json()) == facts["deep/b"]
+    assert Facts.decode(facts["deep/b"].encode()) == facts["deep/b"]
 
 
 @pytest.mark.parametrize("name", ["a.edf", "a.bdf"])

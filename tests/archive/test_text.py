@@ -65,7 +65,7 @@ def test_ways_to_save_one_recording(study, write, content):
 def test_plain_numbers(study, write, content, expected):
     write("a.txt", content)
     assert study(sample_rate=100).series().values.tolist() == expected
-    assert "Erika" not in study(sample_rate=100).facts()["a"].model_dump_json()
+    assert b"Erika" not in study(sample_rate=100).facts()["a"].encode()
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """`dask scheduler` and `dask worker` as processes of their own, and what can go wrong with them."""
 
+import os
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -8,11 +10,13 @@ import fsspec
 import pytest
 import xarray
 from distributed import Client
+from hypothesis import given
+from hypothesis import strategies as st
 
 import tfpipe
 from tests.cluster.support import PATIENCE, Processes, free_port, record, wait_for
 from tfpipe.cli import main
-from tfpipe.pipeline.cluster import IN_FLIGHT, KILLER, Call, Cluster, SchedulerAway, WorkersLost
+from tfpipe.pipeline.cluster import IN_FLIGHT, KILLER, Call, Cluster, SchedulerAway, WorkersLost, tapering
 from tfpipe.pipeline.commands import execute
 from tfpipe.pipeline.options import Options
 
@@ -118,6 +122,25 @@ def test_a_worker_that_joins_later_is_checked_too(remote, processes):
             future = cluster.submit(int)
         with pytest.raises(tfpipe.InputError, match=r"worker late .* runs tfpipe 9"):
             future.result(PATIENCE)
+
+
+def test_a_run_whose_workers_all_vanish_ends(processes):
+    _, address = processes.scheduler()
+    processes.worker(address, "only", "--no-nanny")
+    with (
+        dask.config.set({"tfpipe.wait-for-workers": "1s"}),
+        pytest.raises(SchedulerAway, match="has no workers"),
+        Cluster(scheduler=address) as cluster,
+    ):
+        cluster.run_all([partial(os._exit, 1)])
+
+
+@given(st.lists(st.integers(1, 50), max_size=300), st.integers(1, 200), st.integers(1, 8))
+def test_batches_hold_every_item_once_and_keep_to_their_size(sizes, most, threads):
+    batches = list(tapering(range(len(sizes)), sizes, most, threads))
+    assert [item for batch in batches for item in batch] == list(range(len(sizes)))
+    for batch in batches:
+        assert len(batch) == 1 or 0 < sum(sizes[item] for item in batch) <= min(most, sum(sizes) / threads)
 
 
 def test_a_scheduler_that_is_absent_or_empty_or_dies_is_a_passing_fault(processes, monkeypatch):

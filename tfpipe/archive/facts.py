@@ -1,8 +1,10 @@
 """What a first look at a recording finds: enough to plan the work, and to label it."""
 
 import hashlib
+from dataclasses import dataclass, field
+from functools import lru_cache
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import TypeAdapter
 
 from tfpipe.archive.beats import RR_CHANNEL, ecg_channel, open_beats
 from tfpipe.archive.channels import Channel
@@ -14,18 +16,36 @@ from tfpipe.errors import InputError
 from tfpipe.segments import SegmentSettings
 
 
-class Facts(BaseModel):
+@dataclass(frozen=True, slots=True)
+class Facts:
     """`content` is a hash of what shapes the samples. `seconds` runs to the end of the record's clock, and
     `unbroken` is its longest part without a break; both are 0 without a sample rate. `events` holds
     (onset, duration, label) in seconds, in order of onset, before classes are applied."""
-
-    model_config = ConfigDict(frozen=True)
 
     content: str
     channels: tuple[Channel, ...]
     seconds: float
     unbroken: float
-    events: list[tuple[float, float, str]] = []
+    events: list[tuple[float, float, str]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "channels", _shared(self.channels))
+
+    def encode(self) -> bytes:
+        return _JSON.dump_json(self)
+
+    @staticmethod
+    def decode(text: str | bytes) -> "Facts":
+        return _JSON.validate_json(text)
+
+
+_JSON = TypeAdapter(Facts)
+
+
+@lru_cache(maxsize=256)
+def _shared(channels: tuple[Channel, ...]) -> tuple[Channel, ...]:
+    """The client holds the facts of every record, and most records have the same channels."""
+    return channels
 
 
 def survey(entry: Entry, archive: ArchiveSettings, segments: SegmentSettings) -> Facts:

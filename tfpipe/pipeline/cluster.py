@@ -3,13 +3,14 @@
 import logging
 import os
 import pickle
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from itertools import chain, islice
+from itertools import chain, count, islice
 from typing import Any, TypeVar
 
 from tfpipe.errors import InputError, reason
@@ -21,6 +22,7 @@ Item = TypeVar("Item")
 LEAST_MEMORY = 400 * 10**6
 IN_FLIGHT = 3
 """Tasks per worker thread that the scheduler knows of at a time."""
+BATCH_BYTES, BATCH_RECORDS = 2**26, 1024
 CONNECT_SECONDS = 15
 WAIT_FOR_WORKERS = "10 minutes"
 """Unless Dask's configuration has `tfpipe.wait-for-workers`."""
@@ -109,6 +111,9 @@ class Cluster:
     """What every worker has to find, by what it is: a path or a URL."""
     _closing: ExitStack = field(default_factory=ExitStack)
     _counted: float = field(default_factory=time.monotonic)
+    _submitted: Iterator[int] = field(default_factory=count)
+    """Tasks start in the order of their submission. Left alone, Dask starts the newest of a burst."""
+    _deserted: bool = False
 
     def __post_init__(self) -> None:
         if self.workers is not None and self.workers < 1:
@@ -130,6 +135,8 @@ class Cluster:
         from distributed.client import ClosedClientError
         from distributed.comm.core import CommClosedError
 
+        if self._deserted and isinstance(error, Exception):
+            raise self._no_workers() from error
         if isinstance(error, KilledWorker):
             raise WorkersLost(
                 f"workers died again and again in {str(error.task).rpartition('-')[0]}, most likely for lack "
@@ -220,22 +227,41 @@ class Cluster:
         import dask
         from dask.utils import parse_timedelta
 
+        patience = parse_timedelta(dask.config.get("tfpipe.wait-for-workers", WAIT_FOR_WORKERS))
         if not client.nthreads():
-            patience = parse_timedelta(dask.config.get("tfpipe.wait-for-workers", WAIT_FOR_WORKERS))
             self.progress("Waiting for a worker", 0, 1)
             try:
                 client.wait_for_workers(1, patience)
             except TimeoutError:
-                raise SchedulerAway(
-                    f"{self.scheduler} has no workers. Start some with `dask worker`."
-                ) from None
+                raise self._no_workers() from None
             self.progress("Waiting for a worker", 1, 1)
+        ended = threading.Event()
+        self._closing.callback(ended.set)
+        threading.Thread(target=self._watch, args=(client, patience, ended), daemon=True).start()
         _refuse(client.run(self._inspect).values())
+
+    def _watch(self, client: Any, patience: float, ended: threading.Event) -> None:
+        """Dask would wait for ever once every worker is gone. Closing the client ends whatever waits."""
+        seen = time.monotonic()
+        with suppress(Exception):  # the scheduler went away, which the run finds out by itself
+            while not ended.wait(min(RECOUNT_SECONDS, patience / 2)):
+                if client.nthreads():
+                    seen = time.monotonic()
+                elif time.monotonic() > seen + patience:
+                    self._deserted = True
+                    client.close()
+                    return
+
+    def _no_workers(self) -> SchedulerAway:
+        return SchedulerAway(
+            f"{self.scheduler} has no workers. Start some with `dask worker`, and run again."
+        )
 
     def submit(self, function: Callable[..., Any], *needs: Any) -> Any:
         name = getattr(getattr(function, "func", function), "__name__", "task").strip("_")
         call = (_invoke_if_fit, self._packed_inspect) if self.scheduler else (_invoke,)
-        return self.client.submit(*call, _pack(function), *needs, key=f"{name}-{os.urandom(12).hex()}")
+        key = f"{name}-{os.urandom(12).hex()}"
+        return self.client.submit(*call, _pack(function), *needs, key=key, priority=-next(self._submitted))
 
     def _room(self) -> int:
         """How many tasks to keep in flight. Another's scheduler may gain and lose workers during a run."""
@@ -288,15 +314,8 @@ class Cluster:
             return
         from distributed import KilledWorker
 
-        most = min(self.memory // 32, 2**26, sum(sizes) // (2 * self.threads) + 1)
-        batches: list[list[Item]] = [[]]
-        held = 0
-        for record, size in zip(records, sizes, strict=True):
-            if batches[-1] and (held + size > most or len(batches[-1]) == 256):
-                batches.append([])
-                held = 0
-            batches[-1].append(record)
-            held += size
+        least = min(self.memory // 32, BATCH_BYTES) // BATCH_RECORDS  # a small file still has to be opened
+        batches = tapering(records, [max(size, least) for size in sizes], least * BATCH_RECORDS, self.threads)
         suspects: list[Item] = []
         for batch, future in self.as_done((own, Call(partial(function, own), needs)) for own in batches):
             try:
@@ -309,6 +328,21 @@ class Cluster:
                 yield record, future.result()[0]
             except KilledWorker:
                 yield record, KILLER
+
+
+def tapering(items: Sequence[Item], sizes: Sequence[int], most: int, threads: int) -> Iterator[list[Item]]:
+    """Batches of up to `most` in size. A task costs Dask 5 ms, so they start large, and they shrink towards
+    the end, so that the workers finish together."""
+    left = sum(sizes)
+    least, batch, held = min(most, left // threads) // 8, list[Item](), 0
+    for item, size in zip(items, sizes, strict=True):
+        if batch and held + size > min(most, max(least, left // (2 * threads))):
+            yield batch
+            batch, left, held = [], left - held, 0
+        batch.append(item)
+        held += size
+    if batch:
+        yield batch
 
 
 def _restore_environment(before: dict[str, str]) -> None:

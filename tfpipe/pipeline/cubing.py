@@ -6,8 +6,9 @@ whole chunk rows, so that each chunk has one writer and the arrays have no holes
 
 import uuid
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -37,15 +38,25 @@ class Staged:
     dropped: Counter[str] = field(default_factory=Counter)
 
 
-def or_reason(batches: Iterator[Batch]) -> Iterator[Batch | str]:
-    """The batches, and then a reason if reading failed. Faults of whoever takes them pass through."""
-    try:
-        yield from batches
-    except Exception as error:  # format libraries raise every kind for a bad file
-        yield reason(error)
+def take_segments(batches: Iterator[Batch], take: Callable[[Batch], None]) -> Counter[str] | str:
+    """Hand on a record's batches that hold segments. Returns what was dropped, or why there are none.
 
-
-def no_segments(dropped: Counter[str]) -> str:
+    Faults of `take` are not the record's, and pass through.
+    """
+    dropped, taken = Counter[str](), False
+    while True:
+        try:
+            batch = next(batches)
+        except StopIteration:
+            break
+        except Exception as error:  # format libraries raise every kind for a bad file
+            return reason(error)
+        dropped.update(batch.dropped)
+        if len(batch.starts):
+            take(batch)
+            taken = True
+    if taken:
+        return dropped
     counted = ", ".join(f"{count} dropped as {why}" for why, count in dropped.items())
     return f"It has no usable segment{f': {counted}' if counted else ''}. Check the signal, and [segments]."
 
@@ -59,14 +70,12 @@ class _Stager:
         self.segments = 0
 
     def add(self, record: Staged, batch: Batch) -> None:
-        record.dropped.update(batch.dropped)
-        if len(batch.starts):
-            record.starts += batch.starts.tolist()
-            record.runs.append((self.name, self.segments, len(batch.starts)))
-            self.held.append((record, batch.signals))
-            self.segments += len(batch.starts)
-            if self.segments * batch.signals[0].nbytes >= STAGED_BYTES:
-                self.flush()
+        record.starts += batch.starts.tolist()
+        record.runs.append((self.name, self.segments, len(batch.starts)))
+        self.held.append((record, batch.signals))
+        self.segments += len(batch.starts)
+        if self.segments * batch.signals[0].nbytes >= STAGED_BYTES:
+            self.flush()
 
     def flush(self) -> None:
         if self.held:
@@ -83,21 +92,29 @@ def stage_segments(
 ) -> list[Staged | str]:
     stager, results = _Stager(permit), list[Staged | str]()
     for entry in entries:
-        record, failure = Staged(), None
-        for batch in or_reason(cut(entry, archive, segments, layout)):
-            if isinstance(batch, str):
-                failure = batch
-            else:
-                stager.add(record, batch)
-        results.append(failure or (record if record.starts else no_segments(record.dropped)))
+        record = Staged()
+        found = take_segments(cut(entry, archive, segments, layout), partial(stager.add, record))
+        if not isinstance(found, str):
+            record.dropped = found
+        results.append(found if isinstance(found, str) else record)
     stager.flush()
     return results
 
 
-def fill_chunk_row(
+def fill_chunk_rows(
+    permit: Permit,
+    group: Group,
+    representation: Representation,
+    layout: Layout,
+    jobs: list[tuple[int, list[Run]]],
+) -> list[int]:
+    """Compute some of the chunk rows that `split_runs` gives. Returns the rows whose cubes are not finite."""
+    return [row for job in jobs for row in _fill(permit, group, representation, layout, *job)]
+
+
+def _fill(
     permit: Permit, group: Group, representation: Representation, layout: Layout, first: int, runs: list[Run]
 ) -> list[int]:
-    """Compute the rows from `first` on, within one chunk row. Returns those whose cubes are not finite."""
     chunk_row, kept = divmod(first, group.chunks[0])
     size = 4 * len(layout.channels) * layout.samples
     content = b"".join(

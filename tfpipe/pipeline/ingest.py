@@ -12,8 +12,8 @@ import pandas as pd
 from tfpipe.archive import Entry, Facts, Layout, choose_layout, label_segments
 from tfpipe.errors import InputError
 from tfpipe.model import plan_of
-from tfpipe.pipeline.cluster import Call
-from tfpipe.pipeline.cubing import Staged, fill_chunk_row, split_runs, stage_segments
+from tfpipe.pipeline.cluster import Call, tapering
+from tfpipe.pipeline.cubing import Run, Staged, fill_chunk_rows, split_runs, stage_segments
 from tfpipe.pipeline.job import Job
 from tfpipe.pipeline.survey import READING_VERSION, representations_of, survey_archive, try_a_few
 from tfpipe.settings import digest
@@ -24,6 +24,7 @@ from tfpipe.tfr import KINDS
 
 WAVE_BYTES = 2**29
 """Per worker: the cubes computed between two commits, and so the most that a crash can undo."""
+CHUNK_ROWS_PER_TASK = 16
 CHEAP_BYTES = 2**30
 """A run rewrites a representation without its dead rows if it is this small, or a quarter of it is dead."""
 OWN_COLUMNS = ["record", "start", "_row", "_content", "_dropped", "_sketch"]
@@ -236,13 +237,8 @@ class _Ingestion:
             for name, (group, _) in self.groups.items():
                 own = {record: staged[record] for record in sorted(staged) if record not in self.held[name]}
                 added[name] = self._new_rows(own, group.rows)
-                fill = partial(
-                    fill_chunk_row, self.writer.permit, group, self.representations[name], self.layout
-                )
                 runs = [run for record in own.values() for run in record.runs]
-                calls += [
-                    (name, Call(partial(fill, *job))) for job in split_runs(runs, group.rows, group.chunks[0])
-                ]
+                calls += [(name, call) for call in self._fills(group, runs)]
             for count, (name, future) in enumerate(cluster.as_done(calls), 1):
                 if rows := future.result():
                     for record in added[name]["record"][added[name]["_row"].isin(rows)]:
@@ -262,6 +258,14 @@ class _Ingestion:
                 self.writer.commit(changes)
             self.writer.clear_staging()
             done += len(wave)
+
+    def _fills(self, group: Group, runs: list[Run]) -> Iterator[Call]:
+        fill = partial(
+            fill_chunk_rows, self.writer.permit, group, self.representations[group.name], self.layout
+        )
+        jobs = list(split_runs(runs, group.rows, group.chunks[0]))
+        for some in tapering(jobs, [1] * len(jobs), CHUNK_ROWS_PER_TASK, self.job.cluster.threads):
+            yield Call(partial(fill, some))
 
     def _new_rows(self, staged: dict[str, Staged], first: int) -> pd.DataFrame:
         counts = np.array([len(record.starts) for record in staged.values()], int)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tfpipe.archive import Entry, cut, find_paths
+from tfpipe.archive import Batch, Entry, cut, find_paths
 from tfpipe.arrays import Array
 from tfpipe.errors import InputError
 from tfpipe.evaluate.metrics import score_columns
@@ -20,7 +20,7 @@ from tfpipe.folder import Folder, absolute
 from tfpipe.model import Model
 from tfpipe.modelfile import decode_model, encode_model
 from tfpipe.pipeline.cluster import Cluster, outermost
-from tfpipe.pipeline.cubing import no_segments, or_reason
+from tfpipe.pipeline.cubing import take_segments
 from tfpipe.pipeline.job import Progress, Stage, directly
 from tfpipe.pipeline.ledger import Ledger
 from tfpipe.pipeline.options import Options, Place
@@ -144,24 +144,22 @@ def score_records(
 
 def _score(entries: list[Entry], model: Model) -> list[tuple[Array, Array, Counter[str]] | str]:
     """For each record: its segments' starts and scores, and what was dropped; or why it has none."""
-    results: list[tuple[Array, Array, Counter[str]] | str] = []
-    for entry in entries:
-        starts, scores, dropped, failure = [], [], Counter[str](), None
-        for batch in or_reason(cut(entry, model.archive, model.segments, model.layout, adapt=True)):
-            if isinstance(batch, str):
-                failure = batch
-                continue
-            dropped.update(batch.dropped)
-            if len(batch.starts):
-                starts.append(batch.starts)
-                scores.append(model.scores(batch.signals))
-        if failure or not starts:
-            results.append(failure or no_segments(dropped))
-        elif not np.isfinite(joined := np.concatenate(scores)).all():
-            results.append("Its scores are not finite. Check the signal's unit and range.")
-        else:
-            results.append((np.concatenate(starts), joined, dropped))
-    return results
+    return [_score_one(entry, model) for entry in entries]
+
+
+def _score_one(entry: Entry, model: Model) -> tuple[Array, Array, Counter[str]] | str:
+    starts, scores = [], []
+
+    def take(batch: Batch) -> None:
+        starts.append(batch.starts)
+        scores.append(model.scores(batch.signals))
+
+    dropped = take_segments(cut(entry, model.archive, model.segments, model.layout, adapt=True), take)
+    if isinstance(dropped, str):
+        return dropped
+    if not np.isfinite(joined := np.concatenate(scores)).all():
+        return "Its scores are not finite. Check the signal's unit and range."
+    return np.concatenate(starts), joined, dropped
 
 
 def merge_windows(table: pd.DataFrame, confidence: Array, seconds: float, step: float) -> pd.DataFrame:

@@ -20,12 +20,12 @@ READING_VERSION = 1
 
 def survey_batch(
     archive: ArchiveSettings, segments: SegmentSettings, entries: list[Entry]
-) -> list[Facts | str]:
-    """The facts of each record, or why it cannot be used."""
-    results: list[Facts | str] = []
+) -> list[bytes | str]:
+    """The encoded facts of each record, or why it cannot be used."""
+    results: list[bytes | str] = []
     for entry in entries:
         try:
-            results.append(survey(entry, archive, segments))
+            results.append(survey(entry, archive, segments).encode())
         except Exception as error:  # format libraries raise every kind for a bad file
             results.append(reason(error))
     return results
@@ -50,7 +50,8 @@ def try_a_few(job: Job) -> None:
     few = entries[:: max(1, len(entries) // 8)]
     if job.store.exists(ROOT) or not few or sum(entry.size for entry in few) > 2**26:
         return
-    facts = [found for found in survey_batch(study.archive, study.segments, few) if isinstance(found, Facts)]
+    looks = survey_batch(study.archive, study.segments, few)
+    facts = [Facts.decode(found) for found in looks if isinstance(found, bytes)]
     if len(facts) == len(few) and len({(found.channels, found.unbroken) for found in facts}) == 1:
         archive = study.archive.model_copy(update={"classes": {}})  # a rare event need not be among the few
         named = {entry.name: found for entry, found in zip(few, facts, strict=True)}
@@ -67,7 +68,7 @@ def survey_archive(job: Job) -> tuple[dict[str, Facts], dict[str, str], pd.DataF
     keys = {entry.name: f"{recipe}:{entry.signature}" for entry in (*listing.entries, *listing.left_out)}
     rows = [] if stored is None else stored[["record", "key", "facts"]].to_numpy(object).tolist()
     texts = {record: text for record, key, text in rows if keys.get(record) == key}
-    facts = {record: Facts.model_validate_json(text) for record, text in texts.items()}
+    facts = {record: Facts.decode(text) for record, text in texts.items()}
     changed = len(texts) < len(rows)
     unknown, skipped = [entry for entry in listing.entries if entry.name not in facts], {}
     look = partial(survey_batch, study.archive, study.segments)
@@ -77,7 +78,7 @@ def survey_archive(job: Job) -> tuple[dict[str, Facts], dict[str, str], pd.DataF
         if isinstance(found, str):
             skipped[entry.name] = found
         else:
-            facts[entry.name], texts[entry.name], changed = found, found.model_dump_json(), True
+            facts[entry.name], texts[entry.name], changed = Facts.decode(found), found.decode(), True
         job.cluster.progress("Reading headers", done, len(unknown))
     catalog = [(record, keys[record], texts[record]) for record in sorted(texts)] if changed else None
     return (

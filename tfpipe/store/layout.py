@@ -104,7 +104,7 @@ class Group(BaseModel):
 def choose_chunks(shape: tuple[int, int, int], signal_values: int, memory: int) -> tuple[int, int, int, int]:
     """Chunks of about 4 MB, four to a chunk row, so that a band or a channel can be read alone.
 
-    One task computes one chunk row. So it also holds few enough signals to share the work out, and fits
+    A task computes a chunk row at a time. So a row holds few enough signals to share the work out, and fits
     many times into a worker's `memory`.
     """
     channels, bands, times = shape
