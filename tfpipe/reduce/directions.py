@@ -30,7 +30,7 @@ def eigen(scatter: Array, most: int | None = None) -> tuple[Array, Array]:
 def leading(scatter: Array, asked: Sequence[float], least: int = 1) -> tuple[Array, Array]:
     """As `eigen`, with as many pairs as `count` takes for any of `asked`.
 
-    A few often carry the share. Subspace iteration finds those in a tenth of the time; where it does not
+    A few often carry the share. Subspace iteration finds those in a tenth of the time; where it would not
     converge, the whole problem is solved.
     """
     if len(scatter) >= 4 * THIN and max(asked) <= THIN // 2:
@@ -40,7 +40,8 @@ def leading(scatter: Array, asked: Sequence[float], least: int = 1) -> tuple[Arr
             product = scatter @ basis
             values, vectors = eigen(basis.T @ product)
             size = max(count(value, values, np.trace(scatter), least) for value in asked)
-            if size > THIN // 2:
+            rate = values[-1] / values[size - 1] if len(values) == THIN else 0
+            if size > THIN // 2 or rate**ITERATIONS > NOISE:
                 break
             values, vectors = values[:size], vectors[:, :size]
             residual = np.abs(product @ vectors - basis @ vectors * values).max(axis=0)
