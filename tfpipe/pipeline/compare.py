@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 import tfpipe
 from tfpipe.arrays import Array
@@ -123,8 +124,9 @@ class _Sweep:
                     else:
                         missing.setdefault((method.view, folding), {}).setdefault(training, []).append(method)
         self._take(0, {})
-        for folding, future in self.cluster.as_done(self._calls(missing)):
-            self._take(folding, future.result())
+        with threadpool_limits(1):  # the client's matrices are small, and BLAS threads spin while they wait
+            for folding, future in self.cluster.as_done(self._calls(missing)):
+                self._take(folding, future.result())
         return len({method.key for sets in missing.values() for own in sets.values() for method in own})
 
     def _take(self, folding: int, outcomes: Outcomes) -> None:

@@ -24,6 +24,9 @@ LOCAL = {
     "distributed.worker.memory.pause": False,
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.limit": "1h",
+    # At Dask's intervals, an idle cluster of two takes a tenth of a core.
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
     "distributed.admin.system-monitor.gil.enabled": False,
 }
 """Dask's configuration for the workers that tfpipe starts. `tune` does the same to one that is running."""
