@@ -6,12 +6,14 @@ The largest archive takes 0.45 MB of disk per record. All but the Bonn recording
 """
 
 import argparse
+import multiprocessing
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -198,6 +200,11 @@ ROWS = {
 }
 
 
+def print_row(name, given):
+    for line in ROWS[name](given):
+        print(f"{name:13} {line}", flush=True)
+
+
 def main():
     data = Path(os.environ.get("TFPIPE_DATA", EXAMPLES.parent.parent / "shared" / "data"))
     parser = argparse.ArgumentParser(description=__doc__)
@@ -208,9 +215,9 @@ def main():
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
         given.scratch = (given.scratch or Path(temporary)).resolve()
-        for name in given.rows or ROWS:
-            for line in ROWS[name](given):
-                print(f"{name:13} {line}", flush=True)
+        for name in given.rows or ROWS:  # a process each, so that no row inherits another's memory
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+                process.submit(print_row, name, given).result()
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from tests.cluster.support import Processes, free_port, listens, make_study, rec
 from tfpipe.cli import main
 from tfpipe.folder import Folder, Unreachable
 from tfpipe.store.lock import StoreBusy, locked
-from tfpipe.store.writer import open_writer
+from tfpipe.store.writer import Writer, open_writer
 
 HOLD = """
 import sys, threading
@@ -129,6 +129,16 @@ def test_a_commit_never_replaces_one_that_its_writer_has_not_seen():
         with pytest.raises(FileExistsError):
             writer.commit()
     assert store.read("zarr.json") == theirs
+
+
+def test_a_first_commit_never_replaces_another_writers(monkeypatch):
+    store = Folder("s3://lab/founded.zarr")
+    with locked(store) as permit:
+        store.write("zarr.json", b"theirs")
+        monkeypatch.setattr(Folder, "exists", lambda *_: False)  # what this writer saw a moment earlier
+        with pytest.raises(FileExistsError):
+            Writer(permit)
+    assert store.read("zarr.json") == b"theirs"
 
 
 def test_a_missing_bucket_is_named(study, capsys):

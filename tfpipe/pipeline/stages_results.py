@@ -186,7 +186,7 @@ def _numbered(name: str, columns: Array) -> dict[str, Any]:
 def _scores(summary: dict[str, Any]) -> list[list[str]]:
     low, high = summary["honest"]["accuracy_interval"]
     remarks = ESTIMATES | {
-        "honest": f"{ESTIMATES['honest']}; 95% interval {low:.1%} to {high:.1%}",
+        "honest": f"{ESTIMATES['honest']}; 95% interval at least {low:.1%} to {high:.1%}",
         "chance": "",
     }
     return [["", "accuracy", "balanced", ""]] + [

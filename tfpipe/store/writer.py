@@ -112,6 +112,8 @@ class Writer:
             if not is_metadata(key):
                 self.store.write(key, merged[key])
         conditions: dict[str, Any] = {"IfMatch": self._etag} if self._etag else {}
+        if not before.commit:
+            conditions = {"mode": "create"}
         self.store.write(ROOT, root_file(state, merged), **conditions)
         self.state, self._files, self.catalogs, self._etag = state, files, catalogs, self._root_etag()
         for key in filter(is_metadata, changed):  # copies, for readers that ignore consolidated metadata
