@@ -102,16 +102,21 @@ class Trials:
         return {name: float(value) for name, value in found.items()}
 
     def intervals(self, scores: Array) -> dict[str, list[float]]:
-        """95% intervals from resampling the tested subjects, or records."""
+        """95% intervals from resampling the tested subjects, or records.
+
+        Resampling finds no doubt where all were right, or all wrong. So each end reaches at least as far as
+        the exact binomial bound of that case.
+        """
         per_group = self.confusions("group", scores)
         per_group = per_group[per_group.any(axis=(1, 2))]
         kinds, counts = np.unique(per_group, axis=0, return_counts=True)  # alike groups are drawn together
         drawn = np.random.default_rng(0).multinomial(len(per_group), counts / counts.sum(), RESAMPLES)
         resampled = rates(np.tensordot(drawn.astype(float), kinds, 1))
-        return {
-            f"{name}_interval": np.percentile(resampled[name], [2.5, 97.5]).tolist()
-            for name in ("accuracy", "balanced_accuracy")
-        }
+        flawless, found = 0.025 ** (1 / len(per_group)), {}
+        for name in ("accuracy", "balanced_accuracy"):
+            low, high = np.percentile(resampled[name], [2.5, 97.5]).tolist()
+            found[f"{name}_interval"] = [min(low, flawless), max(high, 1 - flawless)]
+        return found
 
     def chance(self) -> dict[str, float]:
         """What always naming the commonest class would score."""
