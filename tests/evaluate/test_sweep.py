@@ -3,6 +3,7 @@ from dataclasses import fields, replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import binomtest
 from sklearn import metrics
 from sklearn.decomposition import PCA
 from sklearn.feature_selection import SelectKBest
@@ -86,6 +87,14 @@ def test_rows_and_the_nested_choice_equal_a_plain_loop_over_scikit_learn():
     low, high = found.nested["accuracy_interval"]
     accuracy = found.nested["accuracy"]
     assert high - low == pytest.approx(2 * 1.96 * np.sqrt(accuracy * (1 - accuracy) / 100), rel=0.2)
+
+
+def test_a_flawless_score_gets_the_exact_binomial_interval():
+    values, folding = simulated.cubes(shape=(40, 1, 8, 10), classes=2)
+    values = values + 1000 * values.std() * folding.labels[:, None, None, None].astype(np.float32)
+    found = compared(values, folding.labels, grid({"components": [1, 2]}))
+    assert found.nested["accuracy"] == 1
+    assert found.nested["accuracy_interval"] == pytest.approx(list(binomtest(40, 40).proportion_ci()))
 
 
 EVERY_PART = grid(
