@@ -1,10 +1,14 @@
+from collections import namedtuple
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
 
 from tfpipe import archive as api
+from tfpipe.archive.cutting import open_stretches
 from tfpipe.segments import SegmentSettings
+
+Series = namedtuple("Series", "values sample_rate start")
 
 
 @dataclass
@@ -25,8 +29,18 @@ class Study:
         return api.choose_layout(self.facts(), self.archive, self.segments)
 
     def series(self):
-        (entry,) = self.entries.values()
-        return api.read_series(entry, self.archive, self.segments)
+        """The one record as a whole, as it is before cutting, with NaN in its gaps."""
+        (entry,), (layout, _) = self.entries.values(), self.layout()
+        with open_stretches(entry, self.archive, self.segments, layout) as (stretches, _):
+            rate, start = stretches[0].sample_rate, stretches[0].start
+            offsets = [round((stretch.start - start) * rate) for stretch in stretches]
+            values = np.full((len(layout.channels), offsets[-1] + stretches[-1].samples), np.nan)
+            for offset, stretch in zip(offsets, stretches, strict=True):
+                piece = stretch.read(0, stretch.samples)
+                values[:, offset : offset + stretch.samples] = np.where(
+                    piece.missing | piece.flat, np.nan, piece.values
+                )
+        return Series(values, rate, start)
 
     def cut(self, name):
         """Starts, signals and labels of one record."""

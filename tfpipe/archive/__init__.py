@@ -3,7 +3,7 @@
 The order of use: `find`, `survey` for each entry, `choose_layout`, then `cut` and `label_segments`.
 """
 
-from tfpipe.archive.cutting import Series, cut, read_series
+from tfpipe.archive.cutting import cut
 from tfpipe.archive.describe import describe_folder
 from tfpipe.archive.events import label_segments
 from tfpipe.archive.facts import Facts, survey
@@ -21,7 +21,6 @@ __all__ = [
     "Facts",
     "Layout",
     "Listing",
-    "Series",
     "choose_layout",
     "cut",
     "decode",
@@ -29,7 +28,6 @@ __all__ = [
     "find",
     "find_paths",
     "label_segments",
-    "read_series",
     "read_table",
     "survey",
 ]

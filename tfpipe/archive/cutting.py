@@ -1,45 +1,27 @@
-"""From a record to its segments, or to its whole conditioned signal."""
+"""From a record to its segments."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
 
 import numpy as np
 
 from tfpipe.archive.beats import Beats, detect_beats, open_beats
 from tfpipe.archive.facts import require_samples
-from tfpipe.archive.layout import Layout, choose_channels, match, require_length
+from tfpipe.archive.layout import Layout, match, require_length
 from tfpipe.archive.listing import Entry
-from tfpipe.archive.recording import NO_RATE, Recording, open_recording
+from tfpipe.archive.recording import Recording, open_recording
 from tfpipe.archive.settings import ArchiveSettings
-from tfpipe.arrays import Array
-from tfpipe.errors import InputError
 from tfpipe.segments import SegmentSettings
 from tfpipe.segments.conditioning import Stretch, array_source, condition
-from tfpipe.segments.cutting import PIECE_VALUES, Batch, cut_beats, cut_record, cut_windows
+from tfpipe.segments.cutting import Batch, cut_beats, cut_record, cut_windows
 from tfpipe.segments.rr import rr_series
-
-
-class Series(NamedTuple):
-    """`values` (channels, n), NaN in gaps; sample k is at `start + k / sample_rate` seconds."""
-
-    values: Array
-    sample_rate: float
-    start: float
 
 
 def cut(
     entry: Entry, archive: ArchiveSettings, segments: SegmentSettings, layout: Layout, *, adapt: bool = False
 ) -> Iterator[Batch]:
     """The segments of one record, in order. `adapt` resamples a record of any rate to the layout's."""
-    with _open(entry, archive, segments) as (recording, beats):
-        if beats and segments.rr:
-            stretches = _rr_stretches(recording, beats, layout.sample_rate, segments)
-        else:
-            assert recording
-            resample = adapt or bool(segments.resample)
-            found = match(recording.channels, layout.channels, layout.units, layout.sample_rate, resample)
-            stretches = _signal_stretches(recording, found, layout.sample_rate, segments)
+    with open_stretches(entry, archive, segments, layout, adapt) as (stretches, beats):
         longest = max(stretches, key=lambda stretch: stretch.samples)
         require_length(longest.samples / layout.sample_rate, layout)
         if layout.kind == "record":
@@ -55,39 +37,19 @@ def cut(
                 )
 
 
-def read_series(
-    entry: Entry, archive: ArchiveSettings, segments: SegmentSettings, layout: Layout | None = None
-) -> Series:
-    """One record as a whole, filtered and resampled but not normalised: with `rr`, its RR series in seconds.
-
-    Channels, units and rate are those of `layout`, or else those that this record alone would give.
-    """
+@contextmanager
+def open_stretches(
+    entry: Entry, archive: ArchiveSettings, segments: SegmentSettings, layout: Layout, adapt: bool = False
+) -> Iterator[tuple[list[Stretch], Beats | None]]:
+    """The record's conditioned signal, or with `rr` its RR series, between its gaps; and its beats."""
     with _open(entry, archive, segments) as (recording, beats):
         if beats and segments.rr:
-            stretches, count = _rr_stretches(recording, beats, segments.rr_rate, segments), 1
+            yield _rr_stretches(recording, beats, layout.sample_rate, segments), beats
         else:
             assert recording
-            if not recording.frame_rate:
-                raise InputError(NO_RATE)
-            names, units, rate = (
-                (layout.channels, layout.units, layout.sample_rate)
-                if layout
-                else choose_channels({tuple(recording.channels): 1}, archive, segments)
-            )
-            found = match(recording.channels, names, units, rate, resample=True)
-            stretches, count = _signal_stretches(recording, found, rate, segments), len(names)
-        rate, start = stretches[0].sample_rate, stretches[0].start
-        offsets = [round((stretch.start - start) * rate) for stretch in stretches]
-        values = np.full((count, offsets[-1] + stretches[-1].samples), np.nan)
-        for offset, stretch in zip(offsets, stretches, strict=True):
-            reach = max(1, int(PIECE_VALUES / stretch.cost))
-            for first in range(0, stretch.samples, reach):
-                last = min(first + reach, stretch.samples)
-                piece = stretch.read(first, last)
-                values[:, offset + first : offset + last] = np.where(
-                    piece.missing | piece.flat, np.nan, piece.values
-                )
-        return Series(values, rate, start)
+            resample = adapt or bool(segments.resample)
+            found = match(recording.channels, layout.channels, layout.units, layout.sample_rate, resample)
+            yield _signal_stretches(recording, found, layout.sample_rate, segments), beats
 
 
 @contextmanager

@@ -66,7 +66,7 @@ def choose_layout(
         return layout, sorted(skipped.items())
     keep(_require_rate)
     shapes = Counter(record.channels for record in usable.values())
-    names, units, rate = choose_channels(shapes, archive, segments)
+    names, units, rate = _choose_channels(shapes, archive, segments)
     fitting: dict[tuple[Channel, ...], object] = {}
     keep(
         lambda record: (
@@ -124,7 +124,7 @@ def _commonest(counts: Iterable[tuple[Value, int]]) -> Value:
     return min(total, key=lambda value: (-total[value], value))
 
 
-def choose_channels(
+def _choose_channels(
     shapes: Mapping[tuple[Channel, ...], int], archive: ArchiveSettings, segments: SegmentSettings
 ) -> tuple[tuple[str, ...], tuple[str, ...], float]:
     """Names, units and rate for records whose channels are `shapes`, each with its number of records."""
