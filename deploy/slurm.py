@@ -28,7 +28,7 @@ def parse(arguments: Sequence[str]) -> Namespace:
     parser.add_argument("--cores", type=int, default=8, help="of a job, each with a worker (default: 8)")
     parser.add_argument("--memory", default="16GiB", help="of a job (default: 16GiB)")
     parser.add_argument("--walltime", default="04:00:00", help="default: 04:00:00")
-    parser.add_argument("--wait", type=float, default=24, metavar="HOURS", help="for a job to start (24)")
+    parser.add_argument("--wait", type=float, default=24, metavar="HOURS", help="while no job runs (24)")
     parser.add_argument("--queue", help="Slurm's partition")
     parser.add_argument("--account")
     parser.add_argument("--interface", help="of the nodes, such as ib0 (default: the one that leads here)")

@@ -1,6 +1,8 @@
 """The cluster that tfpipe starts by itself, and files that are still arriving."""
 
 import os
+import subprocess
+import sys
 from functools import partial
 
 import psutil
@@ -21,6 +23,21 @@ def test_the_local_cluster_listens_on_loopback_only_and_leaves_nothing():
     assert {address.ip for address in opened} == {"127.0.0.1"}
     assert not psutil.pid_exists(worker)
     assert os.environ.get("MALLOC_TRIM_THRESHOLD_") == environment.get("MALLOC_TRIM_THRESHOLD_")
+
+
+def test_local_workers_stay_quiet_under_a_script_that_sets_up_logging(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "import logging\n"
+        "from tfpipe.pipeline.cluster import Cluster\n"
+        "logging.basicConfig()\n"
+        "if __name__ == '__main__':\n"
+        "    with Cluster(workers=1) as cluster:\n"
+        "        print(cluster.run_all([int]))\n"
+    )
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True)
+    assert done.stdout == "[0]\n"
+    assert "distributed" not in done.stderr
 
 
 def test_a_file_that_is_still_being_copied_waits_for_the_next_run(study, tmp_path, monkeypatch):

@@ -14,7 +14,7 @@ from itertools import chain, count, islice
 from typing import Any, TypeVar
 
 from tfpipe.errors import InputError, reason
-from tfpipe.pipeline.worker import ENVIRONMENT, LOCAL, inspection
+from tfpipe.pipeline.worker import ENVIRONMENT, LOCAL, QUIET, inspection
 
 T = TypeVar("T")
 Item = TypeVar("Item")
@@ -172,6 +172,8 @@ class Cluster:
             return client
         self._closing.enter_context(dask.config.set(LOCAL))
         self._closing.callback(_restore_environment, dict(os.environ))
+        if "logging-file-config" not in dask.config.config:  # Dask refuses to have both
+            os.environ.setdefault(QUIET, "critical")
         logger = logging.getLogger("distributed")  # `silence_logs` misses a handler such as Prefect's
         self._closing.callback(logger.setLevel, logger.level)
         logger.setLevel(logging.CRITICAL)
@@ -347,7 +349,7 @@ def tapering(items: Sequence[Item], sizes: Sequence[int], most: int, threads: in
 
 def _restore_environment(before: dict[str, str]) -> None:
     """Dask sets the workers' variables in this process, to pass them on."""
-    for key in ENVIRONMENT:
+    for key in (*ENVIRONMENT, QUIET):
         if key in before:
             os.environ[key] = before[key]
         else:

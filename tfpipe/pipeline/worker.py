@@ -18,6 +18,8 @@ ENVIRONMENT = {
     "MALLOC_TRIM_THRESHOLD_": TRIM_BYTES,
     "MALLOC_MMAP_THRESHOLD_": MMAP_BYTES,
 }
+QUIET = "DASK_LOGGING__DISTRIBUTED"
+"""A worker imports the user's script, and `silence_logs` misses the log handlers that the script sets up."""
 LOCAL = {
     **{f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in ENVIRONMENT.items()},
     # A worker that holds only its own working memory would never be resumed.
