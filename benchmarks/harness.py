@@ -65,6 +65,8 @@ def simulated_edf(path: Path, hours: float) -> None:
 class Measured:
     seconds: dict[str, float] = field(default_factory=dict)
     """By stage. Loading the study and listing the archive count towards the first."""
+    client_seconds: dict[str, float] = field(default_factory=dict)
+    """CPU time of the client and the scheduler, up to the end of each stage."""
     worker_mb: float = 0.0
     client_mb: float = 0.0
     spilled_mb: float = 0.0
@@ -103,13 +105,14 @@ class Bench:
         def timed(function, *arguments):
             measured.result = function(*arguments)
             measured.seconds[function.__name__] = time.perf_counter() - start - sum(measured.seconds.values())
+            measured.client_seconds[function.__name__] = time.process_time() - busy
             if function.__name__ == last:
                 raise _Enough
             return measured.result
 
         threading.Thread(target=watch, daemon=True).start()
         options = Options(root=root, out=out, scheduler=client.scheduler.address, settle=0)
-        start = time.perf_counter()
+        start, busy = time.perf_counter(), time.process_time()
         with suppress(_Enough):
             execute("ingest" if last == "ingest" else "run", out / "study.toml", options, stage=timed)
         done.set()

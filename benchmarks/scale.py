@@ -150,6 +150,8 @@ def growth(given):
             for stage, own in seconds.items()
         ]
         yield f"{records:,} records: {', '.join(times)}; {_memory(found)}"
+        busy = 1000 * found.client_seconds["ingest"] / records
+        yield f"ingesting them took the client and the scheduler {busy:.2f} ms of CPU a record"
         before, queries[records] = seconds, _query_seconds(given.scratch / name / "store.zarr", records)
         if records > given.largest // 100:
             folders = 4 if records == given.largest else 10
