@@ -11,18 +11,31 @@ from tests.cluster.support import family, listening, record
 from tfpipe.archive import find
 from tfpipe.pipeline.cluster import Cluster
 from tfpipe.pipeline.settle import settled
+from tfpipe.pipeline.worker import ENVIRONMENT
 from tfpipe.study import load_study
 
 
 def test_the_local_cluster_listens_on_loopback_only_and_leaves_nothing():
-    before, environment = set(listening(family(os.getpid()))), dict(os.environ)
+    before = set(listening(family(os.getpid())))
     with Cluster(workers=1) as cluster:
         (worker,) = cluster.run_all([os.getpid])
         opened = set(listening(family(os.getpid()))) - before
         assert listening(family(worker))
     assert {address.ip for address in opened} == {"127.0.0.1"}
     assert not psutil.pid_exists(worker)
-    assert os.environ.get("MALLOC_TRIM_THRESHOLD_") == environment.get("MALLOC_TRIM_THRESHOLD_")
+
+
+def test_the_local_cluster_configures_no_other_dask_process_and_restores_the_environment(monkeypatch):
+    def settings_of_dask():
+        return {name for name in os.environ if name.startswith("DASK_")}
+
+    for name in (*ENVIRONMENT, *settings_of_dask(), "PYTHONHASHSEED"):
+        monkeypatch.delenv(name, raising=False)
+    before = dict(os.environ)
+    with Cluster(workers=1) as cluster:
+        assert cluster.run_all([partial(os.getenv, "OMP_NUM_THREADS")]) == ["1"]
+        assert not settings_of_dask()
+    assert dict(os.environ) == before
 
 
 def test_local_workers_stay_quiet_under_a_script_that_sets_up_logging(tmp_path):

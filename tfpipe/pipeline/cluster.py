@@ -14,7 +14,7 @@ from itertools import chain, count, islice
 from typing import Any, TypeVar
 
 from tfpipe.errors import InputError, reason
-from tfpipe.pipeline.worker import ENVIRONMENT, LOCAL, QUIET, inspection
+from tfpipe.pipeline.worker import ENVIRONMENT, LOCAL, inspection, quiet_worker
 
 T = TypeVar("T")
 Item = TypeVar("Item")
@@ -161,7 +161,7 @@ class Cluster:
     @cached_property
     def client(self) -> Any:
         import dask
-        from distributed import Client, LocalCluster
+        from distributed import Client, LocalCluster, Nanny
 
         self._closing.enter_context(
             dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"})
@@ -172,14 +172,14 @@ class Cluster:
             return client
         self._closing.enter_context(dask.config.set(LOCAL))
         self._closing.callback(_restore_environment, dict(os.environ))
-        if "logging-file-config" not in dask.config.config:  # Dask refuses to have both
-            os.environ.setdefault(QUIET, "critical")
         logger = logging.getLogger("distributed")  # `silence_logs` misses a handler such as Prefect's
         self._closing.callback(logger.setLevel, logger.level)
         logger.setLevel(logging.CRITICAL)
         local = LocalCluster(
             n_workers=self.threads,
             threads_per_worker=1,
+            processes=True,
+            worker_class=partial(Nanny, worker_class=quiet_worker),
             memory_limit=self.memory,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
@@ -349,7 +349,7 @@ def tapering(items: Sequence[Item], sizes: Sequence[int], most: int, threads: in
 
 def _restore_environment(before: dict[str, str]) -> None:
     """Dask sets the workers' variables in this process, to pass them on."""
-    for key in (*ENVIRONMENT, QUIET):
+    for key in (*ENVIRONMENT, "PYTHONHASHSEED"):
         if key in before:
             os.environ[key] = before[key]
         else:

@@ -1,6 +1,7 @@
 """What tfpipe asks of a Dask worker, and the settings that it runs best with."""
 
 import ctypes
+import logging
 import platform
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -18,8 +19,6 @@ ENVIRONMENT = {
     "MALLOC_TRIM_THRESHOLD_": TRIM_BYTES,
     "MALLOC_MMAP_THRESHOLD_": MMAP_BYTES,
 }
-QUIET = "DASK_LOGGING__DISTRIBUTED"
-"""A worker imports the user's script, and `silence_logs` misses the log handlers that the script sets up."""
 LOCAL = {
     **{f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in ENVIRONMENT.items()},
     # A worker that holds only its own working memory would never be resumed.
@@ -34,6 +33,14 @@ LOCAL = {
 """Dask's configuration for the workers that tfpipe starts. `tune` does the same to one that is running."""
 
 _admitted: set[str] = set()
+
+
+def quiet_worker(**options: Any) -> Any:
+    """A worker imports the user's script, and `silence_logs` misses the log handlers that it sets up."""
+    from distributed import Worker
+
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    return Worker(**options)
 
 
 def tune(worker: Any) -> None:
