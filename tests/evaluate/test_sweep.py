@@ -44,6 +44,7 @@ def compared(values, labels, methods, average=1, **evaluation):
 
 def test_rows_and_the_nested_choice_equal_a_plain_loop_over_scikit_learn():
     values, folding = simulated.cubes(shape=(100, 1, 8, 10), classes=2)
+    values += 1.5 * np.random.default_rng(1).standard_normal(values.shape)  # so that methods err and differ
     table = {"relevance": "f_ratio", "keep": [0.1, 0.5], "components": [2, 6], "neighbors": [1, 5]}
     methods, flat, labels = grid(table), values.reshape(100, -1).astype(float), folding.labels
     found = compared(values, labels, methods)
@@ -86,6 +87,7 @@ def test_rows_and_the_nested_choice_equal_a_plain_loop_over_scikit_learn():
     assert found.nested["roc_auc"] == pytest.approx(metrics.roc_auc_score(truth, found.scores[:, 1]))
     low, high = found.nested["accuracy_interval"]
     accuracy = found.nested["accuracy"]
+    assert 0.6 < accuracy < 0.95
     assert high - low == pytest.approx(2 * 1.96 * np.sqrt(accuracy * (1 - accuracy) / 100), rel=0.2)
 
 
