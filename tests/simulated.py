@@ -85,6 +85,20 @@ def archive(folder, subjects=6, labels=("slow", "fast"), study=ARCHIVE + STFT + 
     return folder / "study.toml"
 
 
+def channels(folder, seed=0):
+    """Two windows of three channels per subject and label. Returns the path of a default study of them.
+
+    The classes differ in their tone, and in how the first two channels move together.
+    """
+    for subject in range(4):
+        for number, label in enumerate(("slow", "fast")):
+            values = np.array([signal(label, [seed, subject, number, channel]) for channel in range(3)])
+            values[1] += (-2, 2)[number] * values[0]
+            write(folder / "archive" / label / f"{subject:03d}_0.txt", values.T)
+    (folder / "study.toml").write_text(ARCHIVE + "[segments]\nseconds = 2\n")
+    return folder / "study.toml"
+
+
 def run(study, scheduler, out="out", command=None, **options):
     command = command or tfpipe.run
     return command(study, out=study.parent / out, scheduler=scheduler, settle=0, **options)

@@ -1,6 +1,7 @@
 """What a release wrote opens, whole, in this one. Never rewrite these files: add a pair for a new format.
 
-They were made from `simulated.archive`, by the study in the store's zip.
+They were made by the study in the store's zip: from `simulated.archive`, and those that are called default
+from `simulated.channels`.
 """
 
 import shutil
@@ -44,4 +45,28 @@ def test_a_released_model_gives_the_scores_that_it_gave(tmp_path, version):
     simulated.archive(tmp_path, subjects=3)
     found = tfpipe.predict(HERE / f"model-{version}.tfpipe", tmp_path / "archive")
     expected = pd.read_csv(HERE / f"model-{version}.csv")
+    pd.testing.assert_frame_equal(found, expected, atol=1e-4, check_dtype=False)
+
+
+def test_a_released_default_store_is_reused_and_keeps_its_groups(tmp_path, scheduler):
+    simulated.channels(tmp_path)
+    shutil.unpack_archive(HERE / "store-1-default.zip", tmp_path)
+    store = tmp_path / "out/store.zarr"
+    assert main(["store", "verify", str(store)]) == 0
+    summary = simulated.run(tmp_path / "study.toml", scheduler)
+    assert (summary["computed"], summary["reused"]) == (0, 8)
+    simulated.ingest(tmp_path / "study.toml", scheduler, "fresh")
+    with np.load(tmp_path / "cubes.npz") as released:
+        assert list(released) == ["coupling", "cwt", "signal"]
+        for name, expected in released.items():
+            np.testing.assert_array_equal(tfpipe.open_store(store).select(name), expected)
+            np.testing.assert_array_equal(xarray.open_zarr(store, group=name)["cube"], expected)
+            fresh = tfpipe.open_store(tmp_path / "fresh/store.zarr").select(name)
+            np.testing.assert_allclose(fresh, expected, atol=1e-4 * np.abs(expected).max())
+
+
+def test_a_released_default_model_gives_the_scores_that_it_gave(tmp_path):
+    simulated.channels(tmp_path, seed=1)
+    found = tfpipe.predict(HERE / "model-1-default.tfpipe", tmp_path / "archive")
+    expected = pd.read_csv(HERE / "model-1-default.csv")
     pd.testing.assert_frame_equal(found, expected, atol=1e-4, check_dtype=False)

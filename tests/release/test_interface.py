@@ -1,0 +1,85 @@
+"""A program written against a release keeps working. Never rewrite a file here: add one for a new release."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import tfpipe
+from tests.cluster.support import Processes
+from tests.release import interface
+from tests.simulated import PROJECT
+from tfpipe import tfr
+from tfpipe.archive.formats import FORMATS
+from tfpipe.classify import CLASSIFIERS
+from tfpipe.reduce import POOLINGS, REDUCERS
+from tfpipe.relevance import MEASURES
+from tfpipe.study import Method, Study
+from tfpipe_flows.settings import DEFAULTS
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("*.json")), ids=lambda path: path.stem)
+def released(request):
+    return json.loads(request.param.read_text())
+
+
+def study_keys():
+    names = {
+        "format": FORMATS,
+        "relevance": MEASURES,
+        "reducer": [*REDUCERS, *POOLINGS],
+        "classifier": CLASSIFIERS,
+    }
+    return {
+        "study": interface.keys(Study.model_fields),
+        "methods": interface.keys(Method.model_fields),
+        "kinds": {name: interface.keys(kind.options.model_fields) for name, kind in tfr.KINDS.items()},
+        "names": {key: dict.fromkeys(registry) for key, registry in names.items()},
+    }
+
+
+def test_commands_and_flags(released):
+    assert interface.lost(released["commands"], interface.commands()) == []
+
+
+def test_functions_and_estimators(released):
+    assert interface.lost(released["functions"], interface.functions()) == []
+    assert issubclass(tfpipe.InputError, ValueError)
+
+
+def test_study_keys(released):
+    assert interface.lost(released["keys"], study_keys()) == []
+
+
+def test_flows_and_their_entry_points(released, tmp_path):
+    script = "import json; from tests.release import interface; json.dump(interface.flows(), open('f', 'w'))"
+    (tmp_path / "describe.py").write_text(script)
+    with Processes(tmp_path, **DEFAULTS, PREFECT_HOME=tmp_path, PYTHONPATH=PROJECT) as processes:
+        processes.finish("describe")
+    assert interface.lost(released["flows"], json.loads((tmp_path / "f").read_text())) == []
+
+
+def test_files_with_their_keys_and_columns(released, tmp_path, scheduler):
+    assert interface.lost(released["outputs"], interface.outputs(tmp_path, scheduler)) == []
+
+
+def test_a_plan_takes_the_options_of_its_kind():
+    signal = np.random.default_rng(0).normal(size=256)
+    plan = tfr.plan("stft", tfr.KINDS["stft"].options(freqs=9, times=4), 256, 64)
+    expected = tfpipe.transform(signal, 64, freqs=9, times=4)
+    np.testing.assert_array_equal(plan(signal), expected)
+    assert (plan.frequency.tolist(), plan.time.tolist(), plan.units) == (
+        expected.frequency.values.tolist(),
+        expected.time.values.tolist(),
+        expected.units,
+    )
+
+
+def test_a_loss_is_noticed_and_an_addition_is_not():
+    before = {"--out": {"default": None, "choices": {"a": None}}}
+    assert (
+        interface.lost(before, {"--out": {"default": None, "choices": {"a": None, "b": None}}, "-x": {}})
+        == []
+    )
+    assert len(interface.lost(before, {"--out": {"default": "here", "choices": {}}})) == 2
