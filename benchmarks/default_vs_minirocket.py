@@ -24,7 +24,7 @@ from dask.system import CPU_COUNT
 from environments import peer_python
 
 import tfpipe
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.evaluate.folds import make_design
 from tfpipe.evaluate.metrics import Trials
 from tfpipe.study import Evaluation

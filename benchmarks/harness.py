@@ -1,4 +1,4 @@
-"""What the rows of scale.py share: warm clusters, timed stages, peak memory, and simulated archives."""
+"""What the rows of scale.py share: warm clusters, timed steps, peak memory, and simulated archives."""
 
 import shutil
 import threading
@@ -12,8 +12,8 @@ import numpy as np
 import psutil
 import scipy.signal
 
-from tfpipe.pipeline.cluster import Cluster
-from tfpipe.pipeline.commands import execute
+from tfpipe.cluster.client import Cluster
+from tfpipe.commands import execute
 from tfpipe.pipeline.options import Options
 
 RATE, SAMPLES, FOLDERS = 173.61, 4097, 10
@@ -64,9 +64,9 @@ def simulated_edf(path: Path, hours: float) -> None:
 @dataclass
 class Measured:
     seconds: dict[str, float] = field(default_factory=dict)
-    """By stage. Loading the study and listing the archive count towards the first."""
+    """By step. Loading the study and listing the archive count towards the first."""
     client_seconds: dict[str, float] = field(default_factory=dict)
-    """CPU time of the client and the scheduler, up to the end of each stage."""
+    """CPU time of the client and the scheduler, up to the end of each step."""
     worker_mb: float = 0.0
     client_mb: float = 0.0
     spilled_mb: float = 0.0
@@ -89,7 +89,7 @@ class Bench:
     def measure(
         self, study: str, root: Path, name: str, last: str = "ingest", fresh: bool = True
     ) -> Measured:
-        """Run a study's stages up to `last`. `fresh` starts from an empty store."""
+        """Run a study's steps up to `last`. `fresh` starts from an empty store."""
         out, client, measured = self.scratch / name, self.cluster.client, Measured()
         shutil.rmtree(out if fresh else out / "sweep", ignore_errors=True)
         out.mkdir(parents=True, exist_ok=True)
@@ -114,7 +114,7 @@ class Bench:
         options = Options(root=root, out=out, scheduler=client.scheduler.address, settle=0)
         start, busy = time.perf_counter(), time.process_time()
         with suppress(_Enough):
-            execute("ingest" if last == "ingest" else "run", out / "study.toml", options, stage=timed)
+            execute("ingest" if last == "ingest" else "run", out / "study.toml", options, run_step=timed)
         done.set()
         if not all(worker.is_running() for worker in workers):
             raise RuntimeError("a worker was restarted, most likely for exceeding its memory limit")

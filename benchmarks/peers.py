@@ -41,7 +41,11 @@ def _basis(vectors, labels, method):
         vectors = np.array([vectors[labels == c].sum(axis=0) for c in np.unique(labels)])
     stacked = vectors.reshape(-1, vectors.shape[-1])
     return (
-        PCA(min(method.components, *stacked.shape) if method.components >= 1 else method.components)
+        PCA(
+            min(method.used["components"], *stacked.shape)
+            if method.used["components"] >= 1
+            else method.used["components"]
+        )
         .fit(stacked)
         .components_.T
     )
@@ -62,7 +66,7 @@ def refit(stored, method, features, labels, training) -> tuple[float, float]:
         kept = np.sort(np.argsort(-merit)[: round(method.keep * len(merit))])
         flat, cubes = (flat[:, kept], None) if vector else (None, cubes[:, kept])
     if method.reducer == "pca":
-        reduced = PCA(method.components).fit(flat[training]).transform(flat)
+        reduced = PCA(method.used["components"]).fit(flat[training]).transform(flat)
     elif method.reducer == "pls":
         reduced = (
             PLSRegression(features, scale=False)
@@ -74,12 +78,12 @@ def refit(stored, method, features, labels, training) -> tuple[float, float]:
         if method.reducer.startswith("f"):
             cubes = scipy.fft.dct(cubes, norm="ortho")
             power = np.square(cubes[training]).sum(axis=(0, 1))
-            cubes = narrow = cubes[..., : np.argmax(power < method.truncation * power.max()) or None]
+            cubes = narrow = cubes[..., : np.argmax(power < method.used["truncation"] * power.max()) or None]
         else:
             narrow = cubes @ _basis(cubes[training], known, method)
         reduced = (_basis(cubes[training].transpose(0, 2, 1), known, method).T @ narrow).reshape(
             len(cubes), -1
         )
-    classifier = KNeighborsClassifier(method.neighbors).fit(reduced[training], known)
+    classifier = KNeighborsClassifier(method.used["neighbors"]).fit(reduced[training], known)
     accuracy = classifier.score(reduced[~training], labels[~training])
     return time.perf_counter() - start, accuracy

@@ -57,7 +57,7 @@ def against_refits(given, study, stands_for):
             method.key: (method, row) for method, row in zip(compared.methods, rows.itertuples(), strict=True)
         }
         sample = [(method, row) for method, row in distinct.values() if method.representation in stands_for]
-        stored = [compared.views.stored(method.representation, method) for method, _ in sample]
+        stored = [compared.views.stored(method.representation, method.inputs) for method, _ in sample]
         plain = bench.cluster.run_all(
             [
                 partial(refit, cubes, method, round(row.features), design.labels, training)
@@ -115,8 +115,8 @@ def two_workers(given):
         with warm(given.scratch, workers) as bench:
             study = ARCHIVE + two_classes() + REPRESENTATION + MATRIX
             seconds[workers] = bench.measure(study, root, "workers", SWEEP).seconds
-    for stage, alone in seconds[1].items():
-        yield f"{stage}, one worker's time over two workers': {_ratio(alone, seconds[2][stage])}"
+    for step, alone in seconds[1].items():
+        yield f"{step}, one worker's time over two workers': {_ratio(alone, seconds[2][step])}"
 
 
 def _ratio(top, bottom):
@@ -146,8 +146,8 @@ def growth(given):
             found = bench.measure(ARCHIVE + two_classes() + REPRESENTATION + MATRIX, root, name, SWEEP)
         seconds = found.seconds | {"both": sum(found.seconds.values())}
         times = [
-            f"{stage} {own:.1f} s" + (f" (x {own / before[stage]:.1f})" if before else "")
-            for stage, own in seconds.items()
+            f"{step} {own:.1f} s" + (f" (x {own / before[step]:.1f})" if before else "")
+            for step, own in seconds.items()
         ]
         yield f"{records:,} records: {', '.join(times)}; {_memory(found)}"
         busy = 1000 * found.client_seconds["ingest"] / records

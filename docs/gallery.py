@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.tfr import KINDS, transform
 
 RATE = 128.0

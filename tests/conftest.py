@@ -25,7 +25,7 @@ def data():
 @pytest.fixture(scope="session")
 def scheduler():
     """The address of a real cluster of two worker processes, which saves each test starting its own."""
-    from tfpipe.pipeline.cluster import Cluster
+    from tfpipe.cluster.client import Cluster
 
     with Cluster(workers=2, memory_limit="2GB") as cluster:
         yield cluster.client.scheduler.address

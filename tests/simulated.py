@@ -7,7 +7,7 @@ import pandas as pd
 import xarray
 
 import tfpipe
-from tfpipe.cubes import ArrayCubes, Folding, add
+from tfpipe.core.cubes import ArrayCubes, Folding, add
 
 PROJECT = Path(__file__).parent.parent
 RATE = 64
@@ -47,10 +47,10 @@ class Scattered(ArrayCubes):
         self.slabs = [slice(start, min(start + slab, rows)) for start in range(0, rows, slab)]
         self.own = np.random.default_rng(block).permutation(len(values)) if own is None else own
 
-    def blocks(self, rows=slice(None)):
+    def blocks(self, band_range=slice(None)):
         for start in range(0, len(self.own), self.block):
             index = self.own[start : start + self.block]
-            yield index, self.values[index, rows]
+            yield index, self.values[index, band_range]
 
     def total(self, summarise, merge=add, along="segments"):
         total = None

@@ -1,4 +1,6 @@
 import re
+import tomllib
+from collections import Counter
 
 import pytest
 
@@ -7,9 +9,11 @@ from tests.simulated import PROJECT
 from tfpipe import estimators
 from tfpipe.classify import CLASSIFIERS
 from tfpipe.cli.parser import build_parser
-from tfpipe.reduce import POOLINGS, REDUCERS
+from tfpipe.features.pooling import POOLINGS
+from tfpipe.reduce import REDUCERS
 from tfpipe.relevance import MEASURES
-from tfpipe.study import Evaluation, Method
+from tfpipe.study import Evaluation
+from tfpipe.study.methods import method_keys
 
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
 
@@ -18,16 +22,25 @@ def text_of(*names):
     return "".join((PROJECT / "docs" / f"{name}.md").read_text("utf-8") for name in names)
 
 
+def undocumented(names, text):
+    """Those that stand neither as `name` nor as `name = value`."""
+    return [name for name in names if not re.search(rf"`{re.escape(name)}(`| = )", text)]
+
+
 @pytest.mark.parametrize(
     ("names", "pages"),
     [
-        ([*Method.model_fields, *MEASURES, *REDUCERS, *CLASSIFIERS, *estimators.__all__], ["methods"]),
-        (POOLINGS, ["methods", "default-study"]),
+        ([*method_keys(), *MEASURES, *REDUCERS, *CLASSIFIERS, *estimators.__all__], ["methods"]),
+        ([*POOLINGS, *POOLINGS.aliases], ["methods", "default-study"]),
         (Evaluation.model_fields, ["evaluation"]),
     ],
 )
 def test_every_key_and_registry_entry_is_documented(names, pages):
-    assert [name for name in names if f"`{name}" not in text_of(*pages)] == []
+    assert undocumented(names, text_of(*pages)) == []
+
+
+def test_a_key_is_not_documented_by_a_longer_word():
+    assert undocumented(["c", "keep", "cwt", "scale"], '`cwt`, `keeps`, `scale = "log"`') == ["c", "keep"]
 
 
 def test_every_command_flag_and_public_name_is_documented():
@@ -38,7 +51,11 @@ def test_every_command_flag_and_public_name_is_documented():
                 yield from (name, *words(command))
 
     text = "".join(page.read_text("utf-8") for page in PAGES)
-    assert [word for word in {*words(build_parser()), *tfpipe.__all__} if word not in text] == []
+    assert [
+        word
+        for word in {*words(build_parser()), *tfpipe.__all__}
+        if not re.search(rf"(?<![\w-]){word}(?![\w-])", text)
+    ] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -46,3 +63,26 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
     assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text("utf-8")
+
+
+def test_the_architecture_shows_every_folder_in_the_order_of_the_contract():
+    contracts = tomllib.loads((PROJECT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"]
+    layers = [
+        {name.strip().removeprefix("tfpipe.") for name in layer.split("|")}
+        for layer in contracts[0]["layers"]
+    ]
+    shown = {}
+    for level, names in re.findall(r"(?m)^\| (\d+) \| (.*?) \|", text_of("architecture")):
+        shown.setdefault(int(level), set()).update(re.findall(r"`(?:flows/)?(\w+)(?:/|\.py)`", names))
+    assert [shown[level] for level in sorted(shown, reverse=True)] == layers
+    package = PROJECT / "tfpipe"
+    assert {path.stem for path in package.iterdir() if path.name[0] != "_"} - {"py"} < set().union(*layers)
+    inner = [path.parent.name for path in package.glob("*/*/__init__.py")]
+    assert [name for name in inner if f"`{name}/`" not in text_of("architecture")] == []
+
+
+def test_no_two_classes_share_a_name():
+    sources = "".join(path.read_text("utf-8") for path in (PROJECT / "tfpipe").rglob("*.py"))
+    names = Counter(re.findall(r"(?m)^(?:class ([A-Z]\w+)|([A-Z][a-z]\w+) = )", sources))
+    names = Counter("".join(groups) for groups in names.elements())
+    assert [name for name, count in names.items() if count > 1] == []

@@ -11,11 +11,34 @@ from tfpipe.errors import InputError
 
 if TYPE_CHECKING:
     from tfpipe.api import ingest, predict, run, stages, stationarity
+    from tfpipe.plugins import (
+        register_classifier,
+        register_format,
+        register_measure,
+        register_pooling,
+        register_reducer,
+        register_representation,
+    )
     from tfpipe.store.query import open_store
     from tfpipe.tfr import transform
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "ingest", "open_store", "predict", "run", "stages", "stationarity", "transform"]
+__all__ = [
+    "InputError",
+    "ingest",
+    "open_store",
+    "predict",
+    "register_classifier",
+    "register_format",
+    "register_measure",
+    "register_pooling",
+    "register_reducer",
+    "register_representation",
+    "run",
+    "stages",
+    "stationarity",
+    "transform",
+]
 
 _HOMES = {"transform": "tfpipe.tfr", "open_store": "tfpipe.store.query"}
 
@@ -23,7 +46,8 @@ _HOMES = {"transform": "tfpipe.tfr", "open_store": "tfpipe.store.query"}
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'tfpipe' has no attribute {name!r}")
-    return getattr(import_module(_HOMES.get(name, "tfpipe.api")), name)
+    home = "tfpipe.plugins" if name.startswith("register_") else _HOMES.get(name, "tfpipe.api")
+    return getattr(import_module(home), name)
 
 
 def __dir__() -> list[str]:

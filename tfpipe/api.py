@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from tfpipe.pipeline import predict as prediction
-from tfpipe.pipeline.commands import Summary, execute
+from tfpipe.commands import Summary, execute
 from tfpipe.pipeline.options import Options, Place
+from tfpipe.pipeline.predict import scoring as prediction
 
 
 def run(study: Place, **options: Any) -> Summary:

@@ -10,11 +10,11 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from tfpipe.arrays import Array
-from tfpipe.cubes import ArrayCubes, Folding
-from tfpipe.reduce import REDUCERS, Reduction, Request
+from tfpipe.core.arrays import Array
+from tfpipe.core.cubes import ArrayCubes, Folding
+from tfpipe.reduce import REDUCERS, Request
 from tfpipe.reduce.scatter import band_correlations
-from tfpipe.relevance import Selection, choose, relevance_maps
+from tfpipe.relevance import Selection, choose, relevance_of
 
 __all__ = ["PCA", "PCA2D", "PLS", "PLS2D", "FunctionalPCA", "FunctionalPLS", "RelevanceSelector"]
 
@@ -37,7 +37,7 @@ class _CubeTransformer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             X = validate_data(self, X, allow_nd=True, dtype=np.float32, ensure_min_samples=2)
             labels = np.zeros(len(X), int)
         self.shape_ = X.shape[1:]
-        return ArrayCubes(_as_cubes(X)), Folding(np.zeros(len(X), int), labels, labels.max() + 1)
+        return ArrayCubes(_as_cubes(X)), Folding.whole(labels, labels.max() + 1)
 
     def _checked(self, X: Any) -> Array:
         check_is_fitted(self)
@@ -82,10 +82,8 @@ class RelevanceSelector(_CubeTransformer):
         return self.relevance != "variability"
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        selection, (cubes, folding) = Selection.parse(self.get_params()), self._training(X, y)
-        (relevance,) = relevance_maps(cubes, folding, [(0,)], [selection.relevance], selection.bins)[
-            selection.relevance
-        ]
+        selection, (cubes, folding) = Selection.of(**self.get_params()), self._training(X, y)
+        (relevance,) = relevance_of(cubes, folding, [(0,)], selection.relevance, bins=self.bins)
         correlations = band_correlations(cubes, folding, [(0,)])[0] if selection.prune else None
         self.relevance_ = relevance.reshape(self.shape_)
         self.support_ = np.broadcast_to(choose(relevance, selection, correlations), relevance.shape).reshape(
@@ -106,7 +104,7 @@ class _Reducer(_CubeTransformer):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         reduction, (cubes, folding) = (
-            Reduction.parse({"reducer": self._name, **self.get_params()}),
+            REDUCERS[self._name].options.parse(self.get_params()),
             self._training(X, y),
         )
         request = Request((0,), np.ones((1, 1, 1), bool), [reduction])

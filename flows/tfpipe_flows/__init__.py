@@ -1,4 +1,4 @@
-"""Prefect flows over the stages of tfpipe. Importing this package does not import Prefect."""
+"""Prefect flows over the commands of tfpipe. Importing this package does not import Prefect."""
 
 from tfpipe_flows.settings import apply_defaults, server_is_configured
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from prefect.artifacts import create_markdown_artifact
 
-from tfpipe.cli.terminal import counts_of, whereabouts
-from tfpipe.pipeline.commands import Summary
+from tfpipe.commands import Summary
+from tfpipe.report.wording import counts_of, whereabouts
 
 MOST_SKIPPED = 200
 

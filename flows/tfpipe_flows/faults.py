@@ -2,8 +2,8 @@
 
 import errno
 
-from tfpipe.folder import is_network_fault
-from tfpipe.pipeline.cluster import SchedulerAway, WorkersLost
+from tfpipe.cluster.client import SchedulerAway, WorkersLost
+from tfpipe.io.locations import is_network_fault
 from tfpipe.store.lock import StoreBusy
 
 LASTING = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.ENAMETOOLONG}

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from dataclasses import asdict
 from typing import Any
 
-from tfpipe.pipeline.commands import Summary
+from tfpipe.commands import Summary
 from tfpipe.pipeline.job import Progress
 from tfpipe.pipeline.options import Options
 from tfpipe_flows.preflight import check

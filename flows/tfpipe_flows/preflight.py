@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
+from tfpipe.cluster.client import Cluster
+from tfpipe.commands import open_job
 from tfpipe.errors import InputError
-from tfpipe.pipeline.cluster import Cluster
-from tfpipe.pipeline.compare import check_labels
-from tfpipe.pipeline.job import open_job
+from tfpipe.pipeline.compare.methods import check_labels
+from tfpipe.pipeline.ingest.survey import try_a_few
 from tfpipe.pipeline.options import Options
-from tfpipe.pipeline.predict import load_model
-from tfpipe.pipeline.survey import try_a_few
+from tfpipe.pipeline.predict.scoring import load_model
 from tfpipe_flows.faults import is_passing
 
 

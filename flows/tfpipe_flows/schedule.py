@@ -14,10 +14,10 @@ from prefect.client.schemas.schedules import CronSchedule
 from prefect.deployments.runner import RunnerDeployment
 from prefect.types.entrypoint import EntrypointType
 
+from tfpipe.core.settings import digest
 from tfpipe.errors import InputError, suggestion
-from tfpipe.folder import absolute
+from tfpipe.io.locations import absolute
 from tfpipe.pipeline.options import Options, default_out
-from tfpipe.settings import digest
 from tfpipe_flows.preflight import check
 from tfpipe_flows.server import own_server, require_server
 from tfpipe_flows.settings import server_is_configured

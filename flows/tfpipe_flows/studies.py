@@ -8,10 +8,10 @@ from typing import Any
 
 from prefect import Flow, flow
 
-from tfpipe.pipeline import predict as prediction
-from tfpipe.pipeline.commands import COMMANDS, Summary, execute
+from tfpipe.commands import COMMANDS, Summary, execute
 from tfpipe.pipeline.job import Progress
 from tfpipe.pipeline.options import SCHEDULED_SETTLE, Options
+from tfpipe.pipeline.predict import scoring as prediction
 from tfpipe_flows.artifact import leave_artifact
 from tfpipe_flows.tasks import as_task, with_retries
 
@@ -35,7 +35,7 @@ def _carry_out(command: str, file: str, attempt: Callable[[], Summary], delays: 
 
 
 def _study_flow(command: str) -> Flow[..., Summary]:
-    def stages(
+    def steps(
         study: str, options: FlowOptions | None = None, retry_seconds: Sequence[float] = RETRY_SECONDS
     ) -> Summary:
         def attempt() -> Summary:
@@ -43,8 +43,8 @@ def _study_flow(command: str) -> Flow[..., Summary]:
 
         return _carry_out(command, study, attempt, retry_seconds)
 
-    stages.__name__ = stages.__qualname__ = command  # a deployment finds its flow by this name
-    return flow(name=f"tfpipe-{command}", description=f"`tfpipe {command}` on a study file.")(stages)
+    steps.__name__ = steps.__qualname__ = command  # a deployment finds its flow by this name
+    return flow(name=f"tfpipe-{command}", description=f"`tfpipe {command}` on a study file.")(steps)
 
 
 @flow(name="tfpipe-predict")

@@ -1,6 +1,6 @@
-"""The tasks of every flow: one for each stage, within one that tries the whole again after a passing fault.
+"""The tasks of every flow: one for each step, within one that tries the whole again after a passing fault.
 
-A stage cannot be retried by itself, because the stages share a cluster and a lock that the fault may have
+A step cannot be retried by itself, because the steps share a cluster and a lock that the fault may have
 taken along. A new attempt loses little: it finds the cubes and the outcomes that the last one finished.
 """
 
@@ -12,8 +12,8 @@ from prefect import Task, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State, TaskRun
 
+from tfpipe.commands import Summary
 from tfpipe.errors import InputError, reason
-from tfpipe.pipeline.commands import Summary
 from tfpipe_flows.faults import is_passing
 
 

@@ -2,9 +2,9 @@ from pathlib import Path
 
 import pytest
 
-from tfpipe.study import load_study
-from tfpipe.study.stages import FORMS, StageRule, StageSettings
-from tfpipe.study.stationarity import StationaritySettings
+from tfpipe.analysis.protocol.options import FORMS, StageRule, StageSettings
+from tfpipe.analysis.stationarity.options import StationaritySettings
+from tfpipe.commands import load_study
 
 PROJECT = Path(__file__).parents[2]
 

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from tfpipe.archive.formats import FORMATS
+from tfpipe.archive.readers import FORMATS
 from tfpipe.archive.settings import ArchiveSettings, BeatSettings, ColumnSettings, EventSettings
 from tfpipe.segments import SegmentSettings
 

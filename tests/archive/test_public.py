@@ -2,15 +2,15 @@
 
 import tomllib
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
 import pytest
 
+from tests.simulated import PROJECT
 from tfpipe import archive as api
 from tfpipe.archive.recording import open_recording
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
+EXAMPLES = PROJECT / "examples"
 
 
 def channels_of(study, path, **archive):

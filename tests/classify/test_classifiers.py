@@ -34,7 +34,7 @@ def blobs(classes):
 
 
 def ours(known, labels, unseen, memo=None, **settings):
-    state = fit_classifier(Classification(**settings), known, labels, memo)
+    state = fit_classifier(Classification.of(**settings), known, labels, memo)
     return score(settings["classifier"], state, unseen, labels.max() + 1, memo)
 
 
@@ -192,6 +192,6 @@ def test_reaching_the_limit_on_iterations_is_silent():
 def test_unusable_training_sets_are_named():
     known, labels, _ = blobs(2)
     with pytest.raises(InputError, match="one class only"):
-        fit_classifier(Classification(), known, 0 * labels)
+        fit_classifier(Classification.of(), known, 0 * labels)
     with pytest.raises(InputError, match="overflow"):
-        fit_classifier(Classification(), known * np.inf, labels)
+        fit_classifier(Classification.of(), known * np.inf, labels)

@@ -18,7 +18,7 @@ UNSEEN = RANDOM.normal(5, 1.3, (40, 12)).astype(np.float32)
 
 
 def fit(features=KNOWN, labels=LABELS, **settings):
-    return fit_classifier(Classification(classifier="kernel_ridge", **settings), features, labels)
+    return fit_classifier(Classification.of(classifier="kernel_ridge", **settings), features, labels)
 
 
 @pytest.mark.parametrize("class_weight", [None, "balanced"])

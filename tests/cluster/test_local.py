@@ -9,10 +9,10 @@ import psutil
 
 from tests.cluster.support import family, listening, record
 from tfpipe.archive import find
-from tfpipe.pipeline.cluster import Cluster
+from tfpipe.cluster.client import Cluster
+from tfpipe.cluster.worker import ENVIRONMENT
+from tfpipe.commands import load_study
 from tfpipe.pipeline.settle import settled
-from tfpipe.pipeline.worker import ENVIRONMENT
-from tfpipe.study import load_study
 
 
 def test_the_local_cluster_listens_on_loopback_only_and_leaves_nothing():
@@ -42,7 +42,7 @@ def test_local_workers_stay_quiet_under_a_script_that_sets_up_logging(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
         "import logging\n"
-        "from tfpipe.pipeline.cluster import Cluster\n"
+        "from tfpipe.cluster.client import Cluster\n"
         "logging.basicConfig()\n"
         "if __name__ == '__main__':\n"
         "    with Cluster(workers=1) as cluster:\n"

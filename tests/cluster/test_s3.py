@@ -11,13 +11,14 @@ import xarray
 import tfpipe
 from tests.cluster.support import Processes, free_port, listens, make_study, record
 from tfpipe.cli import main
-from tfpipe.folder import Folder, Unreachable
+from tfpipe.io.folder import Folder
+from tfpipe.io.locations import Unreachable
 from tfpipe.store.lock import StoreBusy, locked
 from tfpipe.store.writer import Writer, open_writer
 
 HOLD = """
 import sys, threading
-from tfpipe.folder import Folder
+from tfpipe.io.folder import Folder
 from tfpipe.store.lock import locked
 with locked(Folder(sys.argv[1])):
     print("holding", flush=True)

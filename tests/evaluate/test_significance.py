@@ -5,8 +5,9 @@ import scipy.signal
 from scipy.stats import ttest_1samp
 from statsmodels.stats.multitest import multipletests
 
-from tfpipe.evaluate.pitfalls import duplicates, sketches
+from tfpipe.evaluate.pitfalls import duplicates
 from tfpipe.evaluate.significance import corrected_p, holm, stability
+from tfpipe.segments.sketch import sketches
 
 
 def test_the_corrected_test_is_the_plain_one_with_a_larger_variance():

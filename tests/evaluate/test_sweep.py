@@ -12,14 +12,14 @@ from sklearn.pipeline import make_pipeline
 
 from tests import simulated
 from tfpipe.classify import CLASSIFIERS
-from tfpipe.cubes import ArrayCubes
+from tfpipe.core.cubes import ArrayCubes
 from tfpipe.evaluate.comparison import compare
 from tfpipe.evaluate.folds import make_design
 from tfpipe.evaluate.sweep import fit_method, sweep
 from tfpipe.reduce import REDUCERS
 from tfpipe.relevance import MEASURES
 from tfpipe.study import Evaluation
-from tfpipe.study.methods import expand
+from tfpipe.study.grid import expand
 
 
 def grid(*tables):
@@ -53,8 +53,8 @@ def test_rows_and_the_nested_choice_equal_a_plain_loop_over_scikit_learn():
     def scores(method, training, test):
         steps = (
             SelectKBest(k=round(80 * method.keep)),
-            PCA(method.components),
-            KNeighborsClassifier(method.neighbors),
+            PCA(method.used["components"]),
+            KNeighborsClassifier(method.used["neighbors"]),
         )
         rows = design.foldings[0].rows(training)
         return make_pipeline(*steps).fit(flat[rows], labels[rows]).predict_proba(flat[test])

@@ -3,8 +3,8 @@ import errno
 import pytest
 from botocore.exceptions import EndpointConnectionError, ReadTimeoutError
 
+from tfpipe.cluster.client import SchedulerAway, WorkersLost
 from tfpipe.errors import InputError, StoreError
-from tfpipe.pipeline.cluster import SchedulerAway, WorkersLost
 from tfpipe.store.lock import StoreBusy
 from tfpipe_flows.faults import is_passing
 

@@ -5,7 +5,7 @@ import signal
 import pytest
 
 from tests.cluster.support import PATIENCE, family, is_alive, listening, wait_for
-from tfpipe.pipeline.commands import COMMANDS
+from tfpipe.commands import COMMANDS
 
 
 def test_the_embedded_server_gives_the_same_results(processes, direct, tmp_path):

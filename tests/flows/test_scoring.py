@@ -5,9 +5,9 @@ from dataclasses import replace
 import pytest
 
 from tests.cluster.support import record
-from tfpipe.modelfile import encode_model
+from tfpipe.model.file import encode_model
 from tfpipe.pipeline.options import Options
-from tfpipe.pipeline.predict import load_model, predict
+from tfpipe.pipeline.predict.scoring import load_model, predict
 
 
 @pytest.fixture

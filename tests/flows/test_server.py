@@ -17,7 +17,7 @@ from tests.cluster.support import (
     record,
     wait_for,
 )
-from tfpipe.folder import Folder
+from tfpipe.io.folder import Folder
 from tfpipe.store.lock import locked
 
 LOGIN = "lab:secret"

@@ -10,8 +10,8 @@ from sklearn.decomposition import PCA
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from tests import simulated
-from tfpipe.cubes import ArrayCubes
-from tfpipe.reduce import REDUCERS, Reduction, Request, axes
+from tfpipe.core.cubes import ArrayCubes
+from tfpipe.reduce import REDUCERS, Request, axes
 from tfpipe.reduce.directions import count, leading
 from tfpipe.reduce.matrix import time_basis
 from tfpipe.reduce.projections import MatrixProjection, Points, VectorProjection, together
@@ -20,9 +20,17 @@ TRAININGS = [(1, 2, 3), (0, 2, 3), (0, 1, 3), (0, 1)]
 CHUNKINGS = st.tuples(st.integers(1, 70), st.integers(1, 14), st.integers(1, 3))
 
 
+def reduction_of(reducer="pca", **options):
+    return REDUCERS[reducer].options(**options)
+
+
+def name_of(reduction):
+    return next(name for name, entry in REDUCERS.items() if entry.options is type(reduction))
+
+
 def features(cubes, folding, requests, portable=False):
     """For each request, the features of all segments by reduction."""
-    engine, found = REDUCERS[requests[0].reductions[0].reducer].engine, []
+    engine, found = REDUCERS[name_of(requests[0].reductions[0])].engine, []
     for fits in engine.fit(cubes, folding, requests, portable):
         tables = cubes.consume([(fit.features, fit.width, np.array) for fit in fits], together)
         assert [table.shape[1] for table in tables] == [fit.width for fit in fits]
@@ -54,7 +62,7 @@ def similar_masks(seed, shape):
 def test_vector_reducers_equal_scikit_learn(route, seed, chunking, portable):
     values, folding = simulated.cubes(seed, (120, 1, 6, 5) if route == "scatter" else (60, 2, 7, 9))
     asked = [("pca", 4), ("pca", 2), ("pca", 0.6), ("pls", 5), ("pls", 2), ("lda", 4)]
-    reductions = [Reduction(reducer=name, components=size) for name, size in asked]
+    reductions = [reduction_of(reducer=name, components=size) for name, size in asked]
     requests = [Request(t, mask, reductions, keep) for t, mask, keep in similar_masks(seed, values.shape[1:])]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(axes, "MOST_SEGMENTS", 10 if route == "streamed" else 2500)
@@ -64,12 +72,12 @@ def test_vector_reducers_equal_scikit_learn(route, seed, chunking, portable):
         kept, rows = values[:, request.mask].astype(float), folding.rows(request.training)
         labels = folding.labels[rows]
         for reduction, table in tables.items():
-            if reduction.reducer == "pls":
+            if name_of(reduction) == "pls":
                 model = PLSRegression(reduction.components, scale=False, tol=1e-14, max_iter=10**5)
                 expected = model.fit(kept[rows], np.eye(3)[labels]).transform(kept)
             else:
                 expected = PCA(reduction.components, svd_solver="full").fit(kept[rows]).transform(kept)
-            if reduction.reducer == "lda":
+            if name_of(reduction) == "lda":
                 expected = LinearDiscriminantAnalysis().fit(expected[rows], labels).transform(expected)
                 expected *= table[rows].std() / expected[rows].std()
             assert_same_up_to_sign(table, expected)
@@ -78,7 +86,7 @@ def test_vector_reducers_equal_scikit_learn(route, seed, chunking, portable):
 def test_streamed_pca_finds_the_leading_components_from_a_narrow_subspace(monkeypatch):
     values, folding = simulated.cubes(shape=(400, 1, 20, 30))
     monkeypatch.setattr(axes, "MOST_SEGMENTS", 10)
-    request = Request((0, 1, 2), np.ones((1, 1, 1), bool), [Reduction(components=5)])
+    request = Request((0, 1, 2), np.ones((1, 1, 1), bool), [reduction_of(components=5)])
     (tables,) = features(ArrayCubes(values), folding, [request])
     flat = values.reshape(400, -1).astype(float)
     expected = PCA(5, svd_solver="full").fit(flat[folding.rows((0, 1, 2))]).transform(flat)
@@ -88,7 +96,7 @@ def test_streamed_pca_finds_the_leading_components_from_a_narrow_subspace(monkey
 def plain_basis(vectors, labels, reduction, size):
     """From centred `vectors` (n, m, d), stacked into rows."""
     stacked = vectors.reshape(-1, vectors.shape[-1])
-    if "pca" in reduction.reducer:
+    if "pca" in name_of(reduction):
         return PCA(size, svd_solver="full").fit(stacked).components_.T
     indicators = np.eye(3)[labels]
     if reduction.pls_target == "means":
@@ -101,7 +109,7 @@ def plain_matrix_features(values, rows, labels, mask, reduction):
     mask = np.broadcast_to(mask, values.shape[1:])
     centred = (values - values[rows].mean(axis=0, dtype=float))[..., mask.any(axis=(0, 1))]
     bands = mask.any(axis=2)
-    if reduction.reducer.startswith("f"):
+    if name_of(reduction).startswith("f"):
         centred = scipy.fft.dct(centred, norm="ortho")
         power = (centred[rows][:, bands] ** 2).sum(axis=(0, 1))
         weak = [i for i in range(power.argmax(), len(power)) if power[i] < reduction.truncation * power.max()]
@@ -123,12 +131,12 @@ def plain_matrix_features(values, rows, labels, mask, reduction):
 def test_matrix_reducers_equal_a_plain_refit(select, seed, chunking):
     values, folding = simulated.cubes(seed)
     reductions = [
-        Reduction(reducer="pca2d", components=3, time_components=4),
-        Reduction(reducer="pca2d", components=2, time_components=2),
-        Reduction(reducer="pls2d", components=2, time_components=3),
-        Reduction(reducer="pls2d", components=2, time_components=3, pls_target="means"),
-        Reduction(reducer="fpca", components=2, truncation=0.4),
-        Reduction(reducer="fpls", components=2, time_components=3),
+        reduction_of(reducer="pca2d", components=3, time_components=4),
+        reduction_of(reducer="pca2d", components=2, time_components=2),
+        reduction_of(reducer="pls2d", components=2, time_components=3),
+        reduction_of(reducer="pls2d", components=2, time_components=3, pls_target="means"),
+        reduction_of(reducer="fpca", components=2, truncation=0.4),
+        reduction_of(reducer="fpls", components=2, time_components=3),
     ]
     shape = (2, 7, 1) if select == "bands" else (1, 1, 9)
     requests = [Request(t, mask, reductions, keep) for t, mask, keep in similar_masks(seed, shape)]
@@ -147,7 +155,7 @@ def test_matrix_reducers_equal_a_plain_refit(select, seed, chunking):
 @pytest.mark.parametrize("unit", [1e-24, 1e18])
 def test_features_follow_the_unit(reducer, unit):
     values, folding = simulated.cubes()
-    reduction = Reduction(reducer=reducer, components=2)
+    reduction = reduction_of(reducer=reducer, components=2)
     request = Request((0, 1, 2), np.ones((1, 1, 1), bool), [reduction])
     plain, scaled = (
         features(ArrayCubes(values * k), folding, [request], True)[0][reduction] for k in (1, unit)
@@ -158,7 +166,7 @@ def test_features_follow_the_unit(reducer, unit):
 @pytest.mark.parametrize("reducer", [name for name in REDUCERS if name != "none"])
 def test_identical_cubes_and_too_many_components_give_finite_features(reducer):
     values, folding = simulated.cubes(shape=(12, 1, 3, 5))
-    request = Request((0, 1, 2), np.ones((1, 1, 1), bool), [Reduction(reducer=reducer, components=99)])
+    request = Request((0, 1, 2), np.ones((1, 1, 1), bool), [reduction_of(reducer=reducer, components=99)])
     for cubes in (values, np.ones_like(values)):
         (table,) = features(ArrayCubes(cubes), folding, [request])[0].values()
         assert np.isfinite(table).all()
@@ -175,7 +183,7 @@ def test_the_polynomial_basis_is_orthonormal_and_spans_the_powers():
 def test_a_share_leaves_pls_enough_components_to_tell_the_classes_apart(reducer, width):
     values, folding = simulated.cubes(shape=(60, 1, 7, 9))
     values[folding.labels == 0] += 100
-    request = Request((0, 1, 2), np.ones((1, 1, 1), bool), [Reduction(reducer=reducer, components=0.3)])
+    request = Request((0, 1, 2), np.ones((1, 1, 1), bool), [reduction_of(reducer=reducer, components=0.3)])
     (table,) = features(ArrayCubes(values), folding, [request])[0].values()
     assert table.shape[1] == width
 

@@ -11,11 +11,13 @@ from tests.cluster.support import Processes
 from tests.release import interface
 from tests.simulated import PROJECT
 from tfpipe import tfr
-from tfpipe.archive.formats import FORMATS
+from tfpipe.archive.readers import FORMATS
 from tfpipe.classify import CLASSIFIERS
-from tfpipe.reduce import POOLINGS, REDUCERS
+from tfpipe.commands.study_file import StudyFile
+from tfpipe.features.pooling import POOLINGS
+from tfpipe.reduce import REDUCERS
 from tfpipe.relevance import MEASURES
-from tfpipe.study import Method, Study
+from tfpipe.study.methods import method_keys
 from tfpipe_flows.settings import DEFAULTS
 
 
@@ -28,12 +30,12 @@ def study_keys():
     names = {
         "format": FORMATS,
         "relevance": MEASURES,
-        "reducer": [*REDUCERS, *POOLINGS],
+        "reducer": [*REDUCERS, *POOLINGS, *POOLINGS.aliases],
         "classifier": CLASSIFIERS,
     }
     return {
-        "study": interface.keys(Study.model_fields),
-        "methods": interface.keys(Method.model_fields),
+        "study": interface.keys(StudyFile.model_fields),
+        "methods": interface.keys(method_keys()),
         "kinds": {name: interface.keys(kind.options.model_fields) for name, kind in tfr.KINDS.items()},
         "names": {key: dict.fromkeys(registry) for key, registry in names.items()},
     }

@@ -7,12 +7,19 @@ from sklearn.feature_selection import f_classif
 from sklearn.metrics import mutual_info_score
 
 from tests import simulated
-from tfpipe.cubes import ArrayCubes
+from tfpipe.core.cubes import ArrayCubes
 from tfpipe.errors import InputError
 from tfpipe.reduce.scatter import band_correlations
-from tfpipe.relevance import Selection, choose, relevance_maps
+from tfpipe.relevance import MEASURES, Selection, choose, relevance_maps, relevance_of
 
 TRAININGS = [(1, 2, 3), (0, 2, 3), (0, 1, 3), (0, 1, 2), (0, 1), (2, 3), (1, 3), (0, 1, 2, 3)]
+
+
+def maps_of(cubes, folding, trainings, names, bins=10):
+    measures = [MEASURES.choose(name, {"bins": bins}) for name in names]
+    return {
+        measure.name: maps for measure, maps in relevance_maps(cubes, folding, trainings, measures).items()
+    }
 
 
 def by_histogram(column, labels, bins):
@@ -40,7 +47,7 @@ def plain_maps(values, labels, bins):
 def test_maps_equal_a_plain_refit_of_each_training_set_for_any_chunking(seed, block, slab, parts, bins):
     values, folding = simulated.cubes(seed, (60, 2, 3, 2))
     names = ["f_ratio", "correlation", "label_correlation", "mutual_information", "uncertainty"]
-    maps = relevance_maps(simulated.Scattered(values, block, slab, parts), folding, TRAININGS, names, bins)
+    maps = maps_of(simulated.Scattered(values, block, slab, parts), folding, TRAININGS, names, bins)
     for index, training in enumerate(TRAININGS):
         rows = folding.rows(training)
         for name, expected in plain_maps(values[rows], folding.labels[rows], bins).items():
@@ -54,7 +61,7 @@ def test_variability_is_the_variance_weighted_loading_and_ignores_labels():
     flat = values[folding.rows((0, 1, 2))].reshape(18, -1).astype(float)
     _, roots, loadings = np.linalg.svd(flat - flat.mean(axis=0), full_matrices=False)
     expected = roots**2 @ np.abs(loadings)
-    found = relevance_maps(ArrayCubes(values), folding, [(0, 1, 2)], ["variability"])["variability"]
+    found = relevance_of(ArrayCubes(values), folding, [(0, 1, 2)], "variability")
     np.testing.assert_allclose(found.ravel(), expected / expected.max(), atol=1e-4)
 
 
@@ -62,7 +69,7 @@ def test_a_constant_point_has_no_relevance():
     values, folding = simulated.cubes()
     values[:, 0, 0, 0] = 0.1
     names = ["f_ratio", "correlation", "label_correlation", "uncertainty"]
-    for found in relevance_maps(ArrayCubes(values), folding, TRAININGS, names).values():
+    for found in maps_of(ArrayCubes(values), folding, TRAININGS, names).values():
         assert np.isfinite(found).all()
         assert found[:, 0, 0, 0].max() < 1e-12
 
@@ -71,7 +78,7 @@ def test_points_bands_and_instants_are_kept_by_rank_and_threshold():
     relevance = np.array([[[0.9, 0.0, 0.0], [0.4, 0.4, 0.4], [0.1, 0.5, 0.1]]])
 
     def kept(**settings):
-        return np.flatnonzero(choose(relevance, Selection(relevance="correlation", **settings))).tolist()
+        return np.flatnonzero(choose(relevance, Selection.of(relevance="correlation", **settings))).tolist()
 
     assert kept(keep=1 / 3) == [0, 3, 7]
     assert kept(keep=1e-6) == [0]
@@ -90,5 +97,5 @@ def test_pruning_drops_a_band_that_repeats_a_better_one():
     own = values[folding.rows((0, 1)), 0]
     np.testing.assert_allclose(correlations[0], np.corrcoef(np.hstack(own - own.mean(axis=0))), atol=1e-5)
     relevance = np.broadcast_to(np.array([0.1, 0.2, 0.3, 0.4])[:, None], (1, 4, 5))
-    selection = Selection(relevance="correlation", select="bands", prune=0.9)
+    selection = Selection.of(relevance="correlation", select="bands", prune=0.9)
     assert choose(relevance, selection, correlations).ravel().tolist() == [True, False, True, True]

@@ -6,7 +6,7 @@ from scipy import signal
 
 from tfpipe.errors import InputError
 from tfpipe.segments import SegmentSettings
-from tfpipe.segments.conditioning import array_source, condition
+from tfpipe.segments.conditioning import array_reader, condition
 from tfpipe.segments.quality import long_runs
 
 NOISE = np.random.default_rng(0).normal(size=(2, 40_000))
@@ -14,7 +14,7 @@ NOISE = np.random.default_rng(0).normal(size=(2, 40_000))
 
 def conditioned(samples, rate, target=None, **settings):
     rows = [list(range(len(samples)))]
-    return condition([array_source(samples, rate)], rows, target or rate, SegmentSettings(**settings))
+    return condition([array_reader(samples, rate)], rows, target or rate, SegmentSettings(**settings))
 
 
 @given(st.integers(0, 15_000), st.integers(1, 4_000))
@@ -43,7 +43,7 @@ def test_a_tone_on_an_offset_survives_resampling_in_pieces(rate, target):
 
 def test_sources_of_two_rates_keep_their_order():
     fast, slow = np.sin(np.arange(2000) / 200 * [[1], [3]]), np.sin(np.arange(500) / 50 * 2)[None]
-    sources = [array_source(fast, 200), array_source(slow, 50)]
+    sources = [array_reader(fast, 200), array_reader(slow, 50)]
     values = condition(sources, [[0, 2], [1]], 100, SegmentSettings()).read(100, 900).values
     np.testing.assert_allclose(values, np.sin(np.arange(100, 900) / 100 * [[1], [2], [3]]), atol=3e-3)
 

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from tfpipe.segments import SegmentSettings, cutting
-from tfpipe.segments.conditioning import array_source, condition
+from tfpipe.segments.conditioning import array_reader, condition
 
 
 def stretch_of(samples, rate, settings, start=0.0):
-    return condition([array_source(np.atleast_2d(samples), rate)], [[0]], rate, settings, start)
+    return condition([array_reader(np.atleast_2d(samples), rate)], [[0]], rate, settings, start)
 
 
 @pytest.mark.parametrize("piece", [300, 2**21])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tfpipe.segments.conditioning import array_source
+from tfpipe.segments.conditioning import array_reader
 from tfpipe.segments.peaks import r_peaks
 from tfpipe.segments.rr import rr_series
 
@@ -51,11 +51,11 @@ def test_r_peaks_among_t_waves_drift_and_noise(rate, per_minute, gain):
         ):
             ecg[near] += height * np.exp(-0.5 * ((clock[near] - beat - delay) / width) ** 2)
     ecg *= gain * (1 + clock / 100)
-    np.testing.assert_allclose(r_peaks(array_source(ecg[None], rate)), beats, atol=0.005)
+    np.testing.assert_allclose(r_peaks(array_reader(ecg[None], rate)), beats, atol=0.005)
 
 
 def test_a_flat_line_has_no_beats():
-    assert not len(r_peaks(array_source(np.full((1, 5000), 3.0), 250)))
+    assert not len(r_peaks(array_reader(np.full((1, 5000), 3.0), 250)))
 
 
 def test_r_peaks_against_the_cardiologists_marks(data):
@@ -64,7 +64,7 @@ def test_r_peaks_against_the_cardiologists_marks(data):
     path = str(data / "formats/wfdb/100")
     marks = wfdb.rdann(path, "atr")
     reference = marks.sample[np.isin(marks.symbol, list("NAV"))] / 360
-    found = r_peaks(array_source(wfdb.rdrecord(path).p_signal.T[:1], 360))
+    found = r_peaks(array_reader(wfdb.rdrecord(path).p_signal.T[:1], 360))
     distances = np.abs(found[:, None] - reference)
     assert (distances.min(axis=0) < 0.05).mean() > 0.998
     assert (distances.min(axis=1) < 0.05).mean() > 0.998

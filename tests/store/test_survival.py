@@ -17,7 +17,7 @@ import tfpipe
 from tests import simulated
 from tests.simulated import assert_holds_the_archive, ingest
 from tfpipe.cli import main
-from tfpipe.folder import Folder
+from tfpipe.io.folder import Folder
 from tfpipe.store.lock import StoreBusy
 from tfpipe.store.writer import open_writer
 

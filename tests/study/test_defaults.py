@@ -5,12 +5,11 @@ import pytest
 
 from tfpipe.archive import Layout
 from tfpipe.classify import fit_classifier, score
-from tfpipe.model import plan_of
+from tfpipe.model.inputs import MethodInput, look
 from tfpipe.study import Representation
 from tfpipe.study.defaults import AVERAGE, MOST_FEATURE_VALUES, default_methods, default_representations
-from tfpipe.study.methods import expand
+from tfpipe.study.grid import expand
 from tfpipe.tfr import KINDS
-from tfpipe.view import Lens, look
 
 
 def layout_of(samples, channels=1, rate=100.0, kind="window"):
@@ -31,13 +30,13 @@ def features_by_method(signals, layout, tables=None, segments=None):
     """Each default method with its features of signals (n, channel, sample)."""
     tables = tables or default_representations(layout)
     chosen = {name: Representation.of(name, table) for name, table in tables.items()}
-    plans = {name: plan_of(representation, layout) for name, representation in chosen.items()}
+    plans = {name: representation.plan(layout) for name, representation in chosen.items()}
     cubes = {name: plan(signals) for name, plan in plans.items()}
     for method in expand(
         default_methods(layout, list(tables), segments or len(signals), False), list(tables)
     ):
         lenses = {
-            n: Lens(method, plans[n].frequency, KINDS[chosen[n].kind].quantity)
+            n: MethodInput(method.inputs, plans[n].frequency, KINDS[chosen[n].kind].quantity)
             for n in method.representations
         }
         yield method, look(lenses, cubes).reshape(len(signals), -1)

@@ -1,9 +1,9 @@
 import pytest
 
 from tests import simulated
+from tfpipe.commands import load_study
 from tfpipe.errors import InputError
-from tfpipe.study import load_study
-from tfpipe.study.methods import expand
+from tfpipe.study.grid import expand
 
 TEXT = "# Müller's ward\n" + simulated.ARCHIVE + simulated.STFT + simulated.METHODS
 

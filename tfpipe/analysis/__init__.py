@@ -1,1 +1,1 @@
-"""Staged protocols and the stationary split: arrays in, arrays out."""
+"""The analyses that are not comparisons of methods. Each folder holds one whole."""

@@ -4,14 +4,12 @@ The order of use: `find`, `survey` for each entry, `choose_layout`, then `cut` a
 """
 
 from tfpipe.archive.cutting import cut
-from tfpipe.archive.describe import describe_folder
 from tfpipe.archive.events import label_segments
 from tfpipe.archive.facts import Facts, survey
+from tfpipe.archive.init import describe_folder
 from tfpipe.archive.layout import Layout, choose_layout
 from tfpipe.archive.listing import Entry, Listing, find, find_paths
 from tfpipe.archive.settings import ArchiveSettings
-from tfpipe.archive.tables import read_table
-from tfpipe.archive.text import decode
 from tfpipe.segments.cutting import Batch
 
 __all__ = [
@@ -23,11 +21,9 @@ __all__ = [
     "Listing",
     "choose_layout",
     "cut",
-    "decode",
     "describe_folder",
     "find",
     "find_paths",
     "label_segments",
-    "read_table",
     "survey",
 ]

@@ -9,18 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from tfpipe.archive.channels import Channel
-from tfpipe.archive.dialect import name_and_unit
-from tfpipe.archive.files import File
-from tfpipe.archive.formats.clock import is_time
-from tfpipe.archive.formats.numbers import NumberColumns
 from tfpipe.archive.listing import Entry
 from tfpipe.archive.marks import is_table, read_marks, seconds_per_value
+from tfpipe.archive.readers.clock import is_time
+from tfpipe.archive.readers.numbers import NumberColumns
 from tfpipe.archive.recording import NO_RATE, Recording, open_recording
 from tfpipe.archive.settings import ArchiveSettings
-from tfpipe.archive.tables import Table
-from tfpipe.archive.text import matching, some
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.errors import InputError
+from tfpipe.io.dialect import name_and_unit
+from tfpipe.io.files import File
+from tfpipe.io.tables import Table
+from tfpipe.io.text import matching, some
 from tfpipe.segments import SegmentSettings
 from tfpipe.segments.peaks import LOWEST_RATE, r_peaks
 from tfpipe.segments.rr import LONGEST_INTERVAL, SHORTEST_INTERVAL

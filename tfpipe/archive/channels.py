@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from tfpipe.archive.text import fold, matching
+from tfpipe.io.text import matching, name_key
 
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e-3, "u": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
 _SPELT_OUT = {"micro": "u", "milli": "m", "nano": "n", "volts": "v", "volt": "v", "μ": "u", "\x83ê": "u"}
@@ -26,8 +26,8 @@ def distinct_names(names: Iterable[str | None]) -> list[str]:
     distinct = []
     for index, given in enumerate(names, 1):
         name = " ".join((given or "").split()) or f"ch{index}"
-        seen[fold(name)] += 1
-        distinct.append(name if seen[fold(name)] == 1 else f"{name}#{seen[fold(name)]}")
+        seen[name_key(name)] += 1
+        distinct.append(name if seen[name_key(name)] == 1 else f"{name}#{seen[name_key(name)]}")
     return distinct
 
 
@@ -46,7 +46,7 @@ def select(names: Sequence[str], patterns: Sequence[str]) -> tuple[list[str], li
 
 
 def _parts(unit: str) -> tuple[str, str] | None:
-    key = fold(unit)
+    key = name_key(unit)
     for word, short in _SPELT_OUT.items():
         key = key.replace(word, short)
     for base, symbol in _BASES.items():
@@ -64,7 +64,7 @@ def tidy_unit(unit: str | None) -> str:
 
 def conversion(unit: str, target: str) -> float | None:
     """The factor from `unit` to `target`: 1 if either is unknown, None if they measure different things."""
-    if not unit or not target or fold(unit) == fold(target):
+    if not unit or not target or name_key(unit) == name_key(target):
         return 1.0
     one, other = _parts(unit), _parts(target)
     return _PREFIXES[one[0]] / _PREFIXES[other[0]] if one and other and one[1] == other[1] else None

@@ -12,7 +12,7 @@ from tfpipe.archive.listing import Entry
 from tfpipe.archive.recording import Recording, open_recording
 from tfpipe.archive.settings import ArchiveSettings
 from tfpipe.segments import SegmentSettings
-from tfpipe.segments.conditioning import Stretch, array_source, condition
+from tfpipe.segments.conditioning import Stretch, array_reader, condition
 from tfpipe.segments.cutting import Batch, cut_beats, cut_record, cut_windows
 from tfpipe.segments.rr import rr_series
 
@@ -106,5 +106,5 @@ def _rr_stretches(
             tolerance=segments.rr_tolerance,
             max_gap=segments.bridged,
         )
-        stretches.append(condition([array_source(series[None], rate)], [[0]], rate, segments, start))
+        stretches.append(condition([array_reader(series[None], rate)], [[0]], rate, segments, start))
     return stretches

@@ -7,7 +7,7 @@ from tfpipe.archive.labels import classes_of
 from tfpipe.archive.layout import Layout
 from tfpipe.archive.listing import Entry
 from tfpipe.archive.settings import ArchiveSettings
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 
 BEAT_SECONDS = 0.15  # a beat is labelled by what follows its mark for this long
 _ROUNDING = 1e-6

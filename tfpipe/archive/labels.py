@@ -5,12 +5,14 @@ import posixpath
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 
-from tfpipe.archive.files import File, Tree, is_url, single_file
-from tfpipe.archive.patterns import Pattern
 from tfpipe.archive.settings import ArchiveSettings
-from tfpipe.archive.tables import Table, column_key, is_workbook, read_table
-from tfpipe.archive.text import encoding_of, fold, matching, some
 from tfpipe.errors import InputError, suggestion
+from tfpipe.io.files import File
+from tfpipe.io.locations import is_url
+from tfpipe.io.patterns import Pattern
+from tfpipe.io.tables import Table, column_key, is_workbook, read_table
+from tfpipe.io.text import encoding_of, matching, name_key, some
+from tfpipe.io.tree import Tree, find_file
 
 USUAL_HEADINGS = {
     "record": ("record", "recording", "record name", "record id", "file", "file name", "path"),
@@ -32,7 +34,7 @@ def find_tables(tree: Tree, archive: ArchiveSettings) -> dict[str, File]:
             continue
         else:
             places = [f"{folder}/{name}" for folder in (archive.root, archive.study_folder) if folder]
-        if file := next(filter(None, map(single_file, places)), None):
+        if file := next(filter(None, map(find_file, places)), None):
             tables[name] = file
     if archive.table and not tables:
         there = [path for path in tree.paths if path.lower().endswith((".csv", ".tsv", ".xlsx"))]
@@ -45,13 +47,13 @@ def find_tables(tree: Tree, archive: ArchiveSettings) -> dict[str, File]:
 
 def record_keys(path: str) -> list[str]:
     """The ways in which a table may name the file at `path`, the most exact first."""
-    path = fold(path)
+    path = name_key(path)
     stem = posixpath.splitext(path)[0]
     return [path, stem, posixpath.basename(path), posixpath.basename(stem)]
 
 
 def cell_key(cell: str) -> str:
-    return fold(cell).replace("\\", "/").removeprefix("./")
+    return name_key(cell).replace("\\", "/").removeprefix("./")
 
 
 class Join:
@@ -150,7 +152,7 @@ class Join:
             if not value or (heading in USUAL_HEADINGS and value.lower() in ("nan", "n/a", "#n/a", "na")):
                 continue
             earlier = given.setdefault(heading, value)
-            if fold(earlier) != fold(value) and heading in ("label", "subject"):
+            if name_key(earlier) != name_key(value) and heading in ("label", "subject"):
                 self.conflicts[name] = f"{path} gives it the {heading}s '{earlier}' and '{value}'. Keep one."
 
     def finish(self) -> None:
@@ -159,7 +161,7 @@ class Join:
             own = self.columns[name]
             for heading, value in given.items():
                 spelt = next((key for key in own if column_key(key) == column_key(heading)), heading)
-                if fold(own.setdefault(spelt, value)) != fold(value):
+                if name_key(own.setdefault(spelt, value)) != name_key(value):
                     own[spelt] = value
                     overruled.append(f"{name} ({spelt})")
         if overruled:
@@ -206,8 +208,8 @@ def unify_spelling(columns: Columns, name: str) -> None:
 
 def usual_spelling(values: Iterable[str]) -> dict[str, str]:
     counts = Counter(values)
-    usual = {fold(value): value for value in sorted(counts, key=lambda value: (counts[value], value))}
-    return {value: usual[fold(value)] for value in counts}
+    usual = {name_key(value): value for value in sorted(counts, key=lambda value: (counts[value], value))}
+    return {value: usual[name_key(value)] for value in counts}
 
 
 def classes_of(labels: Collection[str], classes: Mapping[str, Iterable[str]]) -> dict[str, str]:
@@ -218,7 +220,7 @@ def classes_of(labels: Collection[str], classes: Mapping[str, Iterable[str]]) ->
     for name, patterns in classes.items():
         for pattern in patterns:
             for label in matching(pattern, labels):
-                if label not in picked or fold(label) == fold(pattern):
+                if label not in picked or name_key(label) == name_key(pattern):
                     picked[label] = name
     return picked
 

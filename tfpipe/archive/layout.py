@@ -11,12 +11,12 @@ from tfpipe.archive.facts import Facts
 from tfpipe.archive.labels import classes_of, unknown_label
 from tfpipe.archive.recording import NO_RATE
 from tfpipe.archive.settings import ArchiveSettings
-from tfpipe.archive.text import fold, some
 from tfpipe.errors import InputError, suggestion
+from tfpipe.io.text import name_key, some
 from tfpipe.segments import SegmentSettings
 from tfpipe.segments.conditioning import same_rate
 from tfpipe.segments.cutting import common_length
-from tfpipe.segments.settings import Kind
+from tfpipe.segments.settings import SegmentType
 
 MOST_VALUES = 2**24  # channels times samples of one segment
 FEWEST_SAMPLES = 2
@@ -36,7 +36,7 @@ class Layout(BaseModel):
     units: tuple[str, ...]
     sample_rate: float
     samples: int
-    kind: Kind
+    kind: SegmentType
     rr: bool
     context: float
     seconds: float
@@ -135,15 +135,15 @@ def _choose_channels(
         if absent := select(known, archive.channels)[1]:
             raise InputError(f"No recording has a channel '{absent[0]}'. {suggestion(absent[0], known[:80])}")
         raise InputError(f"No recording has all that `channels` asks for. Choose from: {some(known, 40)}.")
-    sets = {shape: tuple(sorted(map(fold, names))) for shape, names in whole.items()}
+    sets = {shape: tuple(sorted(map(name_key, names))) for shape, names in whole.items()}
     # Of sets that are equally common the smaller is taken, as more records are likely to have it.
     _, chosen = _commonest(((len(keys), keys), shapes[shape]) for shape, keys in sets.items())
     voters = [shape for shape, keys in sets.items() if keys == chosen]
     names = _commonest((whole[shape], shapes[shape]) for shape in voters)
-    by_name = [({fold(channel.name): channel for channel in shape}, shapes[shape]) for shape in voters]
+    by_name = [({name_key(channel.name): channel for channel in shape}, shapes[shape]) for shape in voters]
     units, rates = [], {}
     for name in names:
-        seen = [(channels[fold(name)], count) for channels, count in by_name]
+        seen = [(channels[name_key(name)], count) for channels, count in by_name]
         units.append(
             _commonest([(channel.unit, count) for channel, count in seen if channel.unit] or [("", 1)])
         )
@@ -163,15 +163,15 @@ def match(
     channels: Sequence[Channel], names: Sequence[str], units: Sequence[str], rate: float, resample: bool
 ) -> list[tuple[int, float]]:
     """For each of `names`, its index in a record's `channels` and the factor to its unit."""
-    places = {fold(channel.name): index for index, channel in enumerate(channels)}
-    if lacking := [name for name in names if fold(name) not in places]:
+    places = {name_key(channel.name): index for index, channel in enumerate(channels)}
+    if lacking := [name for name in names if name_key(name) not in places]:
         raise InputError(
             f"It lacks the channel {some(lacking)}; it has {some(channel.name for channel in channels)}. "
             "Set `channels` in [archive] to those that all recordings share."
         )
     found = []
     for name, unit in zip(names, units, strict=True):
-        channel = channels[places[fold(name)]]
+        channel = channels[places[name_key(name)]]
         if not channel.sample_rate:
             raise InputError(NO_RATE)
         if not resample and not same_rate(channel.sample_rate, rate):
@@ -189,7 +189,7 @@ def match(
                 f"Its channel {channel.name} is in '{channel.unit}', the others in '{unit}'. "
                 "Correct its header, or leave it out of `channels`."
             )
-        found.append((places[fold(name)], gain))
+        found.append((places[name_key(name)], gain))
     return found
 
 

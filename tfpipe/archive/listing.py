@@ -8,12 +8,15 @@ from dataclasses import dataclass, field, replace
 from hashlib import blake2b
 
 from tfpipe.archive import labels
-from tfpipe.archive.files import File, Tree, list_tree, single_file
-from tfpipe.archive.formats import FORMATS, format_of
-from tfpipe.archive.patterns import Pattern, beside
+from tfpipe.archive.readers import FORMATS, format_of
 from tfpipe.archive.settings import ArchiveSettings, MarkSettings
-from tfpipe.archive.text import matching, some
+from tfpipe.core.registry import Extension
 from tfpipe.errors import InputError, suggestion
+from tfpipe.io.files import File
+from tfpipe.io.locations import is_url
+from tfpipe.io.patterns import Pattern, beside
+from tfpipe.io.text import matching, some
+from tfpipe.io.tree import Tree, find_file, list_tree
 
 PAPERWORK = re.compile(r"(readme|licen[cs]e|copying|changes|changelog|(sha\d+|md5)sums|records)\.txt", re.I)
 Matches = dict[str, dict[str, str]]  # the columns of each path
@@ -82,6 +85,11 @@ def find(archive: ArchiveSettings) -> Listing:
     return listing
 
 
+def formats_of(archive: ArchiveSettings, entries: list[Entry]) -> list[Extension]:
+    """The users' formats that it takes to read these settings and recordings."""
+    return FORMATS.extensions_among(*{archive.format, *archive.options, *(entry.format for entry in entries)})
+
+
 def find_paths(paths: list[str], archive: ArchiveSettings) -> Listing:
     """New recordings, given as files, folders or zips, to be read as those of `archive` were."""
     patterns = [Pattern(posixpath.basename(Pattern(text).text)) for text in archive.files]
@@ -90,7 +98,7 @@ def find_paths(paths: list[str], archive: ArchiveSettings) -> Listing:
     found: dict[tuple[str, File | None], tuple[str, Entry]] = {}
     total = Listing()
     for given in paths:
-        file = single_file(given)
+        file = find_file(given)
         if file and file.suffix != ".zip":
             folder = given.rpartition("/")[0] if file.url else os.path.dirname(file.path)
             tree = folders[folder] = folders.get(folder) or list_tree(folder, deep=False)
@@ -101,7 +109,7 @@ def find_paths(paths: list[str], archive: ArchiveSettings) -> Listing:
             chosen = [next(filter(None, twins), file.name)]
         else:
             folder = given
-            if "://" not in given and ".zip" not in given.lower() and not os.path.exists(given):
+            if not is_url(given) and ".zip" not in given.lower() and not os.path.exists(given):
                 raise InputError(f"{given} does not exist. Give a recording, or a folder of them.")
             tree = list_tree(given).unwrapped()
             chosen = _like_the_study(tree, patterns, archive, total.notes)
@@ -232,7 +240,8 @@ def _gather(tree: Tree, matches: Matches, archive: ArchiveSettings) -> tuple[Lis
             listing.skipped.append((path if name in paths else name, why))
             continue
         files = [file, *named_files, *filter(None, beside_it)]
-        stamps = "\n".join([reading, *(f"{file.name} {file.stamp}" for file in files)])
+        version = FORMATS.extensions[kinds[path]].version if kinds[path] in FORMATS.extensions else ""
+        stamps = "\n".join([reading + version, *(f"{file.name} {file.stamp}" for file in files)])
         signature = blake2b(stamps.encode(errors="replace"), digest_size=12).hexdigest()
         size, modified = sum(file.size for file in files), max(file.modified for file in files)
         listing.entries.append(

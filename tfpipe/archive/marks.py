@@ -5,17 +5,17 @@ from bisect import bisect_right
 from contextlib import ExitStack
 from dataclasses import replace
 
-from tfpipe.archive import dialect
-from tfpipe.archive.files import File
-from tfpipe.archive.formats import FORMATS, format_of
-from tfpipe.archive.formats.numbers import timestamp
 from tfpipe.archive.labels import USUAL_HEADINGS, cell_key, record_keys, usual_spelling
 from tfpipe.archive.listing import Entry
+from tfpipe.archive.readers import FORMATS, format_of
+from tfpipe.archive.readers.numbers import timestamp
 from tfpipe.archive.recording import Mark, Recording
 from tfpipe.archive.settings import ArchiveSettings, EventSettings, MarkSettings
-from tfpipe.archive.tables import TABLE_SUFFIXES, Table, read_table
-from tfpipe.archive.text import matching, some
 from tfpipe.errors import InputError
+from tfpipe.io import dialect
+from tfpipe.io.files import File
+from tfpipe.io.tables import TABLE_SUFFIXES, Table, read_table
+from tfpipe.io.text import matching, some
 
 _UNITS = ("", " s", " (s)", " [s]", " sec", " seconds", " ms", " (ms)", " [ms]")
 USUAL_ONSETS = tuple(
@@ -57,9 +57,9 @@ def read_marks(
         marks = _table_marks(entry, archive, settings, file, rate)
     elif kind := format_of(file.name):
         with ExitStack() as cleanup:
-            marks = FORMATS[kind].load()(replace(entry, file=file), archive, cleanup).annotations()
+            marks = FORMATS[kind].open(replace(entry, file=file), archive, cleanup).annotations()
     else:
-        from tfpipe.archive.formats.wfdb import read_annotations
+        from tfpipe.archive.readers.wfdb import read_annotations
 
         is_beats = not isinstance(settings, EventSettings)
         marks = read_annotations(file, rate, beats_only=is_beats and not settings.only, notes=not is_beats)

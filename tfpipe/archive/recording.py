@@ -7,17 +7,17 @@ from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 from tfpipe.archive.channels import Channel, distinct_names, tidy_unit
-from tfpipe.archive.formats import FORMATS
 from tfpipe.archive.listing import Entry
+from tfpipe.archive.readers import FORMATS
 from tfpipe.archive.settings import ArchiveSettings
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.errors import InputError
-from tfpipe.segments.conditioning import Source
+from tfpipe.segments.conditioning import SampleReader
 
 NO_RATE = "The file stores no sample rate. Set `sample_rate` (Hz) in [archive]."
 
 
-class Run(NamedTuple):
+class FrameRange(NamedTuple):
     """`frames` frames without a break, from frame `first`, which is at `start` seconds."""
 
     first: int
@@ -70,8 +70,8 @@ class Recording(ABC):
         """A hash of what shapes the samples."""
         return self.entry.file.digest()
 
-    def runs(self) -> list[Run]:
-        return [Run(0, self.frames, 0.0)]
+    def runs(self) -> list[FrameRange]:
+        return [FrameRange(0, self.frames, 0.0)]
 
     def annotations(self) -> list[Mark]:
         raise InputError("This format holds no annotations. Name the `file` beside it that has them.")
@@ -82,7 +82,7 @@ class Recording(ABC):
             raise InputError(NO_RATE)
         return [(run.start, run.frames / self.frame_rate) for run in self.runs()]
 
-    def source(self, channels: Sequence[int], run: Run, gains: Array | None = None) -> Source:
+    def source(self, channels: Sequence[int], run: FrameRange, gains: Array | None = None) -> SampleReader:
         """One run of channels of one rate, addressed by sample and multiplied by `gains` (channels,)."""
         count, rate = self.per_frame[channels[0]], self.channels[channels[0]].sample_rate
         if not rate:
@@ -93,7 +93,7 @@ class Recording(ABC):
             samples = frames[:, first % count : first % count + last - first]
             return samples if gains is None else samples * gains[:, None]
 
-        return Source(read, run.frames * count, rate)
+        return SampleReader(read, run.frames * count, rate)
 
 
 def signal_shape(shape: tuple[int, ...]) -> tuple[int, int, int]:
@@ -111,4 +111,4 @@ def open_recording(entry: Entry, archive: ArchiveSettings) -> Iterator[Recording
     if not entry.file.size:
         raise InputError("The file is empty. Copy it again, or remove it.")
     with ExitStack() as cleanup:
-        yield FORMATS[entry.format].load()(entry, archive, cleanup)
+        yield FORMATS[entry.format].open(entry, archive, cleanup)

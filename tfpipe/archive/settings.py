@@ -5,10 +5,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PositiveFloat, field_validator, model_validator
 
-from tfpipe.archive.formats import FORMATS
-from tfpipe.archive.text import fold
-from tfpipe.errors import suggestion
-from tfpipe.settings import Settings
+from tfpipe.archive.readers import FORMATS
+from tfpipe.core.settings import Settings
+from tfpipe.io.text import name_key
 
 
 def _words(given: Any) -> Any:
@@ -79,6 +78,7 @@ class ArchiveSettings(Settings):
     files: Words = Field((EVERY_FILE,), min_length=1)
     exclude: Words = ()
     format: str | None = None
+    options: dict[str, dict[str, Any]] = Field(default_factory=dict)
     sample_rate: PositiveFloat | None = None
     channels: Words = ()
     variable: str | None = None
@@ -99,9 +99,16 @@ class ArchiveSettings(Settings):
     @field_validator("format")
     @classmethod
     def _known_format(cls, name: str | None) -> str | None:
-        if name is not None and name.lower() not in FORMATS:
-            raise ValueError(f"unknown format '{name}'. {suggestion(name, FORMATS)}")
+        if name is not None:
+            FORMATS.find(name.lower())
         return name and name.lower()
+
+    @field_validator("options")
+    @classmethod
+    def _options_of_formats(cls, tables: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+        for name, table in tables.items():
+            FORMATS.find(name.lower()).options.parse(table, name)
+        return {name.lower(): table for name, table in tables.items()}
 
     @field_validator("encoding")
     @classmethod
@@ -119,11 +126,11 @@ class ArchiveSettings(Settings):
             if not labels:
                 raise ValueError(f"the class '{name}' has no labels. List some, or remove it.")
             for label in labels:
-                if (owner := owners.setdefault(fold(label), name)) != name:
+                if (owner := owners.setdefault(name_key(label), name)) != name:
                     raise ValueError(f"the label '{label}' is in both '{owner}' and '{name}'. Keep one.")
         return classes
 
     def reading(self) -> dict[str, Any]:
         """The settings that shape the samples, as JSON values."""
         keys = {"format", "sample_rate", "channels", "variable", "decimal", "encoding", "beats"}
-        return self.model_dump(mode="json", include=keys)
+        return self.model_dump(mode="json", include=keys | ({"options"} if self.options else set()))

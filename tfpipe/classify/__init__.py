@@ -1,29 +1,41 @@
-"""Classifiers. scikit-learn fits most of them; each is then kept, and scores, as plain arrays."""
+"""Classifiers. scikit-learn fits most of ours; each is then kept, and scores, as plain arrays."""
 
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
+from pydantic import InstanceOf
 
-from tfpipe.arrays import Array
 from tfpipe.classify import kernel_ridge, kernels, linear, neighbors, stepwise, trees
-from tfpipe.classify.problem import ClassifierOptions, Memo, Problem, State
+from tfpipe.classify.estimator import ESTIMATOR, score_estimator
+from tfpipe.classify.problem import Fitted, Memo, Problem
+from tfpipe.core.arrays import Array
+from tfpipe.core.registry import Registry
+from tfpipe.core.settings import Settings, one_of
 from tfpipe.errors import InputError
-from tfpipe.settings import one_of
 
-__all__ = ["CLASSIFIERS", "Classification", "Memo", "State", "fit_classifier", "score"]
+__all__ = [
+    "CLASSIFIERS",
+    "Classification",
+    "Classifier",
+    "ClassifierKeys",
+    "Fitted",
+    "Memo",
+    "fit_classifier",
+    "score",
+]
 
 
 @dataclass(frozen=True)
 class Classifier:
     summary: str
-    fit: Callable[[Problem], State]
-    score: Callable[[State, Array, Memo], Array]
+    fit: Callable[[Problem[Any]], Fitted]
+    score: Callable[[Fitted, Array, Memo], Array]
     """Gives (n, class): rows that sum to 1."""
-    uses: tuple[str, ...] = ()
+    options: type[Settings] = Settings
     standardize: bool = True
     needs_power: bool = False
     """Whether it reads the features as a distribution of energy."""
@@ -31,50 +43,76 @@ class Classifier:
 
 _euclidean = partial(neighbors.score_neighbors, neighbors.squared_distances)
 _divergent = partial(neighbors.score_neighbors, neighbors.divergences)
+_DISTRIBUTIONS: dict[str, Any] = {"standardize": False, "needs_power": True}
 
-CLASSIFIERS = {
-    "knn": Classifier("nearest neighbours", neighbors.fit_neighbors, _euclidean, ("neighbors",), False),
-    "kl_knn": Classifier(
-        "nearest neighbours by divergence", neighbors.fit_neighbors, _divergent, ("neighbors",), False, True
-    ),
-    "kl_template": Classifier(
-        "nearest class mean by divergence",
-        neighbors.fit_templates,
-        neighbors.score_templates,
-        (),
-        False,
-        True,
-    ),
-    "mlp": Classifier("neural network", linear.fit_network, linear.score_network, ("hidden", "alpha")),
-    "naive_bayes": Classifier("Gaussian naive Bayes", linear.fit_bayes, linear.score_bayes),
-    "tree": Classifier("pruned entropy tree", trees.fit_tree, trees.sum_leaves, ("pruning",)),
-    "logistic": Classifier("logistic regression", linear.fit_logistic, linear.score_linear, ("c",)),
-    "lda": Classifier("shrinkage LDA", linear.fit_lda, linear.score_linear),
-    "stepwise": Classifier(
-        "stepwise LDA by Mahalanobis distance",
-        stepwise.fit_stepwise,
-        stepwise.score_stepwise,
-        ("p_enter", "p_remove", "max_features"),
-    ),
-    "ridge": Classifier("ridge regression", linear.fit_ridge, linear.score_linear, ("alpha",)),
-    "svm": Classifier("support vector machine", kernels.fit_svm, kernels.score_svm, ("c", "gamma")),
-    "kernel_ridge": Classifier(
-        "ridge regression with a Gaussian kernel",
-        kernel_ridge.fit_kernel_ridge,
-        kernel_ridge.score_kernel_ridge,
-        ("alpha", "gamma", "emphasis", "landmarks"),
-    ),
-    "boosted_trees": Classifier("gradient-boosted trees", trees.fit_boosted, trees.score_boosted, ("trees",)),
-}
+CLASSIFIERS = Registry(
+    "classifier",
+    {
+        "knn": Classifier(
+            "nearest neighbours", neighbors.fit_neighbors, _euclidean, neighbors.NeighborOptions, False
+        ),
+        "kl_knn": Classifier(
+            "nearest neighbours by divergence",
+            neighbors.fit_neighbors,
+            _divergent,
+            neighbors.NeighborOptions,
+            **_DISTRIBUTIONS,
+        ),
+        "kl_template": Classifier(
+            "nearest class mean by divergence",
+            neighbors.fit_templates,
+            neighbors.score_templates,
+            **_DISTRIBUTIONS,
+        ),
+        "mlp": Classifier("neural network", linear.fit_network, linear.score_network, linear.NetworkOptions),
+        "naive_bayes": Classifier("Gaussian naive Bayes", linear.fit_bayes, linear.score_bayes),
+        "tree": Classifier("pruned entropy tree", trees.fit_tree, trees.sum_leaves, trees.TreeOptions),
+        "logistic": Classifier(
+            "logistic regression", linear.fit_logistic, linear.score_linear, linear.LogisticOptions
+        ),
+        "lda": Classifier("shrinkage LDA", linear.fit_lda, linear.score_linear),
+        "stepwise": Classifier(
+            "stepwise LDA by Mahalanobis distance",
+            stepwise.fit_stepwise,
+            stepwise.score_stepwise,
+            stepwise.StepwiseOptions,
+        ),
+        "ridge": Classifier("ridge regression", linear.fit_ridge, linear.score_linear, linear.RidgeOptions),
+        "svm": Classifier("support vector machine", kernels.fit_svm, kernels.score_svm, kernels.SvmOptions),
+        "kernel_ridge": Classifier(
+            "ridge regression with a Gaussian kernel",
+            kernel_ridge.fit_kernel_ridge,
+            kernel_ridge.score_kernel_ridge,
+            kernel_ridge.KernelRidgeOptions,
+        ),
+        "boosted_trees": Classifier(
+            "gradient-boosted trees", trees.fit_boosted, trees.score_boosted, trees.BoostingOptions
+        ),
+    },
+)
 
 
-class Classification(ClassifierOptions):
+class ClassifierKeys(Settings):
+    """The keys that every classifier has."""
+
     classifier: Annotated[str, one_of(CLASSIFIERS)] = "knn"
+    class_weight: Literal["none", "balanced"] = "none"
+    standardize: bool | None = None
+
+
+class Classification(ClassifierKeys):
+    options: InstanceOf[Settings]
+
+    @classmethod
+    def of(cls, **keys: Any) -> Self:
+        """From a method's keys. Those that the classifier does not use are passed over."""
+        common = ClassifierKeys.among(keys)
+        return cls(**dict(common), options=CLASSIFIERS.choose(common.classifier, keys).options)
 
 
 def fit_classifier(
     settings: Classification, features: Array, labels: Array, memo: Memo | None = None
-) -> State:
+) -> Fitted:
     """Fit to features (n, d) and class numbers (n,). Share `memo` between calls on the same features."""
     entry, memo = CLASSIFIERS[settings.classifier], memo or Memo()
     present, labels = np.unique(labels, return_inverse=True)
@@ -82,34 +120,34 @@ def fit_classifier(
         raise InputError("a training set holds one class only. Add subjects to the other classes.")
     if not memo("finite", lambda: np.isfinite(features).all()):
         raise InputError('the features overflow. Use scale = "log", or a smaller unit.')
-    state = {"classes": present}
+    fitted: Fitted = {"classes": present}
     if entry.standardize if settings.standardize is None else settings.standardize:
-        state |= memo("standard", lambda: _standard(features))
-    features, memo = _prepare("training", state, features, memo)
+        fitted |= memo("standard", lambda: _standard(features))
+    features, memo = _prepare("training", fitted, features, memo)
     balanced = len(labels) / (len(present) * np.bincount(labels))[labels]
     weights = balanced if settings.class_weight == "balanced" else np.ones(len(labels))
     with warnings.catch_warnings():
         # The limit on iterations is part of the method. Naming the warning's class would import scikit-learn.
         warnings.filterwarnings("ignore", "lbfgs failed to converge")
-        return state | entry.fit(Problem(features, labels, len(present), weights, settings, memo))
+        return fitted | entry.fit(Problem(features, labels, len(present), weights, settings.options, memo))
 
 
-def score(classifier: str, state: State, features: Array, classes: int, memo: Memo | None = None) -> Array:
+def score(classifier: str, fitted: Fitted, features: Array, classes: int, memo: Memo | None = None) -> Array:
     """Scores (n, classes) that sum to 1. A class that the training set lacked scores 0."""
     scores = np.zeros((len(features), classes))
-    scores[:, state["classes"]] = CLASSIFIERS[classifier].score(
-        state, *_prepare("test", state, features, memo or Memo())
-    )
+    # A saved estimator scores without its registration.
+    scorer = score_estimator if ESTIMATOR in fitted else CLASSIFIERS[classifier].score
+    scores[:, fitted["classes"]] = scorer(fitted, *_prepare("test", fitted, features, memo or Memo()))
     return scores
 
 
-def _standard(features: Array) -> State:
+def _standard(features: Array) -> Fitted:
     centre, spread = features.mean(axis=0, dtype=float), features.std(axis=0, dtype=float)
     factor = 1 / np.where(spread > 1e-6 * np.abs(centre), spread, np.inf)
     return {"centre": centre.astype(features.dtype), "factor": factor.astype(features.dtype)}
 
 
-def _prepare(role: str, state: State, features: Array, memo: Memo) -> tuple[Array, Memo]:
-    if "centre" not in state:
+def _prepare(role: str, fitted: Fitted, features: Array, memo: Memo) -> tuple[Array, Memo]:
+    if "centre" not in fitted:
         return features, memo
-    return memo(role, lambda: (features - state["centre"]) * state["factor"]), memo("standardised", Memo)
+    return memo(role, lambda: (features - fitted["centre"]) * fitted["factor"]), memo("standardised", Memo)

@@ -3,11 +3,13 @@
 from functools import partial
 
 import numpy as np
+from pydantic import Field
 from scipy.special import softmax
 
-from tfpipe.arrays import Array
 from tfpipe.classify.neighbors import squared_distances
-from tfpipe.classify.problem import Memo, Problem, State
+from tfpipe.classify.problem import Fitted, Memo, Problem
+from tfpipe.core.arrays import Array
+from tfpipe.core.settings import Settings
 
 DEFAULT_ALPHA = 0.1
 BLOCK = 2**22
@@ -18,10 +20,19 @@ ROUNDING = 1e-7
 """What float32 products can be wrong by, as a share of their trace."""
 
 
-def fit_kernel_ridge(problem: Problem) -> State:
+class KernelRidgeOptions(Settings):
+    alpha: float | None = Field(default=None, gt=0)
+    gamma: float = Field(default=1.0, gt=0)
+    emphasis: float = Field(default=1.0, ge=0, le=4)
+    landmarks: int = Field(default=2000, ge=2)
+
+
+def fit_kernel_ridge(problem: Problem[KernelRidgeOptions]) -> Fitted:
     """Exact up to `landmarks` segments. Beyond, only that many carry a coefficient (Nyström's method)."""
     options, features = problem.options, problem.features
-    memo = problem.memo(("kernel ridge", options.emphasis, options.class_weight, options.landmarks), Memo)
+    memo = problem.memo(
+        ("kernel ridge", options.emphasis, options.landmarks, problem.weights.tobytes()), Memo
+    )
     gains = memo("gains", lambda: _gains(problem))
     chosen = _landmarks(problem.labels, options.landmarks)
     centres = memo("centres", lambda: np.multiply(features[chosen], gains, dtype=np.float32))
@@ -63,18 +74,18 @@ def fit_kernel_ridge(problem: Problem) -> State:
     }
 
 
-def score_kernel_ridge(state: State, features: Array, memo: Memo) -> Array:
+def score_kernel_ridge(fitted: Fitted, features: Array, memo: Memo) -> Array:
     """A fitted 1 against a fitted 0 scores 98%."""
-    to = squared_distances(state["centres"], np.float32)
-    fitted = [
-        _kernel(to(features[rows] * state["gains"]), float(state["gamma"])) @ state["coefficients"]
-        for rows in _blocks(len(features), len(state["centres"]))
+    to = squared_distances(fitted["centres"], np.float32)
+    values = [
+        _kernel(to(features[rows] * fitted["gains"]), float(fitted["gamma"])) @ fitted["coefficients"]
+        for rows in _blocks(len(features), len(fitted["centres"]))
     ]
-    scores: Array = softmax(4 * (np.vstack(fitted) + state["bias"]), axis=1)
+    scores: Array = softmax(4 * (np.vstack(values) + fitted["bias"]), axis=1)
     return scores
 
 
-def _gains(problem: Problem) -> Array:
+def _gains(problem: Problem[KernelRidgeOptions]) -> Array:
     """Factors (d,): each feature's correlation ratio to the power `emphasis`, for a total variance of 1."""
     features, weights = problem.features, problem.weights / problem.weights.sum()
     members = np.eye(problem.classes)[problem.labels].T * weights

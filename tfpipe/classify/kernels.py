@@ -3,17 +3,24 @@
 from itertools import combinations
 
 import numpy as np
+from pydantic import Field
 from scipy.special import expit
 
-from tfpipe.arrays import Array
 from tfpipe.classify.neighbors import squared_distances
-from tfpipe.classify.problem import Memo, Problem, State
+from tfpipe.classify.problem import Fitted, Memo, Problem
+from tfpipe.core.arrays import Array
+from tfpipe.core.settings import Settings
 
 MOST_PRECOMPUTED = 4000
 """Up to this many segments, one matrix product gives the kernel far faster than libsvm's loops."""
 
 
-def fit_svm(problem: Problem) -> State:
+class SvmOptions(Settings):
+    c: float = Field(default=1.0, gt=0)
+    gamma: float = Field(default=1.0, gt=0)
+
+
+def fit_svm(problem: Problem[SvmOptions]) -> Fitted:
     from sklearn.svm import SVC
 
     features, options = problem.features, problem.options
@@ -39,15 +46,15 @@ def fit_svm(problem: Problem) -> State:
     }
 
 
-def score_svm(state: State, features: Array, memo: Memo) -> Array:
+def score_svm(fitted: Fitted, features: Array, memo: Memo) -> Array:
     """Each pair of classes has a machine. Their margins are coupled into one score per class."""
-    to, step = squared_distances(state["support"]), max(1, 2**23 // len(state["support"]))
+    to, step = squared_distances(fitted["support"]), max(1, 2**23 // len(fitted["support"]))
     pieces = [features[start : start + step] for start in range(0, len(features), step)]
-    margins = np.vstack([np.exp(-state["gamma"] * to(rows)) @ state["coefficients"] for rows in pieces])
-    classes = len(state["classes"])
+    margins = np.vstack([np.exp(-fitted["gamma"] * to(rows)) @ fitted["coefficients"] for rows in pieces])
+    classes = len(fitted["classes"])
     wins = np.ones((len(features), classes, classes))
     first, second = np.triu_indices(classes, 1)
-    wins[:, first, second] = expit(np.clip(3 * (margins + state["bias"]), -30, 30))
+    wins[:, first, second] = expit(np.clip(3 * (margins + fitted["bias"]), -30, 30))
     wins[:, second, first] = 1 - wins[:, first, second]
     scores = 1 / ((1 / wins).sum(axis=2) - (classes - 1))
     shares: Array = scores / scores.sum(axis=1, keepdims=True)

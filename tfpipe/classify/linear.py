@@ -1,13 +1,29 @@
 """Classifiers whose scores are a linear function of the features; and naive Bayes and the network."""
 
+from typing import Any
+
 import numpy as np
+from pydantic import Field
 from scipy.special import softmax
 
-from tfpipe.arrays import Array
-from tfpipe.classify.problem import Memo, Problem, State
+from tfpipe.classify.problem import Fitted, Memo, Problem
+from tfpipe.core.arrays import Array
+from tfpipe.core.settings import Settings
 
 
-def linear_state(coefficients: Array, intercepts: Array) -> State:
+class LogisticOptions(Settings):
+    c: float = Field(default=1.0, gt=0)
+
+
+class RidgeOptions(Settings):
+    alpha: float | None = Field(default=None, gt=0)
+
+
+class NetworkOptions(RidgeOptions):
+    hidden: int | None = Field(default=None, ge=1)
+
+
+def linear_weights(coefficients: Array, intercepts: Array) -> Fitted:
     """From scikit-learn's `coef_` and `intercept_`, which have one row for two classes."""
     coefficients, intercepts = np.atleast_2d(coefficients), np.atleast_1d(intercepts)
     if len(coefficients) == 1:
@@ -16,58 +32,58 @@ def linear_state(coefficients: Array, intercepts: Array) -> State:
     return {"weights": coefficients.T.astype(float), "bias": intercepts.astype(float)}
 
 
-def score_linear(state: State, features: Array, memo: Memo) -> Array:
-    scores: Array = softmax(features @ state["weights"] + state["bias"], axis=1)
+def score_linear(fitted: Fitted, features: Array, memo: Memo) -> Array:
+    scores: Array = softmax(features @ fitted["weights"] + fitted["bias"], axis=1)
     return scores
 
 
-def priors(problem: Problem) -> Array:
+def priors(problem: Problem[Any]) -> Array:
     shares: Array = np.bincount(problem.labels, problem.weights) / problem.weights.sum()
     return shares
 
 
-def fit_logistic(problem: Problem) -> State:
+def fit_logistic(problem: Problem[LogisticOptions]) -> Fitted:
     from sklearn.linear_model import LogisticRegression
 
     model = LogisticRegression(C=problem.options.c, max_iter=500)
     model.fit(problem.features, problem.labels, problem.weights)
-    return linear_state(model.coef_, model.intercept_)
+    return linear_weights(model.coef_, model.intercept_)
 
 
-def fit_lda(problem: Problem) -> State:
+def fit_lda(problem: Problem[Any]) -> Fitted:
     from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
     model = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto", priors=priors(problem))
     model.fit(problem.features.astype(float), problem.labels)
-    return linear_state(model.coef_, model.intercept_)
+    return linear_weights(model.coef_, model.intercept_)
 
 
-def fit_ridge(problem: Problem) -> State:
+def fit_ridge(problem: Problem[RidgeOptions]) -> Fitted:
     from sklearn.linear_model import RidgeClassifier, RidgeClassifierCV
 
     alpha = problem.options.alpha
     model = RidgeClassifierCV(np.logspace(-2, 5, 15)) if alpha is None else RidgeClassifier(alpha)
     model.fit(problem.features.astype(float), problem.labels, problem.weights)
-    return linear_state(4 * model.coef_, 4 * model.intercept_)  # a fitted 1 or -1 then scores about 98%
+    return linear_weights(4 * model.coef_, 4 * model.intercept_)  # a fitted 1 or -1 then scores about 98%
 
 
-def fit_bayes(problem: Problem) -> State:
+def fit_bayes(problem: Problem[Any]) -> Fitted:
     from sklearn.naive_bayes import GaussianNB
 
     model = GaussianNB(priors=priors(problem)).fit(problem.features.astype(float), problem.labels)
     return {"means": model.theta_, "variances": np.maximum(model.var_, 1e-200), "priors": model.class_prior_}
 
 
-def score_bayes(state: State, features: Array, memo: Memo) -> Array:
+def score_bayes(fitted: Fitted, features: Array, memo: Memo) -> Array:
     misfit = [
         ((features - mean) ** 2 / variance + np.log(variance)).sum(axis=1)
-        for mean, variance in zip(state["means"], state["variances"], strict=True)
+        for mean, variance in zip(fitted["means"], fitted["variances"], strict=True)
     ]
-    scores: Array = softmax(np.log(state["priors"]) - np.transpose(misfit) / 2, axis=1)
+    scores: Array = softmax(np.log(fitted["priors"]) - np.transpose(misfit) / 2, axis=1)
     return scores
 
 
-def fit_network(problem: Problem) -> State:
+def fit_network(problem: Problem[NetworkOptions]) -> Fitted:
     """One hidden layer of tanh units: five per input by default, as in Tzallas (2009), and 200 at most."""
     from sklearn.neural_network import MLPClassifier
 
@@ -76,9 +92,9 @@ def fit_network(problem: Problem) -> State:
         (hidden,), "tanh", solver="lbfgs", alpha=problem.options.alpha or 0.1, max_iter=300, random_state=0
     )
     model.fit(problem.features.astype(float), problem.labels, problem.weights)
-    output = linear_state(model.coefs_[1].T, model.intercepts_[1])
+    output = linear_weights(model.coefs_[1].T, model.intercepts_[1])
     return {"hidden_weights": model.coefs_[0], "hidden_bias": model.intercepts_[0], **output}
 
 
-def score_network(state: State, features: Array, memo: Memo) -> Array:
-    return score_linear(state, np.tanh(features @ state["hidden_weights"] + state["hidden_bias"]), memo)
+def score_network(fitted: Fitted, features: Array, memo: Memo) -> Array:
+    return score_linear(fitted, np.tanh(features @ fitted["hidden_weights"] + fitted["hidden_bias"]), memo)

@@ -2,17 +2,24 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
+from pydantic import Field
 from scipy.special import softmax
 
-from tfpipe.arrays import Array
-from tfpipe.classify.problem import Memo, Problem, State
+from tfpipe.classify.problem import Fitted, Memo, Problem
+from tfpipe.core.arrays import Array
+from tfpipe.core.settings import Settings
 
 RANKED = 32
 """At least this many neighbours are found, so that one search serves a sweep of `neighbors`."""
 Distance = Callable[[Array], Callable[[Array], Array]]
+
+
+class NeighborOptions(Settings):
+    neighbors: int = Field(default=3, ge=1)
 
 
 def squared_distances(known: Array, dtype: DTypeLike = float) -> Callable[[Array], Array]:
@@ -54,7 +61,7 @@ def divergences(known: Array) -> Callable[[Array], Array]:
     return to
 
 
-def fit_neighbors(problem: Problem) -> State:
+def fit_neighbors(problem: Problem[NeighborOptions]) -> Fitted:
     votes = np.eye(problem.classes)[problem.labels] * problem.weights[:, None]
     neighbors = np.array(min(problem.options.neighbors, len(votes)))
     return {"known": problem.features, "votes": votes, "neighbors": neighbors}
@@ -70,22 +77,22 @@ def _nearest(distance: Distance, known: Array, rows: Array, most: int) -> Array:
     return np.concatenate(nearest)
 
 
-def score_neighbors(distance: Distance, state: State, features: Array, memo: Memo) -> Array:
+def score_neighbors(distance: Distance, fitted: Fitted, features: Array, memo: Memo) -> Array:
     """Shares of the vote. A tie goes to the class of the nearer neighbour, whatever the classes' names."""
-    neighbors = int(state["neighbors"])
-    most = min(max(neighbors, RANKED), len(state["known"]))
-    nearest = memo((distance, most), partial(_nearest, distance, state["known"], features, most))
+    neighbors = int(fitted["neighbors"])
+    most = min(max(neighbors, RANKED), len(fitted["known"]))
+    nearest = memo((distance, most), partial(_nearest, distance, fitted["known"], features, most))
     say = 1 + 1e-4 * 0.5 ** np.arange(neighbors)
-    votes = np.einsum("mkc,k->mc", state["votes"][nearest[:, :neighbors]], say)
+    votes = np.einsum("mkc,k->mc", fitted["votes"][nearest[:, :neighbors]], say)
     shares: Array = votes / votes.sum(axis=1, keepdims=True)
     return shares
 
 
-def fit_templates(problem: Problem) -> State:
+def fit_templates(problem: Problem[Any]) -> Fitted:
     shares = _distributions(problem.features)
     return {"templates": np.array([shares[problem.labels == c].mean(axis=0) for c in range(problem.classes)])}
 
 
-def score_templates(state: State, features: Array, memo: Memo) -> Array:
-    scores: Array = softmax(-divergences(state["templates"])(features).astype(float), axis=1)
+def score_templates(fitted: Fitted, features: Array, memo: Memo) -> Array:
+    scores: Array = softmax(-divergences(fitted["templates"])(features).astype(float), axis=1)
     return scores

@@ -2,33 +2,15 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeVar
+from typing import Any, Generic, TypeVar
 
-from pydantic import Field
-
-from tfpipe.arrays import Array
-from tfpipe.settings import Settings
+from tfpipe.core.arrays import Array
+from tfpipe.core.settings import Settings
 
 T = TypeVar("T")
-State = dict[str, Array]
-"""A fitted classifier. It is arrays alone, so that a saved model needs no pickle."""
-
-
-class ClassifierOptions(Settings):
-    neighbors: int = Field(default=3, ge=1)
-    c: float = Field(default=1.0, gt=0)
-    alpha: float | None = Field(default=None, gt=0)
-    gamma: float = Field(default=1.0, gt=0)
-    emphasis: float = Field(default=1.0, ge=0, le=4)
-    landmarks: int = Field(default=2000, ge=2)
-    hidden: int | None = Field(default=None, ge=1)
-    trees: int = Field(default=100, ge=1)
-    pruning: float = Field(default=0.01, ge=0)
-    p_enter: float = Field(default=0.05, gt=0, lt=1)
-    p_remove: float = Field(default=0.1, gt=0, le=1)
-    max_features: int = Field(default=20, ge=1)
-    class_weight: Literal["none", "balanced"] = "none"
-    standardize: bool | None = None
+Fitted = dict[str, Any]
+"""A fitted classifier: arrays alone, so that a saved model needs no pickle; or a user's "estimator"."""
+OptionsType = TypeVar("OptionsType", bound=Settings)
 
 
 @dataclass
@@ -45,12 +27,12 @@ class Memo:
 
 
 @dataclass(frozen=True)
-class Problem:
+class Problem(Generic[OptionsType]):
     """`features` (n, d); `labels` (n,) from 0 to `classes` - 1, all present; `weights` (n,) with mean 1."""
 
     features: Array
     labels: Array
     classes: int
     weights: Array
-    options: ClassifierOptions
+    options: OptionsType
     memo: Memo

@@ -4,16 +4,24 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from pydantic import Field
 from scipy.special import fdtrc
 
-from tfpipe.arrays import Array
 from tfpipe.classify.linear import priors, score_linear
-from tfpipe.classify.problem import Memo, Problem, State
+from tfpipe.classify.problem import Fitted, Memo, Problem
+from tfpipe.core.arrays import Array
+from tfpipe.core.settings import Settings
 
 TOLERANCE = 1e-3
 """A feature may enter while the chosen ones leave this share of its scatter within classes unexplained."""
 LEAST_SCATTER = 1e-10
 """Within classes, as a share of the total. It lets a feature that is constant in each class be used."""
+
+
+class StepwiseOptions(Settings):
+    p_enter: float = Field(default=0.05, gt=0, lt=1)
+    p_remove: float = Field(default=0.1, gt=0, le=1)
+    max_features: int = Field(default=20, ge=1)
 
 
 class Step(NamedTuple):
@@ -104,7 +112,7 @@ def within_scatter(features: Array, labels: Array) -> Array:
     return scatter
 
 
-def linear_rule(features: Array, labels: Array, shares: Array) -> State:
+def linear_rule(features: Array, labels: Array, shares: Array) -> Fitted:
     """Fisher's classification functions of features (n, d), for the prior `shares` (class,). d may be 0."""
     centre = features.mean(axis=0)
     means = class_means(features, labels) - centre
@@ -112,7 +120,7 @@ def linear_rule(features: Array, labels: Array, shares: Array) -> State:
     return {"weights": weights, "bias": np.log(shares) - ((centre + means / 2) * weights.T).sum(axis=1)}
 
 
-def fit_stepwise(problem: Problem) -> State:
+def fit_stepwise(problem: Problem[StepwiseOptions]) -> Fitted:
     """If no feature enters, the scores are the priors."""
     options = problem.options
     chosen, _ = select(
@@ -122,5 +130,5 @@ def fit_stepwise(problem: Problem) -> State:
     return rule | {"chosen": np.array(chosen, int)}
 
 
-def score_stepwise(state: State, features: Array, memo: Memo) -> Array:
-    return score_linear(state, features[:, state["chosen"]], memo)
+def score_stepwise(fitted: Fitted, features: Array, memo: Memo) -> Array:
+    return score_linear(fitted, features[:, fitted["chosen"]], memo)

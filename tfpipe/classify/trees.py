@@ -1,13 +1,23 @@
 """One pruned entropy tree (a stand-in for C4.5), and boosted trees, as flat tables of nodes."""
 
 import numpy as np
+from pydantic import Field
 from scipy.special import softmax
 
-from tfpipe.arrays import Array
-from tfpipe.classify.problem import Memo, Problem, State
+from tfpipe.classify.problem import Fitted, Memo, Problem
+from tfpipe.core.arrays import Array
+from tfpipe.core.settings import Settings
 
 
-def fit_tree(problem: Problem) -> State:
+class TreeOptions(Settings):
+    pruning: float = Field(default=0.01, ge=0)
+
+
+class BoostingOptions(Settings):
+    trees: int = Field(default=100, ge=1)
+
+
+def fit_tree(problem: Problem[TreeOptions]) -> Fitted:
     from sklearn.tree import DecisionTreeClassifier
 
     model = DecisionTreeClassifier(
@@ -23,7 +33,7 @@ def fit_tree(problem: Problem) -> State:
     }
 
 
-def fit_boosted(problem: Problem) -> State:
+def fit_boosted(problem: Problem[BoostingOptions]) -> Fitted:
     from sklearn.ensemble import HistGradientBoostingClassifier
 
     model = HistGradientBoostingClassifier(
@@ -50,16 +60,16 @@ def fit_boosted(problem: Problem) -> State:
     }
 
 
-def sum_leaves(state: State, features: Array, memo: Memo) -> Array:
-    node = np.tile(state["roots"], (len(features), 1))
-    while len((inner := np.nonzero(state["children"][node, 0] >= 0))[0]):
+def sum_leaves(fitted: Fitted, features: Array, memo: Memo) -> Array:
+    node = np.tile(fitted["roots"], (len(features), 1))
+    while len((inner := np.nonzero(fitted["children"][node, 0] >= 0))[0]):
         at = node[inner]
-        right = features[inner[0], state["feature"][at]] > state["threshold"][at]
-        node[inner] = state["children"][at, right.astype(int)]
-    total: Array = state["value"][node].sum(axis=1)
+        right = features[inner[0], fitted["feature"][at]] > fitted["threshold"][at]
+        node[inner] = fitted["children"][at, right.astype(int)]
+    total: Array = fitted["value"][node].sum(axis=1)
     return total
 
 
-def score_boosted(state: State, features: Array, memo: Memo) -> Array:
-    scores: Array = softmax(sum_leaves(state, features, memo) + state["bias"], axis=1)
+def score_boosted(fitted: Fitted, features: Array, memo: Memo) -> Array:
+    scores: Array = softmax(sum_leaves(fitted, features, memo) + fitted["bias"], axis=1)
     return scores

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from tfpipe.cli.parser import build_parser
+from tfpipe.cluster.client import WorkersLost
 from tfpipe.errors import InputError
-from tfpipe.pipeline.cluster import WorkersLost
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

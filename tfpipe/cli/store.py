@@ -6,7 +6,8 @@ from typing import Any
 
 from tfpipe.cli.terminal import print_table
 from tfpipe.errors import InputError
-from tfpipe.folder import Folder, absolute
+from tfpipe.io.folder import Folder
+from tfpipe.io.locations import absolute
 from tfpipe.store import upkeep
 
 

@@ -20,15 +20,16 @@ def run(given: Namespace) -> None:
 
             summary = run_flow(given.command, given.study, options_of(given), progress)
         else:
-            from tfpipe.pipeline.commands import execute
+            from tfpipe.commands import execute
 
             summary = execute(given.command, given.study, options_of(given), progress)
     print_summary(summary)
 
 
 def demo(given: Namespace) -> None:
-    from tfpipe.demo import simulate
-    from tfpipe.folder import Folder, absolute
+    from tfpipe.cli.demo import simulate
+    from tfpipe.io.folder import Folder
+    from tfpipe.io.locations import absolute
 
     study = simulate(Folder(absolute(given.out)))
     print(f"These recordings are simulated, and come from no person. The study file is {study}")
@@ -37,7 +38,7 @@ def demo(given: Namespace) -> None:
 
 def init(given: Namespace) -> None:
     from tfpipe.archive import describe_folder
-    from tfpipe.folder import absolute
+    from tfpipe.io.locations import absolute
 
     print(describe_folder(absolute(given.folder)).rstrip())
 
@@ -51,7 +52,7 @@ def predict(given: Namespace) -> None:
             more = {"paths": given.paths, "only_new": given.only_new}
             summary = run_flow("predict", given.model, options, progress, **more)
         else:
-            from tfpipe.pipeline.predict import predict
+            from tfpipe.pipeline.predict.scoring import predict
 
             summary = predict(given.model, given.paths, options, progress, only_new=given.only_new).summary()
     print_summary(summary)

@@ -8,6 +8,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TimeElapsedColumn
 from rich.table import Table
 
+from tfpipe.report.wording import counts_of, whereabouts
+
 MOST_SKIPPED = 10
 
 
@@ -22,11 +24,11 @@ def progress_bars() -> Iterator[Callable[[str, float, float], None]]:
     )
     tasks: dict[str, TaskID] = {}
 
-    def show(stage: str, done: float, total: float) -> None:
-        if stage not in tasks:
+    def show(activity: str, done: float, total: float) -> None:
+        if activity not in tasks:
             bars.start()
-            tasks[stage] = bars.add_task(stage)
-        bars.update(tasks[stage], completed=done, total=total)
+            tasks[activity] = bars.add_task(activity)
+        bars.update(tasks[activity], completed=done, total=total)
 
     try:
         yield show
@@ -65,16 +67,3 @@ def print_summary(summary: dict[str, Any]) -> None:
     for warning in summary["warnings"]:
         print(f"Warning: {warning}")
     print(whereabouts(summary))
-
-
-def counts_of(summary: dict[str, Any]) -> str:
-    counts = "{records:,} records, {segments:,} segments ({computed:,} computed, {reused:,} reused"
-    return f"{counts.format(**summary)}, {len(summary['skipped'])} skipped) in {summary['seconds']} s"
-
-
-def whereabouts(summary: dict[str, Any]) -> str:
-    if "store" not in summary:
-        return "Wrote " + ", ".join(summary["files"])
-    return (
-        f"Report: {summary['out']}/report.html" if summary.get("headline") else f"Store: {summary['store']}"
-    )

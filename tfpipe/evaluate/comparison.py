@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tfpipe.arrays import Array
-from tfpipe.cubes import Training
+from tfpipe.core.arrays import Array
+from tfpipe.core.cubes import Training
 from tfpipe.errors import InputError
 from tfpipe.evaluate.folds import Design, Split
 from tfpipe.evaluate.metrics import Trials, rates
 from tfpipe.evaluate.significance import LEVEL, axis_effects, corrected_p, holm, stability
 from tfpipe.evaluate.sweep import Outcome
-from tfpipe.study.methods import ALWAYS, KEYS, Method
+from tfpipe.study.methods import ALWAYS, Method, in_column_order
 
 AllOutcomes = Mapping[tuple[str, int, Training], Outcome | str]
 """By method key, folding and training set."""
@@ -90,11 +90,9 @@ def compare(
     for key in keys:
         measured[key] |= {"p_against_best": adjusted[key], "ties_with_best": not adjusted[key] < LEVEL}
 
-    axes = [
-        key
-        for key in KEYS
-        if key in ALWAYS or any(key in m.model_fields_set and key in m.used for m in methods)
-    ]
+    axes = in_column_order(
+        [*ALWAYS, *(key for method in methods for key in method.used if key in method.given)]
+    )
     settings = pd.DataFrame(
         [[_cell(method.used.get(axis)) for axis in axes] for method in methods], None, axes, object
     )
@@ -152,4 +150,8 @@ def selection_stability(comparison: Comparison) -> dict[str, Any] | None:
 
 
 def _cell(value: Any) -> Any:
-    return " ".join(f"{item:g}" for item in value) if isinstance(value, tuple) else value
+    return (
+        " ".join(f"{item:g}" if isinstance(item, float) else str(item) for item in value)
+        if isinstance(value, tuple)
+        else value
+    )

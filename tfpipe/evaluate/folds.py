@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tfpipe.arrays import Array
-from tfpipe.cubes import Folding, Training
+from tfpipe.core.arrays import Array
+from tfpipe.core.cubes import Folding, Training
 from tfpipe.errors import InputError, suggestion
 from tfpipe.study import Evaluation
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.evaluate.folds import Design
 
 RESAMPLES = 2000

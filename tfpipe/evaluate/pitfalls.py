@@ -5,43 +5,15 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-import scipy.fft
 
 from tfpipe.archive import Facts
-from tfpipe.archive.text import some
-from tfpipe.arrays import Array
 from tfpipe.evaluate.folds import Design
+from tfpipe.io.text import some
+from tfpipe.segments.sketch import SKETCH
 
-SKETCH = 128
 ALIKE = 0.8
 """Sketches of unrelated segments correlate by 0 ± 0.09."""
 MOST_COMPARED = 25_000
-_NEIGHBOURS = 8
-
-
-def sketches(signals: Array) -> Array:
-    """int8 (n, SKETCH) of signals (n, channel, samples), alike for copies of a signal.
-
-    They hold the fine structure of the first channel's periodogram. That is chance, so it differs between
-    recordings however alike their spectra are. It survives a gain, a filter, some noise and a small shift.
-    """
-    size = scipy.fft.prev_fast_len(min(signals.shape[-1], 8192), real=True)
-    first = signals[:, 0, :size] - signals[:, 0, :size].mean(axis=1, keepdims=True)
-    first /= np.maximum(np.abs(first).max(axis=1, keepdims=True), np.finfo(np.float32).tiny)
-    bins = size // 2 // _NEIGHBOURS * _NEIGHBOURS
-    if bins < SKETCH // 2:  # too short to tell a copy from chance
-        return np.zeros((len(signals), SKETCH), np.int8)
-    spectrum = scipy.fft.rfft(first * np.hanning(size).astype(np.float32) ** 0.5)[:, 1 : bins + 1]
-    magnitude = np.abs(spectrum).reshape(len(first), -1, _NEIGHBOURS)
-    level = magnitude.mean(axis=2, keepdims=True)
-    # Bands far below the signal's level count for less: there a copy's own noise decides.
-    fine = ((magnitude - level) / (level + 0.05 * level.mean(axis=1, keepdims=True) + 1e-30)).reshape(
-        len(first), -1
-    )
-    fine *= np.random.default_rng(0).choice(np.array([-1, 1], np.float32), bins)
-    folded = np.pad(fine, ((0, 0), (0, -bins % SKETCH))).reshape(len(fine), -1, SKETCH).sum(axis=1)
-    scaled: Array = np.round(127 * folded / np.maximum(np.abs(folded).max(axis=1, keepdims=True), 1e-30))
-    return scaled.astype(np.int8)
 
 
 def duplicates(table: pd.DataFrame) -> list[tuple[str, str]]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 
 LEVEL = 0.05
 

@@ -4,12 +4,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from tfpipe.arrays import Array
-from tfpipe.classify import Memo, State, fit_classifier, score
-from tfpipe.cubes import STATISTICS_BYTES, Cubes, Folding, Training
+from tfpipe.classify import Fitted, Memo, fit_classifier, score
+from tfpipe.core.arrays import Array
+from tfpipe.core.cubes import STATISTICS_BYTES, Cubes, Folding, Training
 from tfpipe.errors import InputError, StoreError, reason
 from tfpipe.reduce import REDUCERS, Engine, Fit, Reduction, Request
 from tfpipe.reduce.projections import Projection, together
@@ -41,7 +42,7 @@ Outcomes = dict[tuple[str, Training], Outcome | str]
 
 @dataclass(frozen=True)
 class _Work:
-    request: Request
+    request: Request[Any]
     methods: list[Method]
 
 
@@ -87,7 +88,7 @@ def _fit_and_test(
     cubes: Cubes, folding: Folding, outer: Mapping[Training, bool], engine: Engine, batch: list[_Work]
 ) -> Outcomes:
     try:
-        jobs = []
+        consumers = []
         for work, fits in zip(
             batch, engine.fit(cubes, folding, [work.request for work in batch], False), strict=True
         ):
@@ -97,10 +98,10 @@ def _fit_and_test(
             )
             for fit in fits:
                 own = [method for method in work.methods if method.reduction in fit.columns]
-                jobs.append(
+                consumers.append(
                     (fit, partial(_test, folding, training, outer[training], bands, fit.columns, own))
                 )
-        results = cubes.consume([(fit.features, fit.width, test) for fit, test in jobs], together)
+        results = cubes.consume([(fit.features, fit.width, test) for fit, test in consumers], together)
     except NOT_THE_METHOD:
         raise
     except Exception as error:  # find the culprits, so that the others keep their results
@@ -138,8 +139,8 @@ def _test(
         known, unseen, memo = table[rows], table[~rows], Memo()
         for method in (method for method in methods if method.reduction == reduction):
             try:
-                state = fit_classifier(method.classification, known, folding.labels[rows], memo)
-                scores = score(method.classifier, state, unseen, classes, memo)
+                fitted = fit_classifier(method.classification, known, folding.labels[rows], memo)
+                scores = score(method.classifier, fitted, unseen, classes, memo)
                 if not np.isfinite(scores).all():
                     raise InputError("the scores are not finite. Try another `scale`.")
             except Exception as error:
@@ -157,7 +158,7 @@ def _test(
 
 def fit_method(
     cubes: Cubes, folding: Folding, training: Training, method: Method
-) -> tuple[Projection, State]:
+) -> tuple[Projection, Fitted]:
     """One method, fitted so that it applies to new cubes."""
     mask = Selector(cubes, folding, [training], [method.selection]).mask(method.selection, training)
     request = Request(training, mask, [method.reduction])
@@ -167,5 +168,5 @@ def fit_method(
     return fit.features, cubes.consume([(fit.features, fit.width, finish)], together)[0]
 
 
-def _fit_classifier(method: Method, rows: Array, labels: Array, features: Array) -> State:
+def _fit_classifier(method: Method, rows: Array, labels: Array, features: Array) -> Fitted:
     return fit_classifier(method.classification, features[rows], labels[rows])

@@ -1,1 +1,1 @@
-"""The stages of a run, on a Dask client."""
+"""The commands, as steps on a Dask cluster."""

@@ -1,4 +1,4 @@
-"""One run of one study: its options, and the cluster and the locked store that its stages share."""
+"""One run of one study: its options, and the cluster and the locked store that its steps share."""
 
 import os
 import time
@@ -10,18 +10,20 @@ from pathlib import PurePath
 from typing import Any
 
 from tfpipe.archive import Listing, find
+from tfpipe.archive.listing import formats_of
+from tfpipe.cluster.client import Cluster
 from tfpipe.errors import InputError
-from tfpipe.folder import Folder, absolute
-from tfpipe.pipeline.cluster import Cluster, outermost
-from tfpipe.pipeline.options import Options, default_out
+from tfpipe.io.folder import Folder
+from tfpipe.io.locations import absolute, outermost
+from tfpipe.pipeline.options import Options, Place, default_out
 from tfpipe.pipeline.settle import settled
 from tfpipe.store.lock import TOKEN
 from tfpipe.store.writer import Writer, open_writer
-from tfpipe.study import Study, load_study
+from tfpipe.study import Study
 
 Progress = Callable[[str, float, float], None]
-Stage = Callable[..., Any]
-"""Runs `function(*arguments)` as one stage. A flow passes one that makes a Prefect task of it."""
+RunStep = Callable[..., Any]
+"""Runs `function(*arguments)` as one step of a command. A flow passes one that makes a Prefect task of it."""
 
 
 def directly(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -42,7 +44,9 @@ class Job:
     @cached_property
     def listing(self) -> Listing:
         """The archive's records. One whose file is still growing is left for the next run."""
-        return settled(partial(find, self.study.archive), self.settle)
+        listing = settled(partial(find, self.study.archive), self.settle)
+        self.cluster.must_have += formats_of(self.study.archive, listing.entries)
+        return listing
 
     @cached_property
     def writer(self) -> Writer:
@@ -54,18 +58,17 @@ class Job:
 
 
 @contextmanager
-def open_job(
-    study: str | os.PathLike[str], options: Options, progress: Progress | None = None
-) -> Iterator[Job]:
-    loaded, name = load_study(study, options.root), PurePath(os.fspath(study)).stem
-    out = Folder(absolute(options.out or default_out(study)))
+def start_job(study: Study, path: Place, options: Options, progress: Progress | None = None) -> Iterator[Job]:
+    """A run of `study`, which was read from `path`."""
+    out = Folder(absolute(options.out or default_out(path)))
     store = Folder(absolute(options.store)) if options.store else out / "store.zarr"
     for flag, folder in (("--out", out), ("--store", store)):
-        path = PurePath(folder.url)
-        if folder.local and any(map(os.path.isfile, (path, *path.parents))):
+        place = PurePath(folder.url)
+        if folder.local and any(map(os.path.isfile, (place, *place.parents))):
             raise InputError(f"{flag} {folder.url} is a file, or lies under one. Give a folder.")
     with ExitStack() as closing:
         cluster = closing.enter_context(Cluster(options.workers, options.memory_limit, options.scheduler))
         cluster.progress = progress or cluster.progress
-        cluster.must_see["the archive"] = outermost(loaded.archive.root)
-        yield Job(loaded, name, out, store, cluster, options.settle, closing)
+        cluster.must_see["the archive"] = outermost(study.archive.root)
+        cluster.must_have = study.extensions()
+        yield Job(study, PurePath(path).stem, out, store, cluster, options.settle, closing)

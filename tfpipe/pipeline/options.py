@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 from pathlib import PurePath
 
-from tfpipe.folder import absolute
+from tfpipe.io.locations import absolute
 
 Place = str | os.PathLike[str]
 SCHEDULED_SETTLE = 10.0

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 import tfpipe
-from tfpipe.pipeline.ingest import Ingested
+from tfpipe.pipeline.ingest.update import Ingested
 from tfpipe.pipeline.job import Job
 
+Summary = dict[str, Any]
 LIBRARIES = ("numpy", "scipy", "scikit-learn", "dask", "xarray", "zarr")
 
 

@@ -7,12 +7,13 @@ matrix by the scatter, whose memory does not depend on the number of segments.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from tfpipe.arrays import Array
-from tfpipe.cubes import STATISTICS_BYTES, Cubes, Folding, Shape
-from tfpipe.moments import gather_moments
+from tfpipe.core.arrays import Array
+from tfpipe.core.cubes import STATISTICS_BYTES, Cubes, Folding, Shape
+from tfpipe.core.moments import gather_moments
 from tfpipe.reduce.directions import eigen, most_needed, most_pls
 from tfpipe.reduce.request import Origin, Request, share_out
 
@@ -48,27 +49,27 @@ def route(shape: Shape) -> str:
     return "gram" if shape[0] <= MOST_SEGMENTS else "streamed"
 
 
-def request_bytes(shape: Shape, request: Request) -> int:
+def request_bytes(shape: Shape, request: Request[Any]) -> int:
     points = shape[1] * shape[2] * shape[3]
     if route(shape) == "streamed":
         return 8 * points * (_streamed_width(request) + 3 * _pls_passes(request))
     return 8 * min(shape[0], points) ** 2
 
 
-def find_axes(cubes: Cubes, folding: Folding, requests: Sequence[Request]) -> Sequence[Axes]:
+def find_axes(cubes: Cubes, folding: Folding, requests: Sequence[Request[Any]]) -> Sequence[Axes]:
     masks = [np.broadcast_to(request.mask, cubes.shape[1:]).ravel() for request in requests]
     by = {"scatter": _by_scatter, "gram": _by_gram, "streamed": _by_streaming}[route(cubes.shape)]
     return by(cubes, folding, requests, masks, Origin.near(cubes))
 
 
-def _most_axes(request: Request) -> int | None:
+def _most_axes(request: Request[Any]) -> int | None:
     if _pls_passes(request):
         return None
     return most_needed(reduction.components for reduction in request.reductions)
 
 
 def _by_scatter(
-    cubes: Cubes, folding: Folding, requests: Sequence[Request], masks: list[Array], origin: Origin
+    cubes: Cubes, folding: Folding, requests: Sequence[Request[Any]], masks: list[Array], origin: Origin
 ) -> list[Axes]:
     trainings = [request.training for request in requests]
     group, member = folding.groups(trainings)
@@ -97,7 +98,7 @@ def _point_products(origin: Origin, group: Array, groups: int, part: Cubes) -> A
 
 
 def _by_gram(
-    cubes: Cubes, folding: Folding, requests: Sequence[Request], masks: list[Array], origin: Origin
+    cubes: Cubes, folding: Folding, requests: Sequence[Request[Any]], masks: list[Array], origin: Origin
 ) -> list[Axes]:
     pieces, held, rests = share_out(masks, [request.family for request in requests])
     grams = cubes.total(partial(_gram_products, origin, pieces + rests), along="slabs")
@@ -142,18 +143,18 @@ def _as_slice(index: Array) -> Array | slice:
     return slice(index[0], index[-1] + 1) if (np.diff(index) == 1).all() else index
 
 
-def _pls_passes(request: Request) -> int:
-    asked = [reduction.components for reduction in request.reductions if reduction.reducer == "pls"]
+def _pls_passes(request: Request[Any]) -> int:
+    asked = [reduction.components for reduction in request.reductions if reduction.supervised]
     return most_pls(asked) if asked else 0
 
 
-def _streamed_width(request: Request) -> int:
-    asked = [reduction.components for reduction in request.reductions if reduction.reducer != "pls"]
+def _streamed_width(request: Request[Any]) -> int:
+    asked = [reduction.components for reduction in request.reductions if not reduction.supervised]
     return (most_needed(asked) or MOST_STREAMED) + OVERSAMPLING if asked else 0
 
 
 def _by_streaming(
-    cubes: Cubes, folding: Folding, requests: Sequence[Request], masks: list[Array], origin: Origin
+    cubes: Cubes, folding: Folding, requests: Sequence[Request[Any]], masks: list[Array], origin: Origin
 ) -> list[Axes]:
     """Subspace iteration for PCA. For PLS, block Lanczos from X'Y: k passes span its first k weights."""
     moments = gather_moments(cubes, folding, [request.training for request in requests])
@@ -178,7 +179,7 @@ def _by_streaming(
 class _Search:
     """The growing subspace of one request. `probe` is what the next pass multiplies by the scatter."""
 
-    def __init__(self, request: Request, points: Array, cross: Array, mean: Array, total: float) -> None:
+    def __init__(self, request: Request[Any], points: Array, cross: Array, mean: Array, total: float) -> None:
         self.request, self.points, self.cross, self.mean, self.total = request, points, cross, mean, total
         self.supervised = _pls_passes(request) > 0
         self.passes = _pls_passes(request) or POWER_PASSES

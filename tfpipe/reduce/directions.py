@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import scipy.linalg
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 
 NOISE = 1e-9
 """An eigenvalue below this share of the largest is rounding."""

@@ -3,20 +3,50 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any, Literal
 
 import numpy as np
 import scipy.fft
+from pydantic import Field
 
-from tfpipe.arrays import Array
-from tfpipe.cubes import Cubes, Folding, Shape
+from tfpipe.core.arrays import Array
+from tfpipe.core.cubes import Cubes, Folding, Shape
 from tfpipe.errors import InputError
 from tfpipe.reduce.directions import count, leading, most_pls, pls, signs
 from tfpipe.reduce.projections import MatrixProjection
-from tfpipe.reduce.request import Fit, Reduction, Request
-from tfpipe.reduce.scatter import Scatters, Wanted, products
+from tfpipe.reduce.request import ComponentOptions, Components, Fit, Request
+from tfpipe.reduce.scatter import ScatterRequest, Scatters, products
 
-SUPERVISED = ("pls2d", "fpls")
-FUNCTIONAL = ("fpca", "fpls")
+
+class Pca2d(ComponentOptions):
+    """The base of the reducers with one basis for the bands and one for time."""
+
+    time_components: Components | None = None
+
+    @property
+    def by_means(self) -> bool:
+        """Whether PLS sees only the class means, averaged over the other axis."""
+        return False
+
+
+class Pls2d(Pca2d):
+    supervised = True
+    pls_target: Literal["matrices", "means"] = "matrices"
+
+    @property
+    def by_means(self) -> bool:
+        return self.pls_target == "means"
+
+
+class Functional(Pca2d):
+    """Functional PCA: the time basis is a fixed one, cut short."""
+
+    basis: Literal["cosine", "polynomial"] = "cosine"
+    truncation: float = Field(default=0.005, gt=0, lt=1)
+
+
+class FunctionalPls(Functional, Pls2d):
+    supervised = True
 
 
 @lru_cache(maxsize=8)
@@ -36,7 +66,7 @@ def time_basis(name: str, size: int) -> Array:
     return basis
 
 
-def request_bytes(shape: Shape, request: Request) -> int:
+def request_bytes(shape: Shape, request: Request[Pca2d]) -> int:
     _, channels, bands, times = shape
     return 4 * (times**2 + (channels * bands**2 if request.mask.shape[2] > 1 else 0))
 
@@ -46,14 +76,14 @@ class _Draft:
     """A fit whose time basis is known, and whose band bases are not yet."""
 
     request: int
-    reductions: list[Reduction]
+    reductions: list[Any]
     times: Array
     time_counts: list[int]
     wanted: int = 0
 
 
 def fit_matrices(
-    cubes: Cubes, folding: Folding, requests: Sequence[Request], portable: bool
+    cubes: Cubes, folding: Folding, requests: Sequence[Request[Pca2d]], portable: bool
 ) -> list[list[Fit]]:
     _, channels, bands, times = cubes.shape
     kept = [np.broadcast_to(request.mask, (channels, bands, times)) for request in requests]
@@ -64,14 +94,16 @@ def fit_matrices(
         raise InputError(
             "2D and functional reducers need whole bands or instants. Set `select` to one of them."
         )
-    rows = [np.asarray(mask.any(axis=2)) for mask in kept]
+    kept_bands = [np.asarray(mask.any(axis=2)) for mask in kept]
     instants = [np.asarray(mask.any(axis=(0, 1))) for mask in kept]
     wanted = [
-        Wanted("time", r.training, mask.ravel(), r.family) for r, mask in zip(requests, rows, strict=True)
+        ScatterRequest("time", r.training, mask.ravel(), r.family)
+        for r, mask in zip(requests, kept_bands, strict=True)
     ]
-    if any(reduction.reducer not in FUNCTIONAL for request in requests for reduction in request.reductions):
+    if any(not isinstance(reduction, Functional) for request in requests for reduction in request.reductions):
         wanted += [
-            Wanted("band", r.training, own, r.family) for r, own in zip(requests, instants, strict=True)
+            ScatterRequest("band", r.training, own, r.family)
+            for r, own in zip(requests, instants, strict=True)
         ]
     first = Scatters(cubes, folding, wanted)
 
@@ -84,15 +116,17 @@ def fit_matrices(
             draft = _Draft(
                 index, reductions, _spread(basis, instants[index]), time_counts, len(requests) + index
             )
-            if reductions[0].reducer in FUNCTIONAL:
+            if isinstance(reductions[0], Functional):
                 functional.append(draft)
             else:
-                fits[index].append(_finish(first, draft, rows[index]))
+                fits[index].append(_finish(first, draft, kept_bands[index]))
     if functional:
         del first
         second = Scatters(cubes, folding, _coefficient_scatters(functional, requests, instants))
         for place, draft in enumerate(functional):
-            fits[draft.request].append(_finish(second, replace(draft, wanted=place), rows[draft.request]))
+            fits[draft.request].append(
+                _finish(second, replace(draft, wanted=place), kept_bands[draft.request])
+            )
     return fits
 
 
@@ -104,11 +138,11 @@ def _is_grid(mask: Array) -> bool:
     return bool((mask == (mask.any(axis=2, keepdims=True) & mask.any(axis=(0, 1)))).all())
 
 
-def _sharing_a_fit(reductions: Sequence[Reduction]) -> list[list[Reduction]]:
+def _sharing_a_fit(reductions: Sequence[Pca2d]) -> list[list[Pca2d]]:
     """Components are nested; but a functional band basis depends on where the time basis is cut."""
-    groups: dict[Reduction, list[Reduction]] = {}
+    groups: dict[Pca2d, list[Pca2d]] = {}
     for reduction in reductions:
-        nested = ["components"] if reduction.reducer in FUNCTIONAL else ["components", "time_components"]
+        nested = ["components"] if isinstance(reduction, Functional) else ["components", "time_components"]
         groups.setdefault(reduction.model_copy(update=dict.fromkeys(nested, 1)), []).append(reduction)
     return list(groups.values())
 
@@ -120,14 +154,14 @@ def _spread(basis: Array, kept: Array) -> Array:
 
 
 def _time_directions(
-    scatters: Scatters, index: int, scatter: Array, instants: Array, reductions: list[Reduction]
+    scatters: Scatters, index: int, scatter: Array, instants: Array, reductions: list[Pca2d]
 ) -> tuple[Array, list[int]]:
     first = reductions[0]
-    if first.reducer not in FUNCTIONAL:
+    if not isinstance(first, Functional):
         counts, offsets, _ = scatters.means(index)
-        vectors = scatters.along(index, offsets)[0][..., instants] if first.reducer in SUPERVISED else None
+        vectors = scatters.along(index, offsets)[0][..., instants] if first.supervised else None
         asked = [reduction.time_components or reduction.components for reduction in reductions]
-        return _directions(scatter, vectors, counts, first.pls_target, asked)
+        return _directions(scatter, vectors, counts, first.by_means, asked)
     basis = time_basis(first.basis, len(scatter))
     product = scipy.fft.dct(scatter, norm="ortho") if first.basis == "cosine" else scatter @ basis
     power = np.einsum("tp,tp->p", basis, product)
@@ -142,8 +176,8 @@ def _time_directions(
 
 
 def _coefficient_scatters(
-    drafts: list[_Draft], requests: Sequence[Request], instants: list[Array]
-) -> list[Wanted]:
+    drafts: list[_Draft], requests: Sequence[Request[Pca2d]], instants: list[Array]
+) -> list[ScatterRequest]:
     """Drafts whose bases are prefixes of one another get the same array, and so share their products."""
     keys = [(draft.reductions[0].basis, instants[draft.request].tobytes()) for draft in drafts]
     widest: dict[tuple[str, bytes], Array] = {}
@@ -154,16 +188,16 @@ def _coefficient_scatters(
         size = draft.times.shape[1]
         mask = np.arange(widest[key].shape[1]) < size
         family = (requests[draft.request].family, draft.reductions[0].time_components)
-        wanted.append(Wanted("band", requests[draft.request].training, mask, family, widest[key]))
+        wanted.append(ScatterRequest("band", requests[draft.request].training, mask, family, widest[key]))
     return wanted
 
 
 def _directions(
-    scatter: Array, offsets: Array | None, counts: Array, target: str, asked: list[float]
+    scatter: Array, offsets: Array | None, counts: Array, by_means: bool, asked: list[float]
 ) -> tuple[Array, list[int]]:
     """An orthonormal basis, and its size for each of `asked`. PLS takes class `offsets` (class, m, d)."""
     least = 1 if offsets is None else int(np.count_nonzero(counts)) - 1
-    if offsets is not None and target == "means":
+    if offsets is not None and by_means:
         cross = (counts[:, None] * offsets.sum(axis=1)).T
         basis, _, explained = pls(scatter, cross, most_pls(asked))
         total = explained.sum()
@@ -176,20 +210,20 @@ def _directions(
     return basis * signs(basis), sizes
 
 
-def _finish(scatters: Scatters, draft: _Draft, rows: Array) -> Fit:
+def _finish(scatters: Scatters, draft: _Draft, kept_bands: Array) -> Fit:
     first, asked = draft.reductions[0], [reduction.components for reduction in draft.reductions]
     counts, offsets, mean = scatters.means(draft.wanted)
     scatter = scatters.scatter(draft.wanted)
-    vectors = scatters.along(draft.wanted, offsets) if first.reducer in SUPERVISED else None
+    vectors = scatters.along(draft.wanted, offsets) if first.supervised else None
     bases, sizes = {}, {}
-    for channel in np.flatnonzero(rows.any(axis=1)):
-        kept = rows[channel]
+    for channel in np.flatnonzero(kept_bands.any(axis=1)):
+        kept = kept_bands[channel]
         own = None if vectors is None else vectors[channel][..., kept]
         basis, sizes[channel] = _directions(
-            _among(scatter[channel], kept), own, counts, first.pls_target, asked
+            _among(scatter[channel], kept), own, counts, first.by_means, asked
         )
         bases[channel] = _spread(basis, kept)
-    bands = np.zeros((*rows.shape, max(basis.shape[1] for basis in bases.values())), np.float32)
+    bands = np.zeros((*kept_bands.shape, max(basis.shape[1] for basis in bases.values())), np.float32)
     for channel, basis in bases.items():
         bands[channel, :, : basis.shape[1]] = basis
     owner, rank = np.nonzero(bands.any(axis=1))

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 
 CACHED_VALUES = 2**20
 """The values of one step, so that its second product finds the first one's result in the cache."""
@@ -57,8 +57,24 @@ class MatrixProjection:
         return together([self])(cubes)[0]
 
 
-PROJECTIONS = {"points": Points, "vector": VectorProjection, "matrix": MatrixProjection}
-Projection = Points | VectorProjection | MatrixProjection
+@dataclass(frozen=True)
+class EstimatorProjection:
+    """A user's fitted scikit-learn transformer of the kept points."""
+
+    points: Array
+    estimator: Any
+
+    def __call__(self, cubes: Array) -> Array:
+        return np.asarray(self.estimator.transform(Points(self.points)(cubes)), np.float32)
+
+
+PROJECTIONS = {
+    "points": Points,
+    "vector": VectorProjection,
+    "matrix": MatrixProjection,
+    "estimator": EstimatorProjection,
+}
+Projection = Points | VectorProjection | MatrixProjection | EstimatorProjection
 
 
 def together(projections: Sequence[Any]) -> Stack:

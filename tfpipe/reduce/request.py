@@ -2,14 +2,14 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator
 
-from tfpipe.arrays import Array
-from tfpipe.cubes import Cubes, Features, Training
-from tfpipe.settings import Settings
+from tfpipe.core.arrays import Array
+from tfpipe.core.cubes import Cubes, Features, Training
+from tfpipe.core.settings import Settings
 
 
 def _count_or_share(value: Any) -> Any:
@@ -25,22 +25,27 @@ Components = Annotated[int | float, BeforeValidator(_count_or_share)]
 
 
 class Reduction(Settings):
-    reducer: str = "pca"
+    """The base of the reducers' options. An engine asks them, not their names, what is to be fitted."""
+
+    supervised: ClassVar[bool] = False
+    """Whether its search for directions follows the classes, as that of PLS does."""
+
+
+class ComponentOptions(Reduction):
     components: Components = 0.95
-    time_components: Components | None = None
-    pls_target: Literal["matrices", "means"] = "matrices"
-    basis: Literal["cosine", "polynomial"] = "cosine"
-    truncation: float = Field(default=0.005, gt=0, lt=1)
+
+
+R = TypeVar("R", bound=Reduction)
 
 
 @dataclass(frozen=True)
-class Request:
+class Request(Generic[R]):
     """Fit `reductions` to what `mask` keeps of one training set."""
 
     training: Training
     mask: Array
     """bool, broadcasts to (channel, frequency, time)."""
-    reductions: Sequence[Reduction]
+    reductions: Sequence[R]
     family: Hashable = None
     """Requests of one family have similar masks, and share the work on what all of them keep."""
 
@@ -50,7 +55,7 @@ class Fit:
     """One projection with the most components that were asked for, and each reduction's columns of it."""
 
     features: Features
-    columns: dict[Reduction, Array]
+    columns: dict[Any, Array]
     width: int
 
 
@@ -71,8 +76,8 @@ class Origin:
         size = float(np.median(np.abs(sample - centre).max(axis=(1, 2)))) or float(np.abs(centre).max())
         return cls(centre, 2.0 ** -float(np.clip(np.round(np.log2(size)), -120, 120)) if size else 1.0)
 
-    def shift(self, block: Array, rows: slice = slice(None)) -> Array:
-        shifted: Array = block - self.centre[rows]
+    def shift(self, block: Array, band_range: slice = slice(None)) -> Array:
+        shifted: Array = block - self.centre[band_range]
         shifted *= np.float32(self.gain)
         return shifted
 

@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from tfpipe.arrays import Array
-from tfpipe.cubes import Cubes, Folding, Training
+from tfpipe.core.arrays import Array
+from tfpipe.core.cubes import Cubes, Folding, Training
 from tfpipe.reduce.request import Origin, share_out
 
 Term = tuple[Array, Array]
@@ -16,13 +16,13 @@ Term = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
-class Wanted:
+class ScatterRequest:
     """The scatter along one axis, of one training set, summed over what `mask` keeps of the other axis."""
 
     side: Literal["band", "time"]
     training: Training
     mask: Array
-    """Flat: over the instants (or the columns of `basis`) for the band side, over the rows for time."""
+    """Flat: over the instants (or the columns of `basis`) for the band side, over the bands for time."""
     family: Hashable = None
     basis: Array | None = None
     """(time, p). The band scatter is then that of the coefficients on this basis."""
@@ -31,7 +31,7 @@ class Wanted:
 class Scatters:
     """Scatter about the training set's mean matrix, for each of `wanted`; and the class means."""
 
-    def __init__(self, cubes: Cubes, folding: Folding, wanted: Sequence[Wanted]) -> None:
+    def __init__(self, cubes: Cubes, folding: Folding, wanted: Sequence[ScatterRequest]) -> None:
         self.wanted, self.shape, self.origin = wanted, cubes.shape[1:], Origin.near(cubes)
         group, self.member = folding.groups([item.training for item in wanted])
         cells = folding.cells(group)
@@ -129,7 +129,7 @@ def _summarise(
         for cell, values in zip(cells[index[used]], shifted, strict=True):
             sums[cell] += values
         for (side, basis, terms), results in zip(plans, totals, strict=True):
-            vectors = _arrange(part.unfold(shifted), side, basis)
+            vectors = _arrange(part.as_cubes(shifted), side, basis)
             for (positions, member), result in zip(terms, results, strict=True):
                 segments = np.flatnonzero(member[groups])
                 if len(segments):
@@ -140,7 +140,9 @@ def _summarise(
 def band_correlations(cubes: Cubes, folding: Folding, trainings: Sequence[Training]) -> list[Array]:
     """For each training set, the correlations (channel, frequency, frequency) between bands."""
     instants = np.ones(cubes.shape[3], bool)
-    scatters = Scatters(cubes, folding, [Wanted("band", training, instants) for training in trainings])
+    scatters = Scatters(
+        cubes, folding, [ScatterRequest("band", training, instants) for training in trainings]
+    )
     correlations = []
     for index in range(len(trainings)):
         scatter = scatters.scatter(index)

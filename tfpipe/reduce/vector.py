@@ -3,19 +3,58 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
-from tfpipe.arrays import Array
-from tfpipe.cubes import Cubes, Folding, Training
+from tfpipe.core.arrays import Array
+from tfpipe.core.cubes import Cubes, Folding, Training
 from tfpipe.reduce.axes import Axes, find_axes, route
 from tfpipe.reduce.directions import count, lda, most_pls, pls, signs
 from tfpipe.reduce.projections import Points, VectorProjection
-from tfpipe.reduce.request import Fit, Origin, Reduction, Request
+from tfpipe.reduce.request import ComponentOptions, Fit, Origin, Request
+
+Rotations = Iterator[tuple[Array, dict[Any, int]]]
+"""Matrices (axis, component), each with the number of its columns that some reductions take."""
+
+
+class VectorPca(ComponentOptions):
+    """The base of the vector reducers: each is a rotation of the principal axes."""
+
+    @classmethod
+    def rotations(cls, axes: Axes, reductions: Sequence[Self], counts: Array) -> Rotations:
+        """For `reductions` of this class, and a training set with these class `counts`."""
+        sizes = {reduction: count(reduction.components, axes.scatter, axes.total) for reduction in reductions}
+        yield np.eye(len(axes.scatter), max(sizes.values())), sizes
+
+
+class VectorLda(VectorPca):
+    @classmethod
+    def rotations(cls, axes: Axes, reductions: Sequence[Self], counts: Array) -> Rotations:
+        most = counts.sum() - np.count_nonzero(
+            counts
+        )  # with more axes, the scatter within classes is singular
+        for reduction in reductions:
+            size = max(1, min(count(reduction.components, axes.scatter, axes.total), most))
+            directions = lda(axes.scatter[:size], axes.cross[:size], counts)
+            yield np.eye(len(axes.scatter), size) @ directions, {reduction: directions.shape[1]}
+
+
+class VectorPls(VectorPca):
+    supervised = True
+
+    @classmethod
+    def rotations(cls, axes: Axes, reductions: Sequence[Self], counts: Array) -> Rotations:
+        _, rotations, explained = pls(axes.scatter, axes.cross, most_pls(r.components for r in reductions))
+        sizes, least = {}, int(np.count_nonzero(counts)) - 1
+        for reduction in reductions:
+            shares = explained[: most_pls([reduction.components])]
+            sizes[reduction] = count(reduction.components, shares, shares.sum(), least)
+        yield rotations[:, : max(sizes.values())], sizes
 
 
 def fit_points(
-    cubes: Cubes, folding: Folding, requests: Sequence[Request], portable: bool
+    cubes: Cubes, folding: Folding, requests: Sequence[Request[Any]], portable: bool
 ) -> list[list[Fit]]:
     """No projection: the kept points are the features."""
     fits = []
@@ -28,14 +67,14 @@ def fit_points(
 
 
 def fit_vectors(
-    cubes: Cubes, folding: Folding, requests: Sequence[Request], portable: bool
+    cubes: Cubes, folding: Folding, requests: Sequence[Request[Any]], portable: bool
 ) -> list[list[Fit]]:
     """The Gram route gives the features of these segments at once; `portable` asks for projections."""
     owners, searches = [], []
     for index, request in enumerate(requests):
         streamed = route(cubes.shape) == "streamed"  # there PLS searches another subspace than PCA
         for apart in (False, True):
-            if chosen := [r for r in request.reductions if (streamed and r.reducer == "pls") == apart]:
+            if chosen := [r for r in request.reductions if (streamed and r.supervised) == apart]:
                 owners.append(index)
                 searches.append(replace(request, reductions=chosen))
     fits: list[list[Fit]] = [[] for _ in requests]
@@ -54,7 +93,7 @@ def principal_components(
     cubes: Cubes, folding: Folding, trainings: Sequence[Training], most: int
 ) -> Iterator[tuple[Array, Array]]:
     """For each training set, the leading sums of squares (k,) and their loadings (point, k)."""
-    reductions = [Reduction(reducer="pca", components=most)]
+    reductions = [VectorPca(components=most)]
     batch = 16 if route(cubes.shape) == "gram" and cubes.shape[0] < 1000 else 1
     for start in range(0, len(trainings), batch):
         some = trainings[start : start + batch]
@@ -64,25 +103,9 @@ def principal_components(
             yield axes.scatter[:most], _projection(cubes, folding.rows(training), axes, rotation).weights
 
 
-def _rotations(
-    axes: Axes, reductions: Sequence[Reduction], counts: Array
-) -> Iterator[tuple[Array, dict[Reduction, int]]]:
-    """Matrices (axis, component), each with the number of its columns that some reductions take."""
-    principal = {r: count(r.components, axes.scatter, axes.total) for r in reductions if r.reducer != "pls"}
-    if sizes := {reduction: size for reduction, size in principal.items() if reduction.reducer == "pca"}:
-        yield np.eye(len(axes.scatter), max(sizes.values())), sizes
-    for reduction, size in principal.items():
-        if reduction.reducer == "lda":  # with more axes than this, the scatter within classes is singular
-            size = max(1, min(size, counts.sum() - np.count_nonzero(counts)))
-            directions = lda(axes.scatter[:size], axes.cross[:size], counts)
-            yield np.eye(len(axes.scatter), size) @ directions, {reduction: directions.shape[1]}
-    if supervised := [reduction for reduction in reductions if reduction.reducer == "pls"]:
-        _, rotations, explained = pls(axes.scatter, axes.cross, most_pls(r.components for r in supervised))
-        sizes = {}
-        for reduction in supervised:
-            own = explained[: most_pls([reduction.components])]
-            sizes[reduction] = count(reduction.components, own, own.sum(), int(np.count_nonzero(counts)) - 1)
-        yield rotations[:, : max(sizes.values())], sizes
+def _rotations(axes: Axes, reductions: Sequence[VectorPca], counts: Array) -> Rotations:
+    for kind in dict.fromkeys(type(reduction) for reduction in reductions):
+        yield from kind.rotations(axes, [r for r in reductions if type(r) is kind], counts)
 
 
 def _projection(cubes: Cubes, rows: Array, axes: Axes, rotation: Array) -> VectorProjection:

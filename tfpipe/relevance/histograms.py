@@ -11,16 +11,21 @@ import numba
 import numpy as np
 from scipy.special import xlogy
 
-from tfpipe.arrays import Array
-from tfpipe.cubes import Cubes, Folding, Training
-from tfpipe.moments import Moments
+from tfpipe.core.arrays import Array
+from tfpipe.core.cubes import Cubes, Folding, Training
+from tfpipe.core.moments import Moments
 
 TILE = 16
 """Points counted together: one cache line of a segment."""
 
 
 def information(
-    cubes: Cubes, folding: Folding, trainings: Sequence[Training], rows: slice, moments: Moments, bins: int
+    cubes: Cubes,
+    folding: Folding,
+    trainings: Sequence[Training],
+    band_range: slice,
+    moments: Moments,
+    bins: int,
 ) -> tuple[Array, Array, Array]:
     """Mutual information with the class, H(x) (both (set, point)) and H(class) (set, 1), in bits."""
     group, member = folding.groups(trainings)
@@ -29,7 +34,7 @@ def information(
     dtype = np.uint16 if moments.counts.max() < 2**16 else np.uint32
     shape = (len(low), moments.counts.size, bins)
     counts = cubes.total(
-        partial(_summarise, folding.cells(group), first, low, bins / width, shape, dtype, rows)
+        partial(_summarise, folding.cells(group), first, low, bins / width, shape, dtype, band_range)
     )
 
     whole = np.arange(len(group) + 1.0)
@@ -50,11 +55,11 @@ def _summarise(
     per_unit: Array,
     shape: tuple[int, ...],
     dtype: type,
-    rows: slice,
+    band_range: slice,
     part: Cubes,
 ) -> Array:
     counts: Array = np.zeros(shape, dtype)
-    for index, block in part.blocks(rows):
+    for index, block in part.blocks(band_range):
         _count(block.reshape(len(block), -1), cells[index], first, low, per_unit, counts)
     return counts
 

@@ -1,35 +1,47 @@
 """Relevance maps: how much each point of the cube says about the class."""
 
+import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from pydantic import Field
 
-from tfpipe.arrays import Array
-from tfpipe.cubes import STATISTICS_BYTES, Cubes, Folding, Training
-from tfpipe.moments import Moments, gather_moments
+from tfpipe.core.arrays import Array
+from tfpipe.core.cubes import STATISTICS_BYTES, Cubes, Folding, Training, in_order
+from tfpipe.core.moments import Moments, gather_moments
+from tfpipe.core.registry import Choice, Registry
+from tfpipe.core.settings import Settings
 from tfpipe.relevance.histograms import information
 from tfpipe.relevance.variability import variability
 
 
 @dataclass
-class Evidence:
-    """The statistics of some rows of the cubes, each gathered when a measure first asks for it."""
+class BandStatistics:
+    """The statistics of some bands of the cubes, each gathered when a measure first asks for it."""
 
     cubes: Cubes
     folding: Folding
     trainings: Sequence[Training]
-    rows: slice
-    bins: int
+    band_range: slice
+    _information: dict[int, tuple[Array, Array, Array]] = field(default_factory=dict)
 
     @cached_property
     def moments(self) -> Moments:
-        return gather_moments(self.cubes, self.folding, self.trainings, self.rows)
+        return gather_moments(self.cubes, self.folding, self.trainings, self.band_range)
 
-    @cached_property
-    def information(self) -> tuple[Array, Array, Array]:
-        return information(self.cubes, self.folding, self.trainings, self.rows, self.moments, self.bins)
+    def information(self, bins: int) -> tuple[Array, Array, Array]:
+        if bins not in self._information:
+            self._information[bins] = information(
+                self.cubes, self.folding, self.trainings, self.band_range, self.moments, bins
+            )
+        return self._information[bins]
+
+    def values(self) -> Array:
+        """The table (segment, point) itself, for a measure that is no sum of statistics."""
+        return in_order(self.cubes.total(partial(_flat_blocks, self.band_range), operator.add))
 
     def per_set(self, formula: Callable[[Array, Array, Array], Array]) -> Array:
         """`formula` of the class counts, the centred class means and the sum of squares, for each set."""
@@ -38,6 +50,10 @@ class Evidence:
             counts, offsets, mean = self.moments.of(index)
             maps.append(formula(counts, offsets, self.moments.spread(index, mean)))
         return np.array(maps)
+
+
+def _flat_blocks(band_range: slice, part: Cubes) -> list[tuple[Array, Array]]:
+    return [(index, block.reshape(len(block), -1)) for index, block in part.blocks(band_range)]
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
@@ -61,58 +77,89 @@ def _f_ratio(counts: Array, offsets: Array, spread: Array) -> Array:
     return _ratio(between * (counts.sum() - classes), within * (classes - 1))
 
 
-def _uncertainty(evidence: Evidence) -> Array:
-    mutual, of_value, of_class = evidence.information
+class HistogramOptions(Settings):
+    bins: int = Field(default=10, ge=2, le=256)
+
+
+def _uncertainty(statistics: BandStatistics, options: HistogramOptions) -> Array:
+    mutual, of_value, of_class = statistics.information(options.bins)
     return _ratio(2 * mutual, of_value + of_class)
+
+
+def _mutual_information(statistics: BandStatistics, options: HistogramOptions) -> Array:
+    return statistics.information(options.bins)[0]
+
+
+def _variability(statistics: BandStatistics, options: Settings) -> Array:
+    return variability(statistics.cubes, statistics.folding, statistics.trainings)
+
+
+def _of_moments(formula: Callable[[Array, Array, Array], Array]) -> Callable[[BandStatistics, Any], Array]:
+    return lambda statistics, _: statistics.per_set(formula)
 
 
 @dataclass(frozen=True)
 class Measure:
     summary: str
-    maps: Callable[[Evidence], Array]
-    """Gives (set, point)."""
+    maps: Callable[[BandStatistics, Any], Array]
+    """From the statistics and the options. Gives (set, point)."""
+    options: type[Settings] = Settings
     pointwise: bool = True
     """Whether a point's relevance follows from that point alone."""
-    uses: tuple[str, ...] = ()
+    gathers: bool = False
+    """Whether it asks for the values themselves."""
 
 
-MEASURES = {
-    "correlation": Measure("correlation ratio", lambda e: e.per_set(_correlation_ratio)),
-    "label_correlation": Measure(
-        "correlation with the class number", lambda e: e.per_set(_label_correlation)
-    ),
-    "f_ratio": Measure("ANOVA F ratio", lambda e: e.per_set(_f_ratio)),
-    "uncertainty": Measure("symmetrical uncertainty", _uncertainty, uses=("bins",)),
-    "mutual_information": Measure("mutual information, bits", lambda e: e.information[0], uses=("bins",)),
-    "variability": Measure(
-        "stochastic variability", lambda e: variability(e.cubes, e.folding, e.trainings), pointwise=False
-    ),
-}
+MEASURES = Registry(
+    "measure",
+    {
+        "correlation": Measure("correlation ratio", _of_moments(_correlation_ratio)),
+        "label_correlation": Measure("correlation with the class number", _of_moments(_label_correlation)),
+        "f_ratio": Measure("ANOVA F ratio", _of_moments(_f_ratio)),
+        "uncertainty": Measure("symmetrical uncertainty", _uncertainty, HistogramOptions),
+        "mutual_information": Measure("mutual information, bits", _mutual_information, HistogramOptions),
+        "variability": Measure("stochastic variability", _variability, pointwise=False),
+    },
+)
+
+
+def relevance_of(
+    cubes: Cubes, folding: Folding, trainings: Sequence[Training], measure: str, **options: Any
+) -> Array:
+    """The maps of one measure. Options that it does not use are passed over."""
+    choice = MEASURES.choose(measure, options)
+    return relevance_maps(cubes, folding, trainings, [choice])[choice]
 
 
 def relevance_maps(
-    cubes: Cubes, folding: Folding, trainings: Sequence[Training], measures: Sequence[str], bins: int = 10
-) -> dict[str, Array]:
+    cubes: Cubes, folding: Folding, trainings: Sequence[Training], measures: Sequence[Choice]
+) -> dict[Choice, Array]:
     """For each measure, float32 (set, channel, frequency, time), from that set's folds alone."""
     _, channels, bands, times = cubes.shape
-    maps = {name: np.empty((len(trainings), channels * bands, times), np.float32) for name in measures}
-    local = [name for name in measures if MEASURES[name].pointwise]
-    for tiles in cubes.by_slabs(partial(_tile_maps, folding, trainings, local, bins)) if local else ():
-        for rows, name, values in tiles:
-            maps[name][:, rows] = values.reshape(len(trainings), -1, times)
-    whole = Evidence(cubes, folding, trainings, slice(0, channels * bands), bins)
-    for name in maps.keys() - local:
-        maps[name][:] = MEASURES[name].maps(whole).reshape(len(trainings), -1, times)
-    return {name: values.reshape(-1, channels, bands, times) for name, values in maps.items()}
+    maps = {measure: np.empty((len(trainings), channels * bands, times), np.float32) for measure in measures}
+    local = [measure for measure in measures if MEASURES[measure.name].pointwise]
+    for tiles in cubes.by_slabs(partial(_tile_maps, folding, trainings, local)) if local else ():
+        for band_range, measure, values in tiles:
+            maps[measure][:, band_range] = values.reshape(len(trainings), -1, times)
+    whole = BandStatistics(cubes, folding, trainings, slice(0, channels * bands))
+    for measure in maps.keys() - local:
+        found = MEASURES[measure.name].maps(whole, measure.options)
+        maps[measure][:] = found.reshape(len(trainings), -1, times)
+    return {measure: values.reshape(-1, channels, bands, times) for measure, values in maps.items()}
 
 
 def _tile_maps(
-    folding: Folding, trainings: Sequence[Training], measures: Sequence[str], bins: int, cubes: Cubes
-) -> list[tuple[slice, str, Array]]:
+    folding: Folding, trainings: Sequence[Training], measures: Sequence[Choice], cubes: Cubes
+) -> list[tuple[slice, Choice, Array]]:
     # About six histograms of 2-byte counts, and 24 bytes of moments, per point, group and class.
-    row_bytes = cubes.shape[3] * folding.groups(trainings)[1].shape[1] * folding.classes * (12 * bins + 24)
+    bins = max(sum({options.bins for _, options in measures if isinstance(options, HistogramOptions)}), 10)
+    point_bytes = folding.groups(trainings)[1].shape[1] * folding.classes * (12 * bins + 24)
+    if any(MEASURES[name].gathers for name, _ in measures):
+        point_bytes += 16 * cubes.shape[0]
     found = []
-    for rows in cubes.tiles(2 * STATISTICS_BYTES // row_bytes):
-        evidence = Evidence(cubes, folding, trainings, rows, bins)
-        found += [(rows, name, MEASURES[name].maps(evidence).astype(np.float32)) for name in measures]
+    for band_range in cubes.tiles(2 * STATISTICS_BYTES // (point_bytes * cubes.shape[3])):
+        statistics = BandStatistics(cubes, folding, trainings, band_range)
+        for measure in measures:
+            maps = MEASURES[measure.name].maps(statistics, measure.options)
+            found.append((band_range, measure, maps.astype(np.float32)))
     return found

@@ -1,30 +1,48 @@
 """Keeping the most relevant points, bands or instants."""
 
 from collections.abc import Sequence
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, InstanceOf
 
-from tfpipe.arrays import Array
-from tfpipe.cubes import Cubes, Folding, Training
+from tfpipe.core.arrays import Array
+from tfpipe.core.cubes import Cubes, Folding, Training
+from tfpipe.core.registry import Choice
+from tfpipe.core.settings import Settings, one_of
 from tfpipe.errors import InputError
 from tfpipe.reduce.scatter import band_correlations
 from tfpipe.relevance.measures import MEASURES, relevance_maps
-from tfpipe.settings import Settings, one_of
 
 
-class Selection(Settings):
+class SelectionKeys(Settings):
+    """The keys that every measure has."""
+
     relevance: Annotated[str, one_of("none", MEASURES)] = "none"
     keep: float = Field(default=1.0, gt=0, le=1)
     threshold: float | None = Field(default=None, ge=0)
     select: Literal["points", "bands", "instants"] | None = None
     prune: float | None = Field(default=None, gt=0, lt=1)
-    bins: int = Field(default=10, ge=2, le=256)
 
     @property
     def keeps_all(self) -> bool:
         return self.keep == 1 and self.threshold is None and self.prune is None
+
+
+class Selection(SelectionKeys):
+    options: InstanceOf[Settings] = Settings()
+
+    @classmethod
+    def of(cls, **keys: Any) -> Self:
+        """From a method's keys. Those that the measure does not use are passed over."""
+        common = SelectionKeys.among(keys)
+        if common.relevance == "none":
+            return cls(**dict(common))
+        return cls(**dict(common), options=MEASURES.choose(common.relevance, keys).options)
+
+    @property
+    def measure(self) -> Choice:
+        return Choice(self.relevance, self.options)
 
 
 def choose(relevance: Array, selection: Selection, correlations: Array | None = None) -> Array:
@@ -72,11 +90,9 @@ class Selector:
         self, cubes: Cubes, folding: Folding, trainings: Sequence[Training], selections: Sequence[Selection]
     ) -> None:
         self.trainings = list(trainings)
-        self.maps: dict[int, dict[str, Array]] = {}
         choosing = [selection for selection in selections if not selection.keeps_all]
-        for bins in {selection.bins for selection in choosing}:
-            measures = sorted({selection.relevance for selection in choosing if selection.bins == bins})
-            self.maps[bins] = relevance_maps(cubes, folding, trainings, measures, bins)
+        measures = list(dict.fromkeys(selection.measure for selection in choosing))
+        self.maps = relevance_maps(cubes, folding, trainings, measures)
         pruning = any(selection.prune is not None for selection in choosing)
         self.correlations = band_correlations(cubes, folding, trainings) if pruning else None
 
@@ -85,4 +101,4 @@ class Selector:
             return np.ones((1, 1, 1), bool)
         index = self.trainings.index(training)
         correlations = None if self.correlations is None else self.correlations[index]
-        return choose(self.maps[selection.bins][selection.relevance][index], selection, correlations)
+        return choose(self.maps[selection.measure][index], selection, correlations)

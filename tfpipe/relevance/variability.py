@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from tfpipe.arrays import Array
-from tfpipe.cubes import Cubes, Folding, Training
+from tfpipe.core.arrays import Array
+from tfpipe.core.cubes import Cubes, Folding, Training
 from tfpipe.errors import InputError
 from tfpipe.reduce.vector import principal_components
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.relevance import MEASURES
 from tfpipe.report.overview import Overview
 from tfpipe.report.page import colour, figure, plain

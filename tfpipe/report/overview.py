@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 
 
 @dataclass(frozen=True)

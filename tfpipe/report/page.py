@@ -54,9 +54,14 @@ def _number(value: Any) -> str:
 
 
 def render(template: str, summary: dict[str, Any], **values: Any) -> str:
-    """A page that extends templates/base.html, which shows the warnings, skipped files and settings."""
+    """A page that extends templates/base.html, which shows the warnings, skipped files and settings.
+
+    `template` is in templates/, or else a path within the package.
+    """
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("tfpipe.report"),
+        loader=jinja2.ChoiceLoader(
+            [jinja2.PackageLoader("tfpipe.report"), jinja2.PackageLoader("tfpipe", "")]
+        ),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

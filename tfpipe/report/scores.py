@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.evaluate.metrics import curves
 from tfpipe.report.page import colour, figure, plain
 

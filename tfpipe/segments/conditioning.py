@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.segments.quality import any_between, bridge, flat_stretches
 from tfpipe.segments.settings import SegmentSettings
 
@@ -23,7 +23,7 @@ LOBES = 10  # of the resampling sinc, on each side
 LEAST_FLAT_SAMPLES = 32  # slow channels repeat their values in the ordinary way
 
 
-class Source(NamedTuple):
+class SampleReader(NamedTuple):
     """Channels of one rate without a break. `read(first, last)` gives (channels, last - first)."""
 
     read: Callable[[int, int], Array]
@@ -31,9 +31,9 @@ class Source(NamedTuple):
     sample_rate: float
 
 
-def array_source(samples: Array, sample_rate: float) -> Source:
+def array_reader(samples: Array, sample_rate: float) -> SampleReader:
     """A source for `samples` (channels, n) that are in memory."""
-    return Source(lambda first, last: samples[:, first:last], samples.shape[1], sample_rate)
+    return SampleReader(lambda first, last: samples[:, first:last], samples.shape[1], sample_rate)
 
 
 class Piece(NamedTuple):
@@ -101,7 +101,9 @@ def _resampling_taps(up: int, down: int) -> Array:
 class _Conditioner:
     """One source, brought to the target rate."""
 
-    def __init__(self, source: Source, target: float, settings: SegmentSettings, find_flat: bool) -> None:
+    def __init__(
+        self, source: SampleReader, target: float, settings: SegmentSettings, find_flat: bool
+    ) -> None:
         rate = source.sample_rate
         self.source = source
         self.up = self.down = 1
@@ -118,7 +120,7 @@ class _Conditioner:
 
     def read(self, first: int, last: int) -> Piece:
         up, down = self.up, self.down
-        # Source and output share a sample at every multiple of `down`.
+        # SampleReader and output share a sample at every multiple of `down`.
         low = max(0, first * down // up - self.margin) // down * down
         high = min(self.source.samples, -(-last * down // up) + self.margin)
         raw = self.source.read(low, high)
@@ -141,7 +143,7 @@ class _Conditioner:
 
 
 def condition(
-    sources: Sequence[Source],
+    sources: Sequence[SampleReader],
     rows: Sequence[Sequence[int]],
     sample_rate: float,
     settings: SegmentSettings,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.segments.conditioning import Stretch
 from tfpipe.segments.quality import any_between
 from tfpipe.segments.rr import LONGEST_INTERVAL

@@ -4,8 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from tfpipe.arrays import Array
-from tfpipe.segments.conditioning import Source
+from tfpipe.core.arrays import Array
+from tfpipe.segments.conditioning import SampleReader
 from tfpipe.segments.quality import bridge
 
 LOWEST_RATE = 50.0  # Hz
@@ -18,7 +18,7 @@ THRESHOLD, SECOND_THRESHOLD = 0.4, 0.2  # shares of the local height of a QRS co
 PIECE_BLOCKS, MARGIN_BLOCKS = 150, 10
 
 
-def r_peaks(ecg: Source) -> Array:
+def r_peaks(ecg: SampleReader) -> Array:
     """Seconds of the R peaks of a one-channel source of either polarity, read five minutes at a time."""
     block = round(BLOCK_SECONDS * ecg.sample_rate)
     piece, margin = PIECE_BLOCKS * block, MARGIN_BLOCKS * block

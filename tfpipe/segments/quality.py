@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 
 
 def long_runs(mask: Array, least: int) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 
 SHORTEST_INTERVAL, LONGEST_INTERVAL = 0.2, 2.5  # seconds: 300 and 24 beats a minute
 NEIGHBOURS = 11

@@ -4,9 +4,9 @@ from typing import Any, Literal, Self
 
 from pydantic import NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
-from tfpipe.settings import Settings
+from tfpipe.core.settings import Settings
 
-Kind = Literal["record", "window", "beat"]
+SegmentType = Literal["record", "window", "beat"]
 
 
 class SegmentSettings(Settings):
@@ -59,7 +59,7 @@ class SegmentSettings(Settings):
         return self
 
     @property
-    def kind(self) -> Kind:
+    def kind(self) -> SegmentType:
         return "beat" if self.beats else "window" if self.seconds else "record"
 
     @property

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from pydantic import BaseModel, ValidationError
 
 from tfpipe.errors import InputError, StoreError, suggestion
-from tfpipe.folder import Folder
+from tfpipe.io.folder import Folder
 from tfpipe.store.layout import FORMAT, Group
 
 ROOT = "zarr.json"

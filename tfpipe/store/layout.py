@@ -10,13 +10,13 @@ import numcodecs
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.errors import StoreError
-from tfpipe.folder import Folder
+from tfpipe.io.folder import Folder
 
 FORMAT = 1
 OWN = "_tfpipe"
-"""The folder of what is not zarr: catalogues, the lock, staged signals."""
+"""The folder of what is not zarr: catalogues, the lock, buffered segments."""
 CUBE = "cube"
 DIMENSIONS = ("segment", "channel", "frequency", "time")
 CHUNK_BYTES = 2**22

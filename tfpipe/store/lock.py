@@ -14,7 +14,8 @@ import filelock
 import psutil
 
 from tfpipe.errors import StoreError
-from tfpipe.folder import Folder, Unreachable
+from tfpipe.io.folder import Folder
+from tfpipe.io.locations import Unreachable
 from tfpipe.store.layout import OWN
 
 TOKEN = f"{OWN}/writer"

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.errors import InputError, suggestion
-from tfpipe.folder import Folder, absolute
+from tfpipe.io.folder import Folder
+from tfpipe.io.locations import absolute
 from tfpipe.store.catalog import read_catalog, read_state
 from tfpipe.store.layout import DIMENSIONS, Group, chunk_runs, read_rows
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numcodecs
 
-from tfpipe.folder import Folder
+from tfpipe.io.folder import Folder
 from tfpipe.store.catalog import DamagedCatalog, read_catalog, read_state
 from tfpipe.store.documents import group_files, is_metadata
 from tfpipe.store.writer import is_sound, open_writer, report_damage

@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.errors import InputError
-from tfpipe.folder import Folder
+from tfpipe.io.folder import Folder
 from tfpipe.store.catalog import ROOT, DamagedCatalog, State, encode_catalog, read_catalog, read_state
 from tfpipe.store.documents import group_files, is_metadata, root_file
 from tfpipe.store.layout import OWN, DamagedChunk, Group, read_chunk, read_rows, write_chunk_row
 from tfpipe.store.lock import Permit, locked
 
-STAGING = f"{OWN}/staging"
+BUFFERS = f"{OWN}/staging"
+"""Segments that have been cut and wait to be transformed."""
 CATALOGS = f"{OWN}/catalogs"
 SUSPECTS = f"{OWN}/suspects"
 """Readers leave a file here for each chunk that they found damaged."""
@@ -131,8 +132,8 @@ class Writer:
         }
         self.store.remove({f"{CATALOGS}/{name}" for name in (self.store / CATALOGS).files()} - named)
 
-    def clear_staging(self) -> None:
-        (self.store / STAGING).remove((self.store / STAGING).files())
+    def clear_buffers(self) -> None:
+        (self.store / BUFFERS).remove((self.store / BUFFERS).files())
 
     def tidy(self) -> None:
         """Delete what the last commit does not name, and restore the small files that it does."""
@@ -150,7 +151,7 @@ class Writer:
         self.store.remove(markers - live)
         for marker in live - markers:
             self.store.write(marker, b"")
-        self.clear_staging()
+        self.clear_buffers()
         self._drop_catalogs(self.state)
 
     def drop_damaged(self) -> None:

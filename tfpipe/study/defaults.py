@@ -6,7 +6,7 @@ from typing import Any
 from tfpipe.archive import Layout
 from tfpipe.tfr.grid import FEWEST_SAMPLES
 
-Table = dict[str, Any]
+Keys = dict[str, Any]
 
 AVERAGE = 4
 """The portfolio's headline averages the scores of this many methods."""
@@ -23,10 +23,10 @@ MOST_FEATURE_VALUES = 2**27
 """A table of features stays in a worker's memory. Archives that would pass this get the light poolings."""
 
 
-def default_representations(layout: Layout) -> dict[str, Table]:
+def default_representations(layout: Layout) -> dict[str, Keys]:
     """[representations] tables for segments of this length, sample rate and number of channels."""
     samples, channels = layout.samples, len(layout.channels)
-    tables: dict[str, Table] = {}
+    tables: dict[str, Keys] = {}
     if samples >= FEWEST_SAMPLES:
         octaves = min(max(math.log2(samples / 8), 1), MOST_OCTAVES)  # down to four cycles in a segment
         few, beats = channels <= FEW_CHANNELS, layout.kind == "beat"
@@ -42,7 +42,7 @@ def default_representations(layout: Layout) -> dict[str, Table]:
     return tables | {"signal": {"times": min(samples, 2048 if _covaried(layout) else 128)}}
 
 
-def default_methods(layout: Layout, representations: list[str], segments: int, balanced: bool) -> list[Table]:
+def default_methods(layout: Layout, representations: list[str], segments: int, balanced: bool) -> list[Keys]:
     """[[methods]] tables for the default representations, or for the study's own."""
     channels, together = len(layout.channels), "+".join(representations)
     heavy = segments * channels * FEATURES_PER_CHANNEL > MOST_FEATURE_VALUES

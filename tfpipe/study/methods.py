@@ -1,42 +1,89 @@
-"""A method, and the grid that a [[methods]] table expands into."""
+"""A method: the keys that all methods have, and the options of the registry entries that it names."""
 
+from collections.abc import Iterable
+from contextlib import suppress
 from functools import cached_property
-from itertools import product
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, Literal, Self
 
-from pydantic import field_validator, model_validator
+from pydantic import InstanceOf, field_validator, model_validator
 
-from tfpipe.classify import CLASSIFIERS, Classification
+from tfpipe.classify import CLASSIFIERS, Classification, ClassifierKeys
+from tfpipe.core.registry import Choice, Extension, Registry
+from tfpipe.core.scale import Scale
+from tfpipe.core.settings import Settings, digest
 from tfpipe.errors import InputError, suggestion
-from tfpipe.reduce import POOLINGS, REDUCERS, PoolingOptions, Reduction
-from tfpipe.relevance import MEASURES, Selection
+from tfpipe.features.pooling import POOLINGS
+from tfpipe.reduce import REDUCERS, Reduction
+from tfpipe.relevance import MEASURES, Selection, SelectionKeys
 from tfpipe.relevance.variability import Weighting
-from tfpipe.settings import Settings, digest
 
-S = TypeVar("S", bound=Settings)
-
-MOST_METHODS = 20_000
 ALWAYS = ("representation", "scale", "relevance", "keep", "reducer", "classifier")
-LIST_VALUED = ("tile_edges",)
-"""A flat list is one value of these keys, and a list of lists is an axis."""
+"""The keys that results.csv has whether or not the study gives them."""
+_OF_A_METHOD: tuple[Registry[Any], ...] = (MEASURES, POOLINGS, REDUCERS, CLASSIFIERS)
+_COLUMNS = """
+    representation part weighting scale relevance keep threshold select prune bins reducer tile_edges
+    tile_times tile_fractions cells components time_components pls_target basis truncation classifier
+    neighbors c alpha gamma emphasis landmarks hidden trees pruning p_enter p_remove max_features
+    class_weight standardize
+""".split()  # noqa: SIM905
+"""The order of these keys in results.csv, on which a user's script may rely. Others follow them."""
 
 
-class Source(Settings):
+def in_column_order(keys: Iterable[str]) -> list[str]:
+    return sorted(
+        dict.fromkeys(keys), key=lambda key: _COLUMNS.index(key) if key in _COLUMNS else len(_COLUMNS)
+    )
+
+
+def _all_options() -> list[type[Settings]]:
+    return [entry.options for registry in _OF_A_METHOD for entry in registry.values()]
+
+
+def options_with(key: str) -> list[type[Settings]]:
+    """The options classes that have this key."""
+    return [options for options in _all_options() if key in options.model_fields]
+
+
+def method_keys() -> dict[str, Any]:
+    """The pydantic field of every key that a method can have."""
+    tables: list[type[Settings]] = [*_all_options(), MethodKeys]
+    return {key: field for options in tables for key, field in options.model_fields.items()}
+
+
+class InputKeys(Settings):
     representation: str
     part: Literal["whole", "stationary", "nonstationary"] = "whole"
     weighting: Weighting = "mean"
+    scale: Scale = "log"
+
+    @property
+    def representations(self) -> list[str]:
+        return [name.strip() for name in self.representation.split("+")]
 
 
-class Method(Classification, Reduction, Selection, PoolingOptions, Source):
-    """One row of the results: a way from stored cubes to class scores."""
+class Inputs(InputKeys):
+    """What a method reads of the store. Methods with equal inputs read the same values."""
+
+    pooling: InstanceOf[Choice] | None = None
+
+    @classmethod
+    def of(cls, pooling: str | None = None, /, **keys: Any) -> Self:
+        return cls(**dict(InputKeys.among(keys)), pooling=POOLINGS.choose(pooling, keys) if pooling else None)
+
+
+class MethodKeys(ClassifierKeys, SelectionKeys, InputKeys):
+    """The keys that every method has."""
+
+    reducer: str = "pca"
 
     @field_validator("reducer")
     @classmethod
     def _known_reducer(cls, reducer: str) -> str:
-        names = [*REDUCERS, *POOLINGS]
-        names += [
-            f"{p}+{r}" for p in POOLINGS for r in REDUCERS if REDUCERS[r].engine is REDUCERS["pca"].engine
+        after_pooling = [
+            n for n, entry in REDUCERS.items() if entry.engine.selects == "points" and n != "none"
         ]
+        poolings = [*POOLINGS, *POOLINGS.aliases]
+        names = [*REDUCERS, *poolings, *(f"{first}+{last}" for first in poolings for last in after_pooling)]
         if (name := reducer.lower().replace(" ", "")) not in names:
             raise ValueError(f"'{reducer}' is unknown. {suggestion(reducer, names)}")
         return name
@@ -60,112 +107,101 @@ class Method(Classification, Reduction, Selection, PoolingOptions, Source):
         return self
 
     @property
-    def representations(self) -> list[str]:
-        return [name.strip() for name in self.representation.split("+")]
-
-    @property
     def pooling(self) -> str | None:
         first = self.reducer.split("+")[0]
-        return first if first in POOLINGS else None
+        return None if first in REDUCERS else first
 
     @property
     def projection(self) -> str:
         last = self.reducer.split("+")[-1]
         return last if last in REDUCERS else "none"
 
+    @property
+    def entries(self) -> list[tuple[Registry[Any], str]]:
+        """The registry entries that the method names."""
+        names = (self.relevance, self.pooling, self.projection, self.classifier)
+        return [
+            (registry, name)
+            for registry, name in zip(_OF_A_METHOD, names, strict=True)
+            if name and name in registry
+        ]
+
+
+class Method(MethodKeys):
+    """One row of the results: a way from stored cubes to class scores."""
+
+    options: dict[str, Any]
+    """The value of every option of its entries."""
+    given: frozenset[str]
+    """The keys that the study spelt out."""
+
+    @classmethod
+    def parse(cls, given: Any, where: str = "") -> Self:
+        """From a flat table. It may hold options of entries that this method does not name."""
+        table = {str(key).lower(): value for key, value in given.items()}
+        for key in table:
+            if key not in MethodKeys.model_fields and not options_with(key):
+                raise InputError(f"{where}: unknown key '{key}'. {suggestion(key, method_keys())}")
+        common, options = MethodKeys.among(table, where), dict[str, Any]()
+        for registry, name in common.entries:
+            options |= dict(registry.choose(name, table, where).options)
+        for key in table.keys() - options.keys() - MethodKeys.model_fields.keys():
+            _check_unused(key, table[key], where)
+        return cls(**dict(common), options=options, given=frozenset(table))
+
     @cached_property
     def used(self) -> dict[str, Any]:
         """The keys that bear on this method, with their values."""
-        keys = {*ALWAYS, "part", "class_weight", "standardize", "threshold", "prune", "select"}
-        keys.update(REDUCERS[self.projection].uses, CLASSIFIERS[self.classifier].uses)
-        keys.update(POOLINGS[self.pooling].uses if self.pooling else ())
-        keys.update(MEASURES[self.relevance].uses if self.relevance in MEASURES else ())
-        keys.update(["weighting"] if self.part != "whole" else ())
-        return {key: getattr(self, key) for key in KEYS if key in keys}
+        values = {key: getattr(self, key) for key in MethodKeys.model_fields} | self.options
+        if self.part == "whole":
+            del values["weighting"]
+        return {key: values[key] for key in in_column_order(values)}
 
-    def _part(self, kind: type[S], **changes: Any) -> S:
-        return kind(**{key: value for key, value in self.used.items() if key in kind.model_fields} | changes)
+    @cached_property
+    def _spelt_out(self) -> dict[str, Any]:
+        """Two entries may have one key, each with a default of its own."""
+        return {key: value for key, value in self.used.items() if key in self.given or key in ALWAYS}
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        return Inputs.of(self.pooling, **self._spelt_out)
 
     @cached_property
     def selection(self) -> Selection:
         select = self.select or REDUCERS[self.projection].engine.selects
-        return Selection() if self.keeps_all else self._part(Selection, select=select)
+        return Selection() if self.keeps_all else Selection.of(**self._spelt_out | {"select": select})
 
     @cached_property
     def reduction(self) -> Reduction:
-        return self._part(Reduction, reducer=self.projection)
+        return REDUCERS[self.projection].options.among(self._spelt_out)
 
     @cached_property
     def classification(self) -> Classification:
-        return self._part(Classification)
+        return Classification.of(**self._spelt_out)
 
     @cached_property
-    def view(self) -> tuple[Source, PoolingOptions, str | None]:
-        """Methods with one view read the same values."""
-        return self._part(Source), self._part(PoolingOptions), self.pooling
+    def extensions(self) -> list[Extension]:
+        return [extension for registry, name in self.entries for extension in registry.extensions_among(name)]
 
     @cached_property
     def key(self) -> str:
         """The same for methods that compute the same, such as two measures that both keep everything."""
-        return digest(self.view, self.selection, self.reduction, self.classification)
+        parts = (self.inputs, self.selection, self.reduction, self.classification)
+        return digest(self.projection, parts, [extension.version for extension in self.extensions])
 
     def describe(self) -> str:
-        changed = {
-            key: v for key, v in self.used.items() if key not in ALWAYS and key in self.model_fields_set
-        }
+        changed = {key: value for key, value in self._spelt_out.items() if key not in ALWAYS}
         selection = [] if self.keeps_all else [f"{self.relevance} {self.keep:.0%}"]
         steps = [self.representation, self.scale, *selection, self.reducer, self.classifier]
         details = ", ".join(f"{key} {value}" for key, value in changed.items() if value is not None)
         return " > ".join(step for step in steps if step != "none") + (f" ({details})" if details else "")
 
 
-KEYS = list(
-    dict.fromkeys(
-        key
-        for names in (
-            Source.model_fields,
-            ["scale"],
-            Selection.model_fields,
-            ["reducer"],
-            PoolingOptions.model_fields,
-            Reduction.model_fields,
-            ["classifier"],
-            Classification.model_fields,
-        )
-        for key in names
-    )
-)
-"""Every key of a method, in the order of the data's way."""
-
-
-def expand(tables: list[dict[str, Any]], representations: list[str]) -> list[Method]:
-    """Every combination of each table's lists. An axis that a method does not use adds no row."""
-    methods: dict[str, Method] = {}
-    for number, table in enumerate(tables, 1):
-        where = "methods" if len(tables) == 1 else f"methods (table {number})"
-        given = {"representation": representations} | {key.lower(): value for key, value in table.items()}
-        axes = {key: _axis(key, value, where) for key, value in given.items()}
-        for count, values in enumerate(product(*axes.values())):
-            if count == MOST_METHODS:
-                raise InputError(f"{where}: the grid has over {MOST_METHODS:,} methods. Shorten its lists.")
-            chosen = dict(zip(axes, values, strict=True))
-            if chosen.get("relevance") == "none" and len(axes["relevance"]) > 1:
-                chosen = {
-                    key: value for key, value in chosen.items() if key not in ("keep", "threshold", "prune")
-                }
-            method = Method.parse(chosen, where)
-            for name in method.representations:
-                if name not in representations:
-                    raise InputError(
-                        f"{where}: there is no [representations.{name}]. {suggestion(name, representations)}"
-                    )
-            methods.setdefault(digest(method.used), method)
-    return list(methods.values())
-
-
-def _axis(key: str, value: Any, where: str) -> list[Any]:
-    if not isinstance(value, list):
-        return [value]
-    if not value:
-        raise InputError(f"{where}.{key} is an empty list. Give it a value or leave it out.")
-    return [value] if key in LIST_VALUED and not isinstance(value[0], list) else value
+def _check_unused(key: str, value: Any, where: str) -> None:
+    """A value that no entry would take is a mistake, even where this method does not use it."""
+    *others, last = options_with(key)
+    for options in others:
+        with suppress(InputError):
+            options.parse({key: value})
+            return
+    last.parse({key: value}, where)

@@ -1,21 +1,20 @@
 """The study file."""
 
-import os
 import re
-import tomllib
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar
 
 from pydantic import Field, model_validator
 
-from tfpipe.archive import ArchiveSettings, decode
+from tfpipe.archive import ArchiveSettings, Layout
+from tfpipe.core.registry import Extension
+from tfpipe.core.settings import Settings
 from tfpipe.errors import InputError, suggestion
-from tfpipe.folder import Folder, absolute
 from tfpipe.segments import SegmentSettings
-from tfpipe.settings import Settings
-from tfpipe.study.methods import Method, expand
-from tfpipe.study.stages import StageSettings
-from tfpipe.study.stationarity import StationaritySettings
-from tfpipe.tfr import KINDS
+from tfpipe.study.grid import expand
+from tfpipe.study.methods import Method
+from tfpipe.tfr import KINDS, Plan, plan
+
+S = TypeVar("S", bound=Settings)
 
 
 class Evaluation(Settings):
@@ -66,15 +65,18 @@ class Representation(Settings):
     def settings(self) -> Settings:
         return KINDS[self.kind].options.parse(self.options, self.kind)
 
+    def plan(self, layout: Layout) -> Plan:
+        return plan(self.kind, self.settings, layout.samples, layout.sample_rate)
+
 
 class Study(Settings):
+    """The tables of a comparison. `tfpipe.commands.study_file` adds those of the analyses."""
+
     archive: ArchiveSettings
     segments: SegmentSettings = SegmentSettings()
     representations: dict[str, dict[str, Any]] = {}
     methods: list[dict[str, Any]] = []
     evaluation: Evaluation = Evaluation()
-    stages: StageSettings = StageSettings()
-    stationarity: StationaritySettings = StationaritySettings()
 
     def declared(self) -> dict[str, Representation]:
         """The representations that the file names. A method may name a kind that has no table."""
@@ -93,28 +95,11 @@ class Study(Settings):
     def grid(self) -> list[Method]:
         return expand(self.methods, list(self.declared()))
 
+    def table(self, kind: type[S]) -> S:
+        """The table of an analysis, by its class."""
+        return next(table for _, table in self if isinstance(table, kind))
 
-def load_study(path: str | os.PathLike[str], root: str | os.PathLike[str] | None = None) -> Study:
-    """Read and validate a study file. `root` stands in for the file's own."""
-    folder, _, name = absolute(path).replace(os.sep, "/").rpartition("/")
-    try:
-        tables = tomllib.loads(
-            decode(Folder(folder).read(name), name).replace("\r\n", "\n").replace("\r", "\n")
-        )
-    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
-        raise InputError(
-            f"{path} is not a study file. `tfpipe init FOLDER > study.toml` writes one."
-        ) from None
-    except tomllib.TOMLDecodeError as error:
-        hint = (
-            " Write paths with / or in 'single quotes'." if "\\" in str(error) or "hex" in str(error) else ""
-        )
-        raise InputError(f"{name} is not valid TOML: {error}.{hint or ' Correct that line.'}") from None
-    for key, table in tables.items():
-        if key.lower() == "methods" and isinstance(table, dict):
-            tables[key] = [table]
-    study = Study.parse(tables)
-    study.grid()
-    place = absolute(root) if root is not None else absolute(study.archive.root, folder)
-    archive = study.archive.model_copy(update={"root": place, "study_folder": folder})
-    return study.model_copy(update={"archive": archive})
+    def extensions(self) -> list[Extension]:
+        """The users' representations and parts of methods that the study names."""
+        kinds = KINDS.extensions_among(*(representation.kind for representation in self.declared().values()))
+        return kinds + [extension for method in self.grid() for extension in method.extensions]

@@ -14,7 +14,7 @@ from functools import cache
 
 import numpy as np
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.tfr.grid import Grid
 from tfpipe.tfr.kernels import WignerVille
 from tfpipe.tfr.plans import Plan, density_plan

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.tfr.grid import FEWEST_SAMPLES, Grid, GridOptions
 from tfpipe.tfr.plans import Plan
 

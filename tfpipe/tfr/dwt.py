@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field, field_validator
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.errors import InputError, suggestion
 from tfpipe.tfr.grid import Grid, GridOptions, cell_means
 from tfpipe.tfr.plans import Plan

@@ -6,36 +6,34 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
+from tfpipe.core.settings import Settings
 from tfpipe.errors import InputError, suggestion
 from tfpipe.tfr.grid import DEFAULT_FREQS, GridOptions
 from tfpipe.tfr.plans import Plan
+from tfpipe.tfr.registry import KINDS, plan
 
 # Band energies below this share of the segment's largest are rounding noise, and are raised to it.
 _FLOOR = 1e-12
 
 
 @dataclass(frozen=True)
-class Source:
+class BaseDensity:
     """A kind of power density, with its options."""
 
     kind: str
-    options: GridOptions
+    options: Settings
 
     @classmethod
     def parse(cls, given: Any) -> Self:
         """From a kind's name, or from a table of `kind` and that kind's options."""
-        from tfpipe.tfr.registry import KINDS
-
         if isinstance(given, cls):
             return given
         table = (
             {str(key).lower(): given[key] for key in given} if isinstance(given, dict) else {"kind": given}
         )
         kind = str(table.pop("kind", "stft"))
-        known = [
-            name for name, entry in KINDS.items() if (entry.quantity, entry.rows) == ("power", "frequency")
-        ]
+        known = [name for name, entry in KINDS.built_in.items() if entry.is_density]
         if kind not in known:
             raise ValueError(f"'{kind}' is not a kind of power density. {suggestion(kind, known)}")
         return cls(kind, KINDS[kind].options.parse(table))
@@ -46,8 +44,10 @@ class Source:
 
 
 class _BandOptions(GridOptions):
-    source: Annotated[Source, PlainValidator(Source.parse), PlainSerializer(Source.table)] = Field(
-        default_factory=lambda: Source.parse("stft"), description="the representation to summarise"
+    source: Annotated[BaseDensity, PlainValidator(BaseDensity.parse), PlainSerializer(BaseDensity.table)] = (
+        Field(
+            default_factory=lambda: BaseDensity.parse("stft"), description="the representation to summarise"
+        )
     )
     bands: int = Field(10, ge=1, description="number of bands")
 
@@ -74,8 +74,6 @@ class _Spectra:
     """The source's plan, with the borders (F + 1,) of its frequency cells and the bands' spacing, in Hz."""
 
     def __init__(self, options: _BandOptions, samples: int, sample_rate: float) -> None:
-        from tfpipe.tfr.registry import plan
-
         source = options.source
         table = {
             "freqs": max(DEFAULT_FREQS, 8 * options.bands),

@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
+from tfpipe.core.settings import Settings
 from tfpipe.errors import InputError
-from tfpipe.settings import Settings
 
 FEWEST_SAMPLES = 8
 DEFAULT_FREQS = 128

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.tfr.compiled import compiled, index, load, store, zeros
 
 # The prior variance of each coefficient: loose, even for a signal that is almost free of noise.

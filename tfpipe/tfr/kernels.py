@@ -9,7 +9,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.tfr.grid import Grid, GridOptions
 from tfpipe.tfr.windows import (
     SHORTEST_WINDOW,

@@ -5,7 +5,7 @@ Each lane of a vector holds a lag.
 
 import numpy as np
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.tfr.compiled import compiled, load, store, zeros
 
 LANES = 16

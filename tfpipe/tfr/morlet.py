@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field, model_validator
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.tfr.grid import DEFAULT_FREQS, Grid, GridOptions, cell_means
 from tfpipe.tfr.plans import Plan, density_plan
 

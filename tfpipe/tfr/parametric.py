@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.errors import InputError
 from tfpipe.tfr.grid import Grid, cell_means
 from tfpipe.tfr.plans import Plan, density_plan

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.errors import InputError
 from tfpipe.tfr.grid import Grid
 from tfpipe.tfr.plans import Plan, density_plan

@@ -6,9 +6,9 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
+from tfpipe.core.settings import Settings
 from tfpipe.errors import InputError, suggestion
-from tfpipe.settings import Settings
 from tfpipe.tfr.grid import Grid, GridOptions
 
 SHORTEST_WINDOW = 4

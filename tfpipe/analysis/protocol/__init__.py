@@ -1,0 +1,1 @@
+"""`tfpipe stages`: heart-rate variability through a staged protocol."""

@@ -1,0 +1,114 @@
+"""From a power density of an RR series to the statistics of its band features, section by section."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from tfpipe.analysis.protocol.options import StageSettings
+from tfpipe.analysis.protocol.spans import Span
+from tfpipe.core.arrays import Array
+
+FEATURES = {"frequency": "Hz", "bandwidth": "Hz", "power": "ms²", "density": "ms²/Hz", "energy": "ms²·s"}
+STATISTICS = ("mean", "trimmed mean", "SD")
+SQUARED_MS = 1e6
+LEAST_COVER = 0.5
+"""The share of a section that must have signal."""
+
+
+class Density(NamedTuple):
+    """`values` (frequency, time) in s²/Hz, at rising instants that each stand for `cell` seconds."""
+
+    values: Array
+    frequency: Array
+    time: Array
+    cell: float
+
+
+def measures(settings: StageSettings) -> list[tuple[str, str]]:
+    """The name and the unit of each feature of each band, and then of each ratio."""
+    own = [(f"{band} {feature}", unit) for band in settings.bands for feature, unit in FEATURES.items()]
+    return own + [(f"{'/'.join(pair)} ratio", "") for pair in settings.pairs]
+
+
+def owned_cells(starts: Array, offsets: Array, reach: Span, seconds: float) -> Array:
+    """A mask (window, cell) that takes each instant of a record from the nearest window that has it.
+
+    Windows lie at rising `starts`, and their cells at `offsets` from there, in seconds. Only offsets within
+    `reach`, which is centred on the window, are far enough from its ends to be trusted.
+    """
+    time = starts[:, None] + offsets
+    borders = np.r_[-np.inf, (starts[1:] + starts[:-1] + sum(reach)) / 2, np.inf]
+    nearest = (time >= borders[:-1, None]) & (time < borders[1:, None])
+    owned: Array = nearest & (offsets >= reach[0]) & (offsets < reach[1]) & (time >= 0) & (time < seconds)
+    return owned
+
+
+def band_cells(frequency: Array, band: Span) -> tuple[Array, Array, Array]:
+    """The rows that reach into a band, and the centre and the width of their share of it, in Hz."""
+    edges = np.clip(np.r_[frequency[0], (frequency[1:] + frequency[:-1]) / 2, frequency[-1]], *band)
+    rows = np.flatnonzero(np.diff(edges) > 1e-9 * band[1])
+    return rows, (edges[rows] + edges[rows + 1]) / 2, edges[rows + 1] - edges[rows]
+
+
+def describe(values: Array, trim: float) -> Array:
+    """The STATISTICS of those `values` (n,) that are finite."""
+    ordered = np.sort(values[np.isfinite(values)])
+    if len(ordered) < 2:
+        return np.full(len(STATISTICS), np.nan)
+    cut = int(trim * len(ordered))
+    return np.array([ordered.mean(), ordered[cut : len(ordered) - cut].mean(), ordered.std(ddof=1)])
+
+
+def _local_energy(power: Array, time: Array, seconds: float) -> Array:
+    total = np.r_[0, np.cumsum(power)]
+    first, last = np.searchsorted(time, time - seconds / 2), np.searchsorted(time, time + seconds / 2)
+    energy: Array = seconds * (total[last] - total[first]) / (last - first)
+    return energy
+
+
+def _features(values: Array, frequency: Array, time: Array, settings: StageSettings) -> list[Array]:
+    """Each measure at each instant (time,); but the density as it is, (frequency in the band, time).
+
+    Power keeps the negative values of a distribution, which cancel its cross-terms. Moments and ratios need
+    weights, and take the positive part. A ratio is of local energies: at single instants its divisor would
+    come close to zero, and those few would set the mean.
+    """
+    found, positive = [], {}
+    with np.errstate(invalid="ignore", divide="ignore"):
+        for name, band in settings.bands.items():
+            rows, centres, widths = band_cells(frequency, band)
+            density = SQUARED_MS * values[rows].astype(float)
+            weights = np.maximum(density, 0) * widths[:, None]
+            total = weights.sum(axis=0)
+            positive[name] = _local_energy(total, time, settings.energy_seconds)
+            centre = centres @ weights / total
+            spread = np.sqrt(((centres[:, None] - centre) ** 2 * weights).sum(axis=0) / total)
+            power = widths @ density
+            found += [centre, spread, power, density, _local_energy(power, time, settings.energy_seconds)]
+        return found + [positive[above] / positive[below] for above, below in settings.pairs]
+
+
+def known_mean(values: Array) -> Array:
+    """The mean along the first axis of what is not NaN; NaN where there is nothing."""
+    count = np.isfinite(values).sum(axis=0)
+    mean: Array = np.nansum(values, axis=0) / np.where(count, count, np.nan)
+    return mean
+
+
+def stage_statistics(
+    density: Density, spans: Sequence[Span], sections: int, settings: StageSettings
+) -> Array:
+    """(section, measure, statistic), averaged over a stage's occurrences. NaN where signal is lacking."""
+    found = np.full((len(spans), sections, len(measures(settings)), len(STATISTICS)), np.nan)
+    for own, (start, end) in zip(found, spans, strict=True):
+        inside = slice(*np.searchsorted(density.time, [start, end]))
+        time = density.time[inside]
+        features = _features(density.values[:, inside], density.frequency, time, settings)
+        borders = np.searchsorted(time, np.linspace(start, end, sections + 1))
+        for section, (first, last) in enumerate(pairwise(borders)):
+            if (last - first) * density.cell >= LEAST_COVER * (end - start) / sections:
+                cut = [feature[..., first:last] for feature in features]
+                own[section] = [describe(f.mean(axis=1) if f.ndim == 2 else f, settings.trim) for f in cut]
+    return known_mean(found)

@@ -1,0 +1,96 @@
+"""The [stages] table of a study."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, PositiveInt, model_validator
+
+from tfpipe.archive.settings import Words
+from tfpipe.core.settings import Listed, Settings, one_of
+from tfpipe.errors import suggestion
+
+FORMS = ("ratio", "log_ratio", "difference", "none", "log")
+"""How a section's statistic becomes a parameter. The first three compare it with the rest stage."""
+ABSOLUTE = FORMS[3:]
+
+
+class StageRule(Settings):
+    """Where a stage lies. Seconds count from the start of the record, or from each matching `event`."""
+
+    name: str = Field(min_length=1)
+    start: float = 0.0
+    end: float | None = None
+    event: Words = ()
+    until: Words = ()
+    occurrence: PositiveInt | None = None
+    sections: PositiveInt | None = None
+
+    @model_validator(mode="after")
+    def _is_a_span(self) -> Self:
+        if self.end is not None and self.until:
+            raise ValueError(f"the stage '{self.name}' has both `end` and `until`. Remove one.")
+        if self.end is not None and self.end <= self.start:
+            raise ValueError(f"the stage '{self.name}' ends before it starts. Put `end` after `start`.")
+        if not self.event and (self.start < 0 or self.occurrence):
+            raise ValueError(
+                f"the stage '{self.name}' has a negative `start` or an `occurrence`. Give it an `event`."
+            )
+        return self
+
+
+class StageSettings(Settings):
+    protocol: tuple[StageRule, ...] = Field((StageRule(name="record"),), min_length=1)
+    rest: str | None = None
+    sections: Annotated[tuple[PositiveInt, ...], Listed] = Field((6,), min_length=1)
+    bands: dict[str, tuple[float, float]] = Field({"LF": (0.04, 0.15), "HF": (0.15, 0.4)}, min_length=1)
+    ratios: Words | None = None
+    relative: Annotated[tuple[Annotated[str, one_of(FORMS)], ...], Listed] = ()
+    trim: float = Field(0.05, ge=0, lt=0.5)
+    energy_seconds: float = Field(10.0, gt=0)
+    alpha: float = Field(0.05, gt=0, lt=1)
+    assumptions_alpha: float = Field(0.05, ge=0, lt=1)
+    p_enter: float = Field(0.05, gt=0, lt=1)
+    p_remove: float = Field(0.1, gt=0, le=1)
+    max_features: PositiveInt = 20
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        names = [stage.name for stage in self.protocol]
+        if len(set(names)) < len(names):
+            raise ValueError("two stages have the same name. Rename one.")
+        if self.rest is not None and self.rest not in names:
+            raise ValueError(f"`rest` is '{self.rest}', which is no stage. {suggestion(self.rest, names)}")
+        if len(names) == 1 and set(self.relative) - set(ABSOLUTE):
+            raise ValueError('one stage has no rest to compare with. Add a stage, or set relative = "none".')
+        for name, (low, high) in self.bands.items():
+            if not 0 <= low < high:
+                raise ValueError(f"the band '{name}' needs its lower edge first, in Hz, as in [0.04, 0.15].")
+        for pair in self.pairs:
+            if len(pair) != 2 or not set(pair) <= set(self.bands):
+                raise ValueError(
+                    f"the ratio '{'/'.join(pair)}' must be two of the bands {', '.join(self.bands)}, "
+                    "with a / between them."
+                )
+        return self
+
+    @property
+    def pairs(self) -> list[tuple[str, ...]]:
+        """The bands of each ratio: by default the first over the second."""
+        if self.ratios is None:
+            return [tuple(self.bands)[:2]] if len(self.bands) > 1 else []
+        return list(dict.fromkeys(tuple(band.strip() for band in ratio.split("/")) for ratio in self.ratios))
+
+    @property
+    def baseline(self) -> str | None:
+        """The name of the rest stage, if there is anything to compare with it."""
+        return (self.rest or self.protocol[0].name) if len(self.protocol) > 1 else None
+
+    @property
+    def forms(self) -> tuple[str, ...]:
+        return self.relative or (("ratio", "difference") if self.baseline else ("none",))
+
+    def cuts(self, sections: int) -> dict[str, int]:
+        """The number of sections of each stage, in a configuration of `sections`. Rest is not cut."""
+        return {
+            stage.name: stage.sections or (1 if stage.name == self.baseline else sections)
+            for stage in self.protocol
+        }

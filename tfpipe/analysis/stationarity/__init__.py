@@ -1,0 +1,1 @@
+"""`tfpipe stationarity`: the stationary and the non-stationary part of signals."""

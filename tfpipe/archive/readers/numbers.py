@@ -1,0 +1,210 @@
+"""Columns of numbers in a text file, parsed a block of lines at a time."""
+
+import io
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
+from functools import partial
+from itertools import chain, islice
+from typing import IO
+
+import numpy as np
+
+from tfpipe.archive.settings import ArchiveSettings
+from tfpipe.core.arrays import Array
+from tfpipe.errors import InputError
+from tfpipe.io import dialect
+from tfpipe.io.text import encoding_of
+
+BLOCK_CHARACTERS = 2**21
+SPACER_ROWS = 3  # more rows of empty cells than this, one after another, are missing samples
+_UNIT = re.compile(r"[(\[].*[)\]]|[munµμ]?v|m?s|sec(onds)?|mmhg|%|nu|a\.?u\.?|g|bpm|hh:mm.*|-*", re.I)
+
+
+def _integers(raw: bytes) -> Array:
+    whole = np.fromstring(raw, np.int64, sep=" ")
+    fits = whole.max() < 2**62 and whole.min() > -(2**62)
+    return whole.astype(float) if fits else np.array(raw.split(), float)
+
+
+def plain_column(raw: bytes) -> tuple[int, Callable[[], Array]] | None:
+    """For a file with one bare number on each line, their count and a function that gives them; or None.
+
+    Integers are parsed only when asked for, since a survey needs their count alone.
+    """
+    marks = raw.translate(None, b"0123456789\r\n")
+    if marks.translate(None, b"-+.eE") or not raw.strip():
+        return None
+    if not marks.strip(b"-"):
+        # NumPy's quickest parser would read 1-2 as two numbers, and join a lone minus to the next line.
+        codes = np.frombuffer(b"\n" + raw + b"\n", np.uint8)
+        minus = np.flatnonzero(codes == ord("-"))
+        if (codes[minus - 1] < ord("-")).all() and (codes[minus + 1] > ord("-")).all():
+            breaks = codes < ord("-")
+            return int(np.count_nonzero(breaks[1:] > breaks[:-1])), partial(_integers, raw)
+    cells = raw.split()
+    if 0 < marks.count(b".") < len(cells) and not re.search(rb"\.(?!\d{3}\s)|\d{4}", raw + b"\n"):
+        return None  # the points may set off thousands
+    try:
+        values = np.array(cells, float)
+    except ValueError:
+        return None
+    return len(values), lambda: values
+
+
+def timestamp(cell: str) -> float | None:
+    """Seconds of 00:01:02.5 or of an ISO date with a time; None for anything else."""
+    cell = cell.strip("'[]")
+    if parts := re.fullmatch(r"(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)", cell):
+        return 3600 * int(parts[1] or 0) + 60 * int(parts[2]) + float(parts[3].replace(",", "."))
+    try:
+        moment = datetime.fromisoformat(cell)
+    except ValueError:
+        return None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() if ":" in cell else None
+
+
+class NumberColumns:
+    """The numeric columns of a text file, and any of time stamps. Columns of words are passed over.
+
+    `headings` are "" where the file has no header; `places` are the columns' positions in the file.
+    """
+
+    def __init__(self, stream: IO[bytes], name: str, archive: ArchiveSettings) -> None:
+        encoding = encoding_of(stream.read(2**16), "It", archive.encoding)
+        stream.seek(0)
+        self._text = io.TextIOWrapper(stream, encoding, errors="replace")
+        self._head: list[str] = []
+        while len(self._head) < dialect.SAMPLE_LINES and (lines := self._text.readlines(2**16)):
+            self._head += lines
+            if sum(map(len, self._head)) > BLOCK_CHARACTERS:
+                break
+        self._delimiter = dialect.delimiter_of(self._head, name, archive.decimal)
+        rows = [self._cells(line) for line in self._head[: dialect.SAMPLE_LINES]]
+        data = [cells for cells in rows if any(map(dialect.is_number, cells)) and cells[0][:1] != "#"]
+        if not data:
+            raise InputError("It holds no columns of numbers. If it is no recording, add it to `exclude`.")
+        self._width = Counter(map(len, reversed(data))).most_common(1)[0][0]
+        data = [cells for cells in data if len(cells) == self._width]
+        self._decimal = dialect.decimal_of(chain.from_iterable(data), name, archive.decimal)
+        self._stamps: set[int] = set()
+        self.places = [place for place in range(self._width) if self._is_numeric(place, data)]
+        self._first = next((index for index, cells in enumerate(rows) if self._is_data(cells)), len(rows))
+        if not self.places or self._first == len(rows):
+            raise InputError("It holds no columns of numbers. If it is no recording, add it to `exclude`.")
+        while self._first and self._is_spoilt(rows, self._first - 1):
+            self._first -= 1
+        self.headings = self._headings(rows)
+
+    def _cells(self, line: str) -> list[str]:
+        line = line if line.isascii() else line.translate(dialect.FULL_WIDTH)
+        return dialect.split(line.strip("\ufeff\x1a\0"), self._delimiter)
+
+    def _is_numeric(self, place: int, data: list[list[str]]) -> bool:
+        cells = [cells[place] for cells in data[-100:] if not dialect.is_missing(cells[place])]
+        if cells and 2 * sum(timestamp(cell) is not None for cell in cells) > len(cells):
+            self._stamps.add(place)
+            return True
+        if not cells:
+            return any(cells[place] for cells in data)
+        if all(re.fullmatch(r"[+-]?\d+(?:[.,]\d+ ?| )[^\W\d]{1,4}", cell) for cell in cells):
+            raise InputError(f"Column {place + 1} has a unit in every cell. Move the unit to the header.")
+        return 2 * sum(map(dialect.is_number, cells)) >= len(cells)
+
+    def _value(self, cells: list[str], place: int) -> float | None:
+        cell = cells[place] if place < len(cells) else ""
+        return timestamp(cell) if cell and place in self._stamps else dialect.number(cell, self._decimal)
+
+    def _is_data(self, cells: list[str]) -> bool:
+        values = [self._value(cells, place) for place in self.places]
+        if None in values or not values or len(cells) <= self.places[-1] or cells[0][:1] == "#":
+            return False
+        return any(
+            cells[place].lower() == "nan" or not dialect.is_missing(cells[place]) for place in self.places
+        )
+
+    def _is_spoilt(self, rows: list[list[str]], index: int) -> bool:
+        """Whether a row above the first clean one is data with a gap or a bad cell, and so no header."""
+        cells = rows[index]
+        if len(cells) != self._width or self._head[index].startswith(("# ", "%")):
+            return False
+        if all(map(dialect.is_missing, cells)):
+            return any(cell.strip("-") for cell in cells)
+        numbers = [cell for cell in cells if dialect.is_number(cell)]
+        headed = any(
+            len(row) == self._width and all(row[1:]) and dialect.all_words(row) for row in rows[:index]
+        )
+        fractions = sum(self._decimal in cell for cell in numbers)
+        return 2 * len(numbers) >= len(self.places) > 1 and (headed or 2 * fractions >= len(self.places))
+
+    def _headings(self, rows: list[list[str]]) -> list[str]:
+        counting = [cell for cell in rows[self._first] if cell]
+        if len(counting) > 1 and counting == list(map(str, range(len(counting)))):
+            following = rows[self._first + 1 : self._first + 2]
+            if not rows[self._first][0] or any(
+                not cell.lstrip("-").isdigit() for row in following for cell in row
+            ):
+                self._first += 1  # the numbered columns of a data frame
+        lines = (self._cells(line.lstrip("#% ")) for line in self._head[: self._first])
+        above = [[cell.strip("'") for cell in cells] for cells in lines if any(cells)]
+        above = [cells for cells in above if self.places[-1] < len(cells) and not any(cells[self._width :])]
+        above = [cells for cells in above if not all(dialect.is_number(cell) for cell in cells if cell)]
+        if self._width > 2:  # a spreadsheet pads its title line with empty cells
+            above = [cells for cells in above if any(cells[1:])]
+        names = above[-1] if above else [""] * self._width
+        if len(above) > 1 and all(map(_UNIT.fullmatch, names)):
+            units = [unit.strip("()[]-") for unit in names]
+            pairs = zip(above[-2], units, strict=False)
+            names = [f"{name} ({unit})" if unit and ":" not in unit else name for name, unit in pairs]
+        return ["time (s)" if place in self._stamps else names[place] for place in self.places]
+
+    def blocks(self) -> Iterator[Array]:
+        """The values, as arrays (rows, columns) with NaN for missing cells."""
+        lines, number = self._head[self._first :], self._first + 1
+        self._empty_rows = 0
+        while lines:
+            block = self._quickly(lines)
+            block = self._cell_by_cell(lines, number) if block is None else block
+            if len(block):
+                yield block
+            lines, number = self._text.readlines(BLOCK_CHARACTERS), number + len(lines)
+
+    def _quickly(self, lines: list[str]) -> Array | None:
+        comma = self._decimal == ","
+        if self._empty_rows or not any(map(str.strip, lines)) or (comma and self._delimiter == ","):
+            return None
+        if comma:
+            if any("." in line for line in lines):
+                return None
+            lines = [line.replace(",", ".") for line in lines]
+        delimiter = {" ": None, "\n": "\x1f"}.get(self._delimiter, self._delimiter)
+        try:
+            block = np.loadtxt(lines, delimiter=delimiter, comments=None, quotechar='"', ndmin=2)
+        except ValueError:
+            return None
+        return block[:, self.places] if block.shape[1] == self._width else None
+
+    def _cell_by_cell(self, lines: list[str], first_number: int) -> Array:
+        rows: list[list[float | None]] = []
+        for number, line in enumerate(lines, first_number):
+            cells = self._cells(line)
+            if not any(cells):
+                self._empty_rows += bool(line.strip(" \n"))
+                continue
+            if line.startswith("#") and not dialect.is_missing(cells[0]):
+                continue
+            if self._empty_rows > SPACER_ROWS:
+                rows += [[math.nan] * len(self.places)] * self._empty_rows
+            self._empty_rows = 0
+            values = [self._value(cells, place) for place in self.places]
+            if None in values:
+                place = self.places[values.index(None)]
+                # The cell is not quoted: text in a recording may name the patient.
+                raise InputError(f"Line {number}, column {place + 1}, is not a number. Correct or remove it.")
+            short = self._delimiter == " " and len(cells) < self._width and line.endswith("\n")
+            if short or any(islice(cells, self._width, None)):
+                raise InputError(f"Line {number} has {len(cells)} values, not {self._width}. Correct it.")
+            rows.append(values)
+        return np.array(rows, float).reshape(-1, len(self.places))

@@ -1,0 +1,1 @@
+"""The Dask cluster, and stored cubes as its workers read them."""

@@ -1,0 +1,85 @@
+"""What each command does, as a sequence of steps. The command line, the functions and the flows come here."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
+
+from tfpipe.commands.study_file import load_study
+from tfpipe.pipeline.ingest.update import ingest
+from tfpipe.pipeline.job import Job, Progress, RunStep, directly, start_job
+from tfpipe.pipeline.options import Options, Place
+from tfpipe.pipeline.summary import Summary, ingestion_summary, write_summary
+from tfpipe.store.layout import DamagedChunk
+from tfpipe.store.upkeep import verify
+
+__all__ = ["COMMANDS", "Summary", "execute", "load_study", "open_job"]
+
+
+def _ingest(job: Job, run_step: RunStep) -> Summary:
+    return write_summary(job, ingestion_summary(job, run_step(ingest, job)))
+
+
+def _run(job: Job, run_step: RunStep) -> Summary:
+    from tfpipe.pipeline.compare.methods import check_labels, compare_methods, fit_model
+    from tfpipe.pipeline.compare.results import picture_data, write_results
+
+    check_labels(job)
+    ingested = run_step(ingest, job)
+    compared = run_step(compare_methods, job, ingested)
+    model = run_step(fit_model, job, ingested, compared)
+    overviews = run_step(picture_data, job, compared)
+    summary: Summary = run_step(write_results, job, ingested, compared, model, overviews)
+    return summary
+
+
+def _stages(job: Job, run_step: RunStep) -> Summary:
+    from tfpipe.analysis.protocol.outputs import write_stages
+    from tfpipe.analysis.protocol.steps import compare_groups, measure_stages, windowed
+
+    job = windowed(job)
+    ingested = run_step(ingest, job)
+    measured = run_step(measure_stages, job, ingested)
+    compared = run_step(compare_groups, job, measured)
+    summary: Summary = run_step(write_stages, job, ingested, measured, compared)
+    return summary
+
+
+def _stationarity(job: Job, run_step: RunStep) -> Summary:
+    from tfpipe.analysis.stationarity.decomposition import export_parts, map_variability, with_signals
+    from tfpipe.analysis.stationarity.measurements import index_parts, measure_distances
+    from tfpipe.analysis.stationarity.outputs import write_stationarity
+
+    job = with_signals(job)
+    ingested = run_step(ingest, job)
+    decomposition = run_step(map_variability, job, ingested)
+    run_step(export_parts, job, decomposition)
+    indices = run_step(index_parts, job, decomposition)
+    distances = run_step(measure_distances, job, decomposition)
+    summary: Summary = run_step(write_stationarity, job, ingested, decomposition, indices, distances)
+    return summary
+
+
+COMMANDS: dict[str, Callable[[Job, RunStep], Summary]] = {
+    "ingest": _ingest,
+    "run": _run,
+    "stages": _stages,
+    "stationarity": _stationarity,
+}
+
+
+def open_job(study: Place, options: Options, progress: Progress | None = None) -> AbstractContextManager[Job]:
+    return start_job(load_study(study, options.root), study, options, progress)
+
+
+def execute(
+    command: str,
+    study: Place,
+    options: Options,
+    progress: Progress | None = None,
+    run_step: RunStep = directly,
+) -> Summary:
+    """Run a command on a study file, and return its summary."""
+    with suppress(DamagedChunk), open_job(study, options, progress) as job:
+        return COMMANDS[command](job, run_step)
+    verify(job.store)  # notes all the damage, which ingestion then mends
+    with open_job(study, options, progress) as job:
+        return COMMANDS[command](job, run_step)

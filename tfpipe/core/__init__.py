@@ -1,0 +1,1 @@
+"""What every layer builds on: arrays, settings, registries, cubes and their statistics."""

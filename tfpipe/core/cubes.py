@@ -1,0 +1,183 @@
+"""What the numerical code knows of its data: cubes that are read block by block, and their folds.
+
+Every measure and projection is written as passes over `Cubes`. A pass runs in this process here, and over
+a cluster in `tfpipe.cluster.stored`; the code that asks for it cannot tell the difference.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from tfpipe.core.arrays import Array
+
+T = TypeVar("T")
+Shape = tuple[int, int, int, int]
+Training = tuple[int, ...]
+"""The folds that make up one training set."""
+Features = Callable[[Array], Array] | Array
+"""A function from cubes (n, channel, frequency, time) to features (n, d), or all its results."""
+Consumer = tuple[Features, int, Callable[[Array], T]]
+"""Features, their number, and what to make of the table (segment, d)."""
+Project = Callable[[Array], list[Array]]
+"""From cubes to the features of several consumers."""
+
+ALL = slice(None)
+BLOCK_BYTES = 2**25
+STATISTICS_BYTES = 2**27
+"""What the statistics of one pass may take. Larger jobs are split into several passes."""
+
+
+def add(left: Any, right: Any) -> Any:
+    """Merge two summaries that add up: arrays, or sequences of such summaries."""
+    if isinstance(left, list | tuple):
+        return [add(a, b) for a, b in zip(left, right, strict=True)]
+    return left + right
+
+
+class Cubes(ABC):
+    """float32 values (segment, channel, frequency, time). Bands are numbered through all channels."""
+
+    shape: Shape
+    slabs: Sequence[slice]
+    """Ranges of bands that are cheap to read without the others."""
+
+    @abstractmethod
+    def blocks(self, band_range: slice = ALL) -> Iterator[tuple[Array, Array]]:
+        """Yield segment numbers (n,) and their values (n, band, time), in any order. Do not write to them."""
+
+    def tiles(self, most: int) -> Iterator[slice]:
+        """The slabs, each cut evenly into ranges of `most` bands or fewer."""
+        for slab in self.slabs:
+            height = slab.stop - slab.start
+            step = -(-height // -(-height // max(most, 1)))
+            yield from (
+                slice(band, min(band + step, slab.stop)) for band in range(slab.start, slab.stop, step)
+            )
+
+    def sample(self) -> Array:
+        """Seven segments at most (n, band, time)."""
+        return a_few(next(self.blocks())[1])
+
+    def total(
+        self,
+        summarise: Callable[["Cubes"], Any],
+        merge: Callable[[Any, Any], Any] = add,
+        along: Literal["segments", "slabs"] = "segments",
+    ) -> Any:
+        """One pass: summarise parts that each hold some of the segments (or slabs), and merge."""
+        return summarise(self)
+
+    def by_slabs(self, function: Callable[["Cubes"], T]) -> list[T]:
+        """`function` of parts that each hold all segments of some slabs. It may make passes of its own."""
+        return [function(self)]
+
+    @property
+    def room(self) -> int:
+        """Bytes for the features that one pass makes."""
+        return STATISTICS_BYTES
+
+    def consume(self, consumers: Sequence[Consumer[T]], together: Callable[[list[Any]], Project]) -> list[T]:
+        """The result of each consumer. One pass serves as many as there is room for, applied `together`."""
+        batches: list[list[Consumer[T]]] = []
+        held = 0
+        for consumer in consumers:
+            size = 4 * self.shape[0] * consumer[1]
+            if not batches or held + size > self.room:
+                batches.append([])
+                held = 0
+            batches[-1].append(consumer)
+            held += size
+        results: list[T] = []
+        for batch in batches:
+            functions = [features for features, _, _ in batch if callable(features)]
+            results += self.serve(batch, partial(together, functions) if functions else None)
+        return results
+
+    def serve(self, batch: Sequence[Consumer[T]], prepare: Callable[[], Project] | None) -> list[T]:
+        """One pass of `consume`. `prepare` is None when every consumer brings its table."""
+        tables = map(in_order, self.project(prepare) if prepare else ())
+        return [use(next(tables) if callable(features) else features) for features, _, use in batch]
+
+    def project(self, prepare: Callable[[], Project]) -> list[list[tuple[Array, Array]]]:
+        """For each of the projections, pairs of segment numbers and features."""
+        project = prepare()
+        pieces = [[(index, own) for own in project(self.as_cubes(block))] for index, block in self.blocks()]
+        return [list(own) for own in zip(*pieces, strict=True)]
+
+    def as_cubes(self, block: Array) -> Array:
+        """A block of all bands, as (n, channel, frequency, time)."""
+        return block.reshape(len(block), *self.shape[1:])
+
+
+def a_few(block: Array) -> Array:
+    return block[:: max(1, len(block) // 7)][:7]
+
+
+def in_order(pieces: Sequence[tuple[Array, Array]]) -> Array:
+    """Join pairs of segment numbers and values into the values of segments 0, 1, 2 and so on."""
+    first = pieces[0][1]
+    joined = np.empty((sum(len(index) for index, _ in pieces), *first.shape[1:]), first.dtype)
+    for index, values in pieces:
+        joined[index] = values
+    return joined
+
+
+class ArrayCubes(Cubes):
+    """Cubes in memory. A feature table (segment, d) counts as d bands of one instant."""
+
+    def __init__(self, values: Array) -> None:
+        if values.ndim == 2:
+            values = values[:, None, :, None]
+        segments, channels, bands, times = self.shape = values.shape
+        self.values = np.ascontiguousarray(values, np.float32).reshape(segments, channels * bands, times)
+        step = max(1, BLOCK_BYTES // (4 * segments * times))
+        self.slabs = [slice(i, min(i + step, channels * bands)) for i in range(0, channels * bands, step)]
+
+    def blocks(self, band_range: slice = ALL) -> Iterator[tuple[Array, Array]]:
+        values = self.values[:, band_range]
+        step = max(1, BLOCK_BYTES // values[0].nbytes)
+        for start in range(0, len(values), step):
+            block = values[start : start + step]
+            yield np.arange(start, start + len(block)), block
+
+
+@dataclass(frozen=True)
+class Folding:
+    """The fold and the class of each segment, both numbered from 0."""
+
+    fold: Array
+    labels: Array
+    classes: int
+
+    @classmethod
+    def whole(cls, labels: Array, classes: int) -> "Folding":
+        """All segments in one fold, which is the training set (0,)."""
+        return cls(np.zeros(len(labels), int), labels, classes)
+
+    def rows(self, training: Training) -> Array:
+        """Which segments (bool) the training set holds."""
+        return np.isin(self.fold, training)
+
+    def counts(self, training: Training) -> Array:
+        return np.bincount(self.labels[self.rows(training)], minlength=self.classes)
+
+    def groups(self, trainings: Sequence[Training]) -> tuple[Array, Array]:
+        """The fewest groups of folds that all the training sets are sums of.
+
+        Returns the group of each segment, -1 where no set holds it, and (set, group) membership.
+        """
+        folds = np.arange(self.fold.max() + 1)
+        member = np.array([np.isin(folds, training) for training in trainings])
+        used = member.any(axis=0)
+        patterns, inverse = np.unique(member[:, used], axis=1, return_inverse=True)
+        group = np.full(len(folds), -1)
+        group[used] = inverse.ravel()
+        return group[self.fold], patterns
+
+    def cells(self, group: Array) -> Array:
+        """One number for the group and the class of each segment, -1 where it has no group."""
+        return np.where(group < 0, -1, group * self.classes + self.labels)

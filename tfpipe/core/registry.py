@@ -1,0 +1,149 @@
+"""The one mechanism behind the formats, representations, poolings, measures, reducers and classifiers."""
+
+import re
+import sys
+import threading
+import traceback
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+from tfpipe.core.settings import Settings
+from tfpipe.errors import InputError, reason, suggestion
+
+PLUGIN_GROUP = "tfpipe.plugins"
+
+
+class RegistryEntry(Protocol):
+    """Each entry owns its options, so that adding one changes no class that others share."""
+
+    @property
+    def summary(self) -> str: ...
+
+    @property
+    def options(self) -> type[Settings]: ...
+
+
+E = TypeVar("E", bound=RegistryEntry)
+
+
+class Choice(NamedTuple):
+    """An entry's name, with values for its options."""
+
+    name: str
+    options: Any
+
+
+@dataclass(frozen=True)
+class Extension:
+    """An entry that is not built in. It came from an installed `plugin`, or else from the user's program."""
+
+    what: str
+    name: str
+    version: str
+    """Changes when the entry's results may."""
+    plugin: str | None
+    register: Callable[[], None] | None
+    """Adds the program's entry in another process. A plugin is installed there instead."""
+
+    def adopt(self) -> None:
+        """Have this entry in this process too. Raises LookupError if its plugin is missing or differs."""
+        registry = REGISTRIES[self.what]
+        present = registry.extensions.get(self.name) if self.name in registry else None
+        if present and present.version == self.version:
+            return
+        if self.register is None:
+            fault = "has another version of" if present else "lacks"
+            raise LookupError(f"{fault} the plugin {self.plugin}, which has the {self.what} '{self.name}'")
+        self.register()
+
+
+class Registry(Mapping[str, E]):
+    """Entries by name. Installed plugins are loaded when a name is not found, or all names are asked for."""
+
+    def __init__(self, what: str, built_in: dict[str, E], aliases: Mapping[str, str] | None = None) -> None:
+        self.what, self.aliases = what, dict(aliases or {})
+        self.built_in, self._entries = dict(built_in), dict(built_in)
+        self.extensions: dict[str, Extension] = {}
+        REGISTRIES[what] = self
+
+    def __getitem__(self, name: str) -> E:
+        name = self.aliases.get(name, name)
+        if name not in self._entries:
+            load_plugins()
+        return self._entries[name]
+
+    def __iter__(self) -> Iterator[str]:
+        load_plugins()
+        return iter(list(self._entries))
+
+    def __len__(self) -> int:
+        load_plugins()
+        return len(self._entries)
+
+    def find(self, name: str) -> E:
+        """The entry. Raises InputError, with the nearest name, when there is none."""
+        if name not in self:
+            raise InputError(f"unknown {self.what} '{name}'. {suggestion(str(name), self)}")
+        return self[name]
+
+    def choose(self, name: str, table: Mapping[str, Any], where: str = "") -> Choice:
+        """The entry `name`, with those values of `table` that are its options."""
+        return Choice(self.aliases.get(name, name), self.find(name).options.among(table, where))
+
+    def include(self, built_in: Mapping[str, E]) -> None:
+        """More built-in entries, for a registry whose entries themselves look into it."""
+        self.built_in.update(built_in)
+        self._entries.update(built_in)
+
+    def add(self, name: str, entry: E, version: str, register: Callable[[], None]) -> None:
+        """Add a user's entry, or replace it, as when a notebook's cell runs again."""
+        if not re.fullmatch(r"[a-z][a-z0-9_]*", name) or name == "none":
+            raise InputError(f"'{name}' cannot name a {self.what}. Use small letters, digits and '_'.")
+        if name in self.built_in or name in self.aliases:
+            raise InputError(f"tfpipe has a {self.what} called '{name}'. Give yours another name.")
+        plugin = _calling_plugin()
+        self._entries[name] = entry
+        self.extensions[name] = Extension(self.what, name, version, plugin, None if plugin else register)
+
+    def extensions_among(self, *names: str | None) -> list[Extension]:
+        return [self.extensions[name] for name in names if name and name in self and name in self.extensions]
+
+
+REGISTRIES: dict[str, Registry[Any]] = {}
+"""Those whose modules have been imported, by what they hold."""
+
+
+@cache
+def installed_plugins() -> list[EntryPoint]:
+    return sorted(entry_points(group=PLUGIN_GROUP), key=lambda plugin: plugin.name)
+
+
+_loading = threading.RLock()
+_tried: set[str] = set()
+
+
+def load_plugins() -> None:
+    """Import each plugin once. One that fails gets a warning, and spoils no study that can do without."""
+    with _loading:
+        for plugin in installed_plugins():
+            if plugin.value in _tried:
+                continue
+            _tried.add(plugin.value)
+            try:
+                if callable(loaded := plugin.load()):
+                    loaded()
+            except Exception as error:  # a plugin may raise anything
+                warnings.warn(f"The plugin {plugin.name} cannot be loaded: {reason(error)}", stacklevel=2)
+
+
+def _calling_plugin() -> str | None:
+    """The plugin whose module is registering, whether tfpipe imported it or the user did."""
+    modules = {
+        plugin.module: plugin.dist.name if plugin.dist else plugin.name for plugin in installed_plugins()
+    }
+    callers = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(sys._getframe()))
+    return next((modules[caller] for caller in callers if caller in modules), None)

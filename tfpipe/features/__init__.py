@@ -1,0 +1,1 @@
+"""What turns cubes into features and learns nothing."""

@@ -1,0 +1,1 @@
+"""Files in folders, zips and object stores; and the text and tables in them."""

@@ -1,0 +1,134 @@
+"""A file on disk, in a zip or behind an fsspec URL, found and opened in one way."""
+
+import hashlib
+import os
+import shutil
+import tempfile
+import zipfile
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from functools import lru_cache
+from typing import IO, Any
+
+from tfpipe.errors import InputError
+from tfpipe.io.locations import absolute, explained, file_system, is_url
+
+BLOCK_BYTES = 2**22
+
+
+@dataclass(frozen=True)
+class File:
+    """A file as it was when listed: on disk, in the file system of `url`, or inside the zip `holder`.
+
+    `stamp` changes when the file does; `modified` is in seconds since the epoch.
+    """
+
+    path: str
+    size: int
+    modified: float
+    stamp: str
+    url: str | None = None
+    holder: "File | None" = None
+
+    @property
+    def name(self) -> str:
+        return os.path.basename(self.path)
+
+    @property
+    def suffix(self) -> str:
+        return os.path.splitext(self.path)[1].lower()
+
+    def open(self) -> IO[bytes]:
+        """A stream in which seeking is cheap."""
+        if self.holder:
+            # Seeking backwards in a zip would inflate the member again from its start.
+            copy = tempfile.SpooledTemporaryFile(BLOCK_BYTES)  # noqa: SIM115
+            self._copy_to(copy)
+            copy.seek(0)
+            return copy
+        return self._stream()
+
+    def read(self) -> bytes:
+        with self._stream() as stream:
+            return stream.read()
+
+    def digest(self) -> str:
+        """A hash of the bytes."""
+        total = hashlib.sha256()
+        with self._stream() as stream:
+            while block := stream.read(BLOCK_BYTES):
+                total.update(block)
+        return total.hexdigest()
+
+    def place(self, target: str) -> None:
+        """Make the file appear at the local path `target`, for a library that takes only paths."""
+        if not (self.url or self.holder):
+            with suppress(OSError):
+                return os.symlink(self.path, target)
+        with open(target, "wb") as copy:
+            return self._copy_to(copy)
+
+    def _copy_to(self, copy: IO[bytes]) -> None:
+        with self._stream() as stream:
+            shutil.copyfileobj(stream, copy, BLOCK_BYTES)
+
+    def _stream(self) -> IO[bytes]:
+        if self.holder:
+            return open_zip(self.holder, os.getpid()).open(self.path)
+        if self.url:
+            stream: IO[bytes] = file_system(self.url)[0].open(self.path, "rb", block_size=BLOCK_BYTES)
+            return stream
+        return open(self.path, "rb")
+
+
+@lru_cache(maxsize=4)
+def open_zip(file: File, process: int) -> zipfile.ZipFile:
+    """An open zip, whose directory is read once. Processes must not share its position in the file."""
+    try:
+        return zipfile.ZipFile(file.open() if file.url else file.path)
+    except zipfile.BadZipFile:
+        raise InputError(f"{file.name} is damaged, or is no zip file. Copy it again.") from None
+
+
+def local_file(path: str) -> File:
+    status = os.stat(path)
+    stamp = f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+    return File(path, status.st_size, status.st_mtime, stamp)
+
+
+def _remote_file(url: str, details: dict[str, Any]) -> File:
+    times = ("LastModified", "last_modified", "mtime", "updated", "created")
+    when = next((details[key] for key in times if details.get(key)), 0.0)
+    modified = 0.0
+    with suppress(ValueError):
+        when = datetime.fromisoformat(when) if isinstance(when, str) else when
+        modified = when.timestamp() if isinstance(when, datetime) else float(when)
+    size = details.get("size") or 0
+    stamp = f"{size} {when} {details.get('ETag') or details.get('etag')}"
+    return File(details["name"], size, modified, stamp, url)
+
+
+def single_file(location: str) -> File | None:
+    """The file at a path or URL; None for a folder, or where there is nothing."""
+    if not is_url(location):
+        return local_file(absolute(location)) if os.path.isfile(absolute(location)) else None
+    system, path = file_system(location)
+    try:
+        with explained(location):  # fsspec's `isfile` takes any failure for absence
+            details = system.info(path)
+    except FileNotFoundError:
+        return None
+    return _remote_file(location, details) if details["type"] == "file" else None
+
+
+def remote_files(url: str, deep: bool = True) -> dict[str, File]:
+    """The files below a URL, by their paths from there."""
+    system, root = file_system(url)
+    with explained(url):
+        found = system.find(root, maxdepth=None if deep else 1, detail=True)
+    return {
+        path.removeprefix(root).lstrip("/"): _remote_file(url, details)
+        for path, details in found.items()
+        if path[-1] != "/"
+    }

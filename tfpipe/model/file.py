@@ -1,0 +1,151 @@
+"""model.tfpipe: a zip of a JSON document, NumPy arrays and estimators. It holds no code."""
+
+import io
+import json
+import zipfile
+import zlib
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+import tfpipe
+from tfpipe.archive import ArchiveSettings, Layout
+from tfpipe.core.registry import REGISTRIES, Extension
+from tfpipe.errors import InputError
+from tfpipe.features.pooling import POOLINGS
+from tfpipe.model.estimators import UntrustedType, decode_estimator, encode_estimator
+from tfpipe.model.model import Member, Model
+from tfpipe.reduce.projections import PROJECTIONS
+from tfpipe.segments import SegmentSettings
+from tfpipe.study import Inputs, Representation
+from tfpipe.tfr import KINDS
+
+FORMAT = 2
+DOCUMENT = "model.json"
+OF_THE_TRAINING_ARCHIVE = {"root", "study_folder", "table", "columns", "classes", "events"}
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    RuntimeError,
+    LookupError,
+    TypeError,
+    ValueError,
+)
+
+
+class _Unregistered(InputError):
+    pass
+
+
+def _arrays(member: Member) -> dict[str, dict[str, Any]]:
+    projection = {field.name: getattr(member.projection, field.name) for field in fields(member.projection)}
+    return {"weights": dict(member.weights), "projection": projection, "state": member.fitted}
+
+
+def encode_model(model: Model) -> bytes:
+    kinds = {kind: name for name, kind in PROJECTIONS.items()}
+    document = {
+        "format": FORMAT,
+        "tfpipe": tfpipe.__version__,
+        "archive": model.archive.model_dump(mode="json", exclude=OF_THE_TRAINING_ARCHIVE),
+        "segments": model.segments.model_dump(mode="json"),
+        "layout": model.layout.model_dump(mode="json"),
+        "representations": {
+            name: {
+                "kind": r.kind,
+                "version": KINDS[r.kind].version,
+                "options": r.settings.model_dump(mode="json"),
+            }
+            for name, r in model.representations.items()
+        },
+        "classes": model.classes,
+        "extensions": [{"what": e.what, "name": e.name, "plugin": e.plugin} for e in model.extensions],
+        "members": [
+            {
+                "method": member.keys,
+                "pooling": member.inputs.pooling and member.inputs.pooling.name,
+                "projection": kinds[type(member.projection)],
+                "arrays": {part: list(arrays) for part, arrays in _arrays(member).items()},
+            }
+            for member in model.members
+        ],
+    }
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:  # a bare ZipInfo has a fixed date: one model, one file
+        archive.writestr(zipfile.ZipInfo(DOCUMENT), json.dumps(document, indent=1))
+        for number, member in enumerate(model.members):
+            for part, arrays in _arrays(member).items():
+                for name, value in arrays.items():
+                    _write(archive, f"{number}/{part}/{name}", value)
+    return content.getvalue()
+
+
+def decode_model(content: bytes, name: str) -> Model:
+    """Raises InputError, which calls the file `name`, unless every part is there and its checksum holds."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            document = json.loads(archive.read(DOCUMENT))
+            if (found := document["format"]) <= FORMAT:
+                return _model(document, archive)
+    except (UntrustedType, _Unregistered) as error:
+        raise InputError(f"{name} cannot be loaded: {error}") from None
+    except _DAMAGE as error:
+        raise InputError(
+            f"{name} is damaged, or is not a tfpipe model ({error}). Copy it again, or rerun the study."
+        ) from None
+    raise InputError(f"{name} has format {found}, from a later tfpipe. Upgrade tfpipe.")
+
+
+def _write(archive: zipfile.ZipFile, path: str, value: Any) -> None:
+    if hasattr(value, "get_params"):
+        archive.writestr(zipfile.ZipInfo(f"{path}.skops"), encode_estimator(value))
+        return
+    with archive.open(zipfile.ZipInfo(f"{path}.npy"), "w", force_zip64=True) as file:
+        np.lib.format.write_array(file, np.asarray(value), allow_pickle=False)
+
+
+def _read(archive: zipfile.ZipFile, path: str) -> Any:
+    if f"{path}.skops" in archive.NameToInfo:
+        return decode_estimator(archive.read(f"{path}.skops"))
+    return np.lib.format.read_array(io.BytesIO(archive.read(f"{path}.npy")), allow_pickle=False)
+
+
+def _registered(what: str, name: str, plugin: str | None) -> Extension:
+    if found := REGISTRIES[what].extensions_among(name):
+        return found[0]
+    remedy = (
+        f"Install the plugin {plugin}." if plugin else "Register it first, as the program that trained did."
+    )
+    raise _Unregistered(f"it needs the {what} '{name}'. {remedy}")
+
+
+def _member(document: dict[str, Any], archive: zipfile.ZipFile, number: int) -> Member:
+    parts = {
+        part: {name: _read(archive, f"{number}/{part}/{name}") for name in names}
+        for part, names in document["arrays"].items()
+    }
+    keys = document["method"]
+    first = keys["reducer"].split("+")[0]
+    pooling = document.get("pooling", first if first in POOLINGS else None)
+    projection = PROJECTIONS[document["projection"]](**parts["projection"])
+    return Member(keys, Inputs.of(pooling, **keys), parts["weights"], projection, parts["state"])
+
+
+def _model(document: dict[str, Any], archive: zipfile.ZipFile) -> Model:
+    extensions = [_registered(**needed) for needed in document.get("extensions", ())]
+    members = [_member(member, archive, number) for number, member in enumerate(document["members"])]
+    return Model(
+        ArchiveSettings.parse(document["archive"]),
+        SegmentSettings.parse(document["segments"]),
+        Layout.model_validate(document["layout"]),
+        {
+            n: Representation.of(n, {"kind": r["kind"], **r["options"]})
+            for n, r in document["representations"].items()
+        },
+        document["classes"],
+        members,
+        extensions,
+    )

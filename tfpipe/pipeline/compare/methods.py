@@ -1,0 +1,230 @@
+"""The steps after ingestion: the sweep over methods, and fitting the chosen ones to everything."""
+
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+import tfpipe
+from tfpipe.archive.listing import formats_of
+from tfpipe.cluster.client import Call
+from tfpipe.cluster.placement import Views
+from tfpipe.core.cubes import Cubes, Folding, Training
+from tfpipe.core.settings import digest
+from tfpipe.errors import InputError
+from tfpipe.evaluate.comparison import Comparison, compare
+from tfpipe.evaluate.folds import Design, check_classes, make_design
+from tfpipe.evaluate.sweep import Outcome, Outcomes, fit_method, sweep
+from tfpipe.features.pooling import POOLINGS
+from tfpipe.model.model import Member, Model
+from tfpipe.pipeline.compare.checkpoint import Checkpoint
+from tfpipe.pipeline.ingest.update import Ingested
+from tfpipe.pipeline.job import Job
+from tfpipe.study import Method
+from tfpipe.study.defaults import AVERAGE, default_methods
+from tfpipe.study.grid import expand
+from tfpipe.tfr import KINDS
+
+SETS_PER_TASK = 16
+"""More share more of their statistics; fewer spread better, and lose less in a crash."""
+
+
+@dataclass(frozen=True)
+class Compared:
+    views: Views
+    comparison: Comparison
+    methods: list[Method]
+    computed: int
+    """Methods that were not found whole among the outcomes of an earlier run."""
+
+
+def check_labels(job: Job) -> None:
+    """Fail before any work if the listing already shows that the classes cannot be compared."""
+    if job.study.archive.events is None and job.listing.entries:
+        rows = [
+            {"subject": "", **e.columns, "record": e.name}
+            for e in job.listing.entries
+            if e.columns.get("label")
+        ]
+        check_classes(pd.DataFrame(rows).fillna(""), job.study.evaluation)
+
+
+def emptied_classes(job: Job, ingested: Ingested) -> list[str]:
+    """A warning for each class that lost over half its records, as when all of it has another sample rate."""
+    records: dict[str, list[str]] = {}
+    for entry in job.listing.entries:
+        if label := entry.columns.get("label"):
+            records.setdefault(label, []).append(entry.name)
+    lost = {label: [name for name in names if name in ingested.skipped] for label, names in records.items()}
+    return [
+        f"Class '{label}' lost {len(names)} of its {len(records[label])} records. "
+        f"{names[0]}: {ingested.skipped[names[0]]}"
+        for label, names in lost.items()
+        if 2 * len(names) > len(records[label])
+    ]
+
+
+def compare_methods(job: Job, ingested: Ingested) -> Compared:
+    study, evaluation = job.study, job.study.evaluation
+    labelled = (ingested.table["label"] != "").to_numpy()
+    table = ingested.table[labelled].reset_index(drop=True)
+    views = Views(
+        job.cluster,
+        job.store,
+        job.writer.state.groups,
+        {name: catalog["_row"].to_numpy()[labelled] for name, catalog in ingested.catalogs.items()},
+    )
+    order, names = list(study.archive.classes), list(ingested.representations)
+    emptied = emptied_classes(job, ingested)
+    try:
+        design = make_design(table, evaluation, order, evaluation.nested)
+    except InputError as error:
+        raise InputError(" ".join([*emptied, str(error)])) from None
+    balanced = design.metric == "balanced_accuracy"
+    methods = expand(study.methods or default_methods(ingested.layout, names, len(table), balanced), names)
+    average = evaluation.average or (1 if study.methods else AVERAGE)
+    if len({method.key for method in methods}) <= average:  # there is nothing to choose
+        design = replace(design, splits=[replace(split, inner=()) for split in design.splits])
+    work = _Sweep(job, views, design, table, methods)
+    computed = work.run()
+    return Compared(
+        views, compare(design, table, methods, work.outcomes, evaluation.nested, average), methods, computed
+    )
+
+
+class _Sweep:
+    def __init__(
+        self, job: Job, views: Views, design: Design, table: pd.DataFrame, methods: list[Method]
+    ) -> None:
+        self.cluster, self.views, self.design = job.cluster, views, design
+        self.methods = {method.key: method for method in methods}
+        data = hashlib.sha256(
+            "".join(table["_content"].tolist()).encode() + table["start"].to_numpy().tobytes()
+        )
+        data.update(design.labels.tobytes() + b"".join(folding.fold.tobytes() for folding in design.foldings))
+        self.checkpoint = Checkpoint(job.out, digest(tfpipe.__version__, data.hexdigest()))
+        groups = job.writer.state.groups
+        self.saved_as = {
+            key: digest(key, [groups[name].recipe for name in method.representations])
+            for key, method in self.methods.items()
+        }
+        self.trainings = [design.trainings(folding) for folding in range(len(design.foldings))]
+        self.outcomes: dict[tuple[str, int, Training], Outcome | str] = {}
+        self.total = len(self.methods) * sum(map(len, self.trainings))
+
+    def run(self) -> int:
+        """Fill `outcomes`. Returns how many methods had anything left to compute."""
+        saved = self.checkpoint.load()
+        missing: dict[tuple[object, int], dict[Training, list[Method]]] = {}
+        for key, method in self.methods.items():
+            for folding, trainings in enumerate(self.trainings):
+                for training, outer in trainings.items():
+                    found = saved.get((self.saved_as[key], folding, training))
+                    if found and (found.scores is not None or not outer):
+                        self.outcomes[key, folding, training] = found
+                    else:
+                        missing.setdefault((method.inputs, folding), {}).setdefault(training, []).append(
+                            method
+                        )
+        self._take(0, {})
+        with threadpool_limits(1):  # the client's matrices are small, and BLAS threads spin while they wait
+            for folding, future in self.cluster.as_done(self._calls(missing)):
+                self._take(folding, future.result())
+        return len({method.key for sets in missing.values() for own in sets.values() for method in own})
+
+    def _take(self, folding: int, outcomes: Outcomes) -> None:
+        self.outcomes |= {(key, folding, training): outcome for (key, training), outcome in outcomes.items()}
+        self.checkpoint.save(
+            {
+                (self.saved_as[key], folding, training): outcome
+                for (key, training), outcome in outcomes.items()
+                if isinstance(outcome, Outcome)
+            }
+        )
+        self.cluster.progress("Comparing methods", len(self.outcomes), self.total)
+
+    def _largest_first(self, item: tuple[object, dict[Training, list[Method]]]) -> tuple[int, str]:
+        """So that the small tasks fill the gaps at the end."""
+        method, groups = next(iter(item[1].values()))[0], self.views.groups
+        return 0 if method.pooling else -groups[method.representations[0]].cube_bytes, repr(item[0])
+
+    def _calls(
+        self, missing: dict[tuple[object, int], dict[Training, list[Method]]]
+    ) -> Iterator[tuple[int, Call]]:
+        """Tasks for the workers. A view that needs the whole cluster is swept from here instead."""
+        whole = None
+        for (seen, number), wanted in sorted(missing.items(), key=self._largest_first):
+            folding, first = self.design.foldings[number], next(iter(wanted.values()))[0]
+            weights = dict(
+                zip(wanted, self.views.part_weights(first.inputs, folding, list(wanted)), strict=True)
+            )
+            if first.part == "whole" and (whole is None or whole[0] != seen):
+                whole = seen, self.views.view(first.inputs, {})
+            shared = whole[1] if whole and first.part == "whole" else None
+            if shared is None or first.pooling:
+                size = 1
+            elif shared.spread:
+                size = 2 * SETS_PER_TASK
+            else:
+                size = _even(
+                    len(wanted),
+                    max(-(-self.cluster.threads // len(missing)), -(-len(wanted) // SETS_PER_TASK)),
+                )
+            for methods, sets in _by_methods(wanted):
+                for start in range(0, len(sets), size):
+                    trainings = {
+                        training: self.trainings[number][training] for training in sets[start : start + size]
+                    }
+                    view = shared or self.views.view(first.inputs, weights[sets[start]])
+                    if view.spread:
+                        for outcomes in sweep(view.spread, folding, trainings, methods):
+                            self._take(number, outcomes)
+                    else:
+                        yield number, view.call(partial(_sweep_all, folding, trainings, methods))
+
+
+def _even(items: int, pieces: int) -> int:
+    return -(-items // pieces)
+
+
+def _by_methods(wanted: Mapping[Training, list[Method]]) -> list[tuple[list[Method], list[Training]]]:
+    alike: dict[tuple[str, ...], tuple[list[Method], list[Training]]] = {}
+    for training, methods in wanted.items():
+        alike.setdefault(tuple(method.key for method in methods), (methods, []))[1].append(training)
+    return list(alike.values())
+
+
+def _sweep_all(
+    folding: Folding, trainings: dict[Training, bool], methods: Sequence[Method], cubes: Cubes
+) -> Outcomes:
+    return {
+        key: outcome
+        for outcomes in sweep(cubes, folding, trainings, methods)
+        for key, outcome in outcomes.items()
+    }
+
+
+def fit_model(job: Job, ingested: Ingested, compared: Compared) -> Model:
+    comparison, views, members = compared.comparison, compared.views, []
+    design = comparison.trials.design
+    folding = Folding.whole(design.labels, len(design.classes))
+    chosen = comparison.ranking[: comparison.average]
+    for done, method in enumerate(chosen):
+        job.cluster.progress("Fitting the model", done, len(chosen))
+        weights = views.part_weights(method.inputs, folding, [(0,)])[0]
+        fitted = views.run(
+            method.inputs, weights, partial(fit_method, folding=folding, training=(0,), method=method)
+        )
+        members.append(Member(method.used, method.inputs, weights, *fitted))
+    job.cluster.progress("Fitting the model", len(chosen), len(chosen))
+    used = {name: ingested.representations[name] for method in chosen for name in method.representations}
+    extensions = [
+        *formats_of(job.study.archive, job.listing.entries),
+        *KINDS.extensions_among(*(representation.kind for representation in used.values())),
+        *POOLINGS.extensions_among(*dict.fromkeys(method.pooling for method in chosen)),
+    ]
+    study = job.study
+    return Model(study.archive, study.segments, ingested.layout, used, design.classes, members, extensions)

@@ -1,0 +1,116 @@
+"""The last steps of a comparison: the pictures of the data, and the files in the output folder."""
+
+from typing import Any
+
+import numpy as np
+
+from tfpipe.core.cubes import Cubes, Folding
+from tfpipe.core.moments import gather_moments
+from tfpipe.evaluate.comparison import selection_stability
+from tfpipe.evaluate.pitfalls import pitfalls
+from tfpipe.model.file import encode_model
+from tfpipe.model.model import Model
+from tfpipe.pipeline.compare.methods import Compared, emptied_classes
+from tfpipe.pipeline.ingest.update import Ingested
+from tfpipe.pipeline.job import Job
+from tfpipe.pipeline.summary import ingestion_summary, write_summary, write_table
+from tfpipe.relevance import relevance_of
+from tfpipe.report.overview import Overview
+
+MOST_PICTURED = 3
+
+
+def picture_data(job: Job, compared: Compared) -> list[Overview]:
+    """Class means and a relevance map of the best representations, over all segments. No score uses them."""
+    design, ranking = compared.comparison.trials.design, compared.comparison.ranking
+    folding = Folding.whole(design.labels, len(design.classes))
+    planes = {name for name, group in job.writer.state.groups.items() if min(group.cube_shape[1:]) > 1}
+    ranked = list(dict.fromkeys(name for method in ranking for name in method.representations))
+    names = ([name for name in ranked if name in planes] or ranked)[:MOST_PICTURED]
+    overviews = []
+    for done, name in enumerate(names):
+        job.cluster.progress("Mapping relevance", done, len(names))
+        own = [method for method in ranking if name in method.representations]
+        method = next((method for method in own if method.relevance != "none"), own[0])
+        measure = "correlation" if method.relevance == "none" else method.relevance
+        cubes, group = compared.views.spread(name, method.scale), job.writer.state.groups[name]
+        relevance = relevance_of(cubes, folding, [(0,)], measure, **method.options)[0]
+        axes = np.array(group.frequency), np.array(group.time)
+        means = _class_means(cubes, folding)
+        overviews.append(
+            Overview(name, method.scale, measure, group.attributes, group.channels, *axes, means, relevance)
+        )
+    job.cluster.progress("Mapping relevance", len(names), len(names))
+    return overviews
+
+
+def _class_means(cubes: Cubes, folding: Folding) -> Any:
+    _, offsets, mean = gather_moments(cubes, folding, [(0,)]).of(0)
+    return (offsets + mean).reshape(-1, *cubes.shape[1:])
+
+
+def write_results(
+    job: Job, ingested: Ingested, compared: Compared, model: Model, overviews: list[Overview]
+) -> dict[str, Any]:
+    from tfpipe.report.comparison import comparison_page
+
+    comparison = compared.comparison
+    trials, design = comparison.trials, comparison.trials.design
+    failed = int((comparison.results["error"] != "").sum())
+    warnings = emptied_classes(job, ingested) + pitfalls(design, trials.table, ingested.facts)
+    if failed:
+        warnings.append(
+            f"{failed} of {len(compared.methods)} methods failed. results.csv gives each one's reason."
+        )
+    if (
+        comparison.nested
+        and len(comparison.ranking) > comparison.average
+        and not all(s.inner for s in design.splits)
+    ):
+        warnings.append(
+            f"Some splits have too few {design.unit}s for inner folds, and took the grid's first method."
+        )
+    summary = ingestion_summary(job, ingested, trials.table)
+    summary |= {
+        "warnings": warnings,
+        "classes": dict(zip(design.classes, np.bincount(design.labels), strict=True)),
+        "subjects": int(trials.table["subject"][trials.table["subject"] != ""].nunique()),
+        "evaluation": {
+            "scheme": job.study.evaluation.scheme,
+            "splits": len(design.splits),
+            "grouped_by": design.unit,
+            "metric": design.metric,
+            "average": comparison.average,
+        },
+        "methods": {"count": len(compared.methods), "computed": compared.computed, "failed": failed},
+        "chance": trials.chance(),
+        "best": comparison.best,
+        "nested": comparison.nested,
+        "stability": selection_stability(comparison),
+        "axes": comparison.effects.to_dict("records"),
+        "model": [method.describe() for method in comparison.ranking[: comparison.average]],
+    }
+    summary["headline"] = _headline(summary)
+    write_table(job, "results.csv", comparison.results)
+    write_table(job, "predictions.csv", trials.predictions(comparison.scores))
+    write_table(job, "records.csv", trials.by("record", comparison.scores))
+    if design.unit == "subject":
+        write_table(job, "subjects.csv", trials.by("subject", comparison.scores))
+    else:
+        job.out.remove(["subjects.csv"])
+    job.out.write("model.tfpipe", encode_model(model))
+    job.out.write("report.html", comparison_page(summary, comparison, overviews).encode())
+    return write_summary(job, summary)
+
+
+def _headline(summary: dict[str, Any]) -> list[list[str]]:
+    metric, rows = summary["evaluation"]["metric"], [["", "accuracy", "balanced", ""]]
+    remarks = {"best": f"optimistic: {summary['best']['description']}", "chance": ""}
+    if nested := summary["nested"]:
+        low, high = nested[f"{metric}_interval"]
+        remarks = {"nested": f"95% interval of {metric.replace('_', ' ')}: {low:.1%} to {high:.1%}"} | remarks
+    for name, remark in remarks.items():
+        rows.append(
+            [name, f"{summary[name]['accuracy']:.1%}", f"{summary[name]['balanced_accuracy']:.1%}", remark]
+        )
+    return rows

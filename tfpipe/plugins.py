@@ -1,0 +1,133 @@
+"""Adding formats, representations, poolings, measures, reducers and classifiers. docs/plugins.md shows how.
+
+Call these in a program before it runs a study, or in the module that a package names in the entry-point
+group `tfpipe.plugins`. A function's further parameters, and an estimator's, become keys of the study. Stored
+results are computed again when the function's source changes; raise `version` when what it calls does.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from tfpipe.archive.readers import FORMATS, Format
+from tfpipe.archive.readers.function import FunctionRecording
+from tfpipe.classify import CLASSIFIERS, Classifier
+from tfpipe.classify.estimator import fit_estimator, score_estimator
+from tfpipe.core.adapters import UserOptions, estimator_options, function_options, version_of
+from tfpipe.core.arrays import Array
+from tfpipe.errors import InputError
+from tfpipe.features.pooling import POOLINGS, Pooling, PoolingInput
+from tfpipe.reduce import REDUCERS, TRANSFORMERS, Reducer
+from tfpipe.relevance.measures import MEASURES, BandStatistics, Measure
+from tfpipe.study.methods import MethodKeys
+from tfpipe.tfr import KINDS, Kind
+from tfpipe.tfr.function import function_plan
+
+
+def _summary(code: Any) -> str:
+    if hasattr(code, "get_params"):
+        return type(code).__name__
+    return str((code.__doc__ or getattr(code, "__name__", "")).strip().partition("\n")[0].rstrip("."))
+
+
+def register_format(
+    name: str, function: Callable[..., Any], suffixes: str | Sequence[str], *, version: int = 1
+) -> None:
+    """Read files that end in `suffixes` with `function(file)`, which gets the file open for reading bytes.
+
+    It returns `(samples, sample_rate, names, units)`: an array (channel, sample), the rate in Hz or None,
+    and the channels' names and units. The last two may be left out.
+    """
+    endings = tuple(
+        "." + s.lower().lstrip(".") for s in ([suffixes] if isinstance(suffixes, str) else suffixes)
+    )
+    options = function_options("format", name, function, 1, ())
+    entry = Format(endings, partial(FunctionRecording, function), options=options)
+    again = partial(register_format, name, function, endings, version=version)
+    FORMATS.add(name, entry, version_of(function, version), again)
+
+
+def register_representation(
+    name: str,
+    function: Callable[..., Any],
+    *,
+    quantity: Literal["power", "amplitude", "other"] = "power",
+    units: str = "unit^2/Hz",
+    version: int = 1,
+) -> None:
+    """Add a kind. `function(signal, sample_rate)` returns `(frequency, time, values)` for one signal.
+
+    The axes are in Hz and seconds, and `values` is real, of shape (frequency, time). No logarithm or root is
+    taken of the quantity "other".
+    """
+    if quantity not in ("power", "amplitude", "other"):
+        raise InputError(f"quantity is '{quantity}'. Choose from: power, amplitude, other.")
+    options, stamp = function_options("kind", name, function, 2, ["kind"]), version_of(function, version)
+    entry = Kind(
+        partial(function_plan, function, units), options, _summary(function), quantity, version=stamp
+    )
+    again = partial(register_representation, name, function, quantity=quantity, units=units, version=version)
+    KINDS.add(name, entry, stamp, again)
+
+
+def register_pooling(name: str, function: Callable[..., Any], *, version: int = 1) -> None:
+    """Add a pooling. `function(cubes, frequency)` returns features (segment, channel, feature).
+
+    `cubes` is (segment, channel, frequency, time), on the method's scale. Features that belong to no one
+    channel may come as (segment, feature). A segment's features must not depend on the other segments.
+    """
+
+    def pooled(cube: PoolingInput) -> Array:
+        return np.asarray(function(cube.levels.copy(), cube.frequency, **cube.options.arguments()))
+
+    if name in REDUCERS:
+        raise InputError(f"there is a reducer called '{name}'. Give the pooling another name.")
+    options = function_options("pooling", name, function, 2, MethodKeys.model_fields)
+    again = partial(register_pooling, name, function, version=version)
+    POOLINGS.add(name, Pooling(_summary(function), (pooled,), options), version_of(function, version), again)
+
+
+def register_measure(name: str, function: Callable[..., Any], *, version: int = 1) -> None:
+    """Add a measure of relevance. `function(X, y)` scores each column of X by itself, as `f_classif` does."""
+
+    def maps(statistics: BandStatistics, options: UserOptions) -> Array:
+        values, folding, found = statistics.values(), statistics.folding, []
+        for rows in map(folding.rows, statistics.trainings):
+            scores = function(values[rows], folding.labels[rows], **options.arguments())
+            found.append(scores[0] if isinstance(scores, tuple) else scores)
+        return np.asarray(np.nan_to_num(np.array(found, float)))
+
+    options = function_options("measure", name, function, 2, MethodKeys.model_fields)
+    again = partial(register_measure, name, function, version=version)
+    MEASURES.add(
+        name, Measure(_summary(function), maps, options, gathers=True), version_of(function, version), again
+    )
+
+
+def register_reducer(name: str, transformer: Any, *, version: int = 1) -> None:
+    """Add a scikit-learn transformer as a reducer of the kept points."""
+    _require(transformer, "transform", "transformer", "FastICA()")
+    if name in POOLINGS:
+        raise InputError(f"there is a pooling called '{name}'. Give the reducer another name.")
+    options: Any = estimator_options("reducer", name, transformer, MethodKeys.model_fields)
+    again = partial(register_reducer, name, options.template, version=version)
+    entry = Reducer(_summary(transformer), TRANSFORMERS, options)
+    REDUCERS.add(name, entry, version_of(options.template, version), again)
+
+
+def register_classifier(name: str, classifier: Any, *, version: int = 1) -> None:
+    """Add a scikit-learn classifier, or a pipeline that ends in one."""
+    _require(classifier, "predict", "classifier", "ExtraTreesClassifier()")
+    options = estimator_options("classifier", name, classifier, MethodKeys.model_fields)
+    again = partial(register_classifier, name, options.template, version=version)
+    entry = Classifier(_summary(classifier), fit_estimator, score_estimator, options, standardize=False)
+    CLASSIFIERS.add(name, entry, version_of(options.template, version), again)
+
+
+def _require(estimator: Any, method: str, what: str, example: str) -> None:
+    if isinstance(estimator, type) or not all(hasattr(estimator, m) for m in ("get_params", "fit", method)):
+        raise InputError(
+            f"{estimator!r} is no scikit-learn {what}. Give one such as {example}, with the brackets."
+        )

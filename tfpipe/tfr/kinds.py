@@ -1,0 +1,49 @@
+"""The built-in kinds of representation."""
+
+import numpy as np
+
+from tfpipe.tfr import dwt, dynamic, kernels, morlet, parametric, spectrogram
+from tfpipe.tfr.cohen import distribution
+from tfpipe.tfr.coupling import coupling
+from tfpipe.tfr.grid import Grid, GridOptions, cell_means
+from tfpipe.tfr.plans import Plan
+from tfpipe.tfr.registry import Kind
+
+
+def _samples(options: GridOptions, samples: int, sample_rate: float) -> Plan:
+    grid = Grid(samples, sample_rate, np.zeros(1), min(options.times or samples, samples))
+    if grid.times == samples:
+        return Plan(grid.frequency, grid.time, "unit", samples, lambda signal: signal[None])
+    means = cell_means(grid.edges, samples)
+    return Plan(grid.frequency, grid.time, "unit", samples, lambda signal: (means @ signal)[None])
+
+
+BUILT_IN = {
+    "stft": Kind(spectrogram.stft, spectrogram.StftOptions, "Spectrogram"),
+    "multitaper": Kind(
+        spectrogram.multitaper, spectrogram.MultitaperOptions, "Spectrogram of several tapers"
+    ),
+    "cwt": Kind(morlet.cwt, morlet.CwtOptions, "Scalogram of Morlet wavelets"),
+    "wigner_ville": Kind(distribution, kernels.WignerVille, "Wigner-Ville, unsmoothed"),
+    "pseudo_wigner_ville": Kind(distribution, kernels.PseudoWignerVille, "Wigner-Ville, lag window"),
+    "smoothed_wigner_ville": Kind(distribution, kernels.SmoothedWignerVille, "Wigner-Ville, two windows"),
+    "margenau_hill": Kind(distribution, kernels.MargenauHill, "Margenau-Hill, unsmoothed"),
+    "pseudo_margenau_hill": Kind(distribution, kernels.PseudoMargenauHill, "Margenau-Hill, lag window"),
+    "rihaczek": Kind(distribution, kernels.Rihaczek, "Magnitude of Rihaczek's distribution"),
+    "born_jordan": Kind(distribution, kernels.BornJordan, "Born-Jordan: sinc kernel"),
+    "butterworth": Kind(distribution, kernels.Butterworth, "Butterworth low-pass kernel"),
+    "choi_williams": Kind(distribution, kernels.ChoiWilliams, "Choi-Williams: Gaussian kernel"),
+    "generalized_rectangular": Kind(distribution, kernels.GeneralizedRectangular, "Ideal low-pass kernel"),
+    "reduced_interference": Kind(distribution, kernels.ReducedInterference, "Hamming-tapered cone kernel"),
+    "zhao_atlas_marks": Kind(distribution, kernels.ZhaoAtlasMarks, "Zhao-Atlas-Marks: cone kernel"),
+    "tar": Kind(parametric.model_spectrum, parametric.TarOptions, "Time-varying autoregressive spectrum"),
+    "tarma": Kind(parametric.model_spectrum, parametric.TarmaOptions, "Time-varying ARMA spectrum"),
+    "centroids": Kind(dynamic.centroids, dynamic.CentroidOptions, "Mean frequency per band", "other", "band"),
+    "centroid_energy": Kind(
+        dynamic.centroid_energy, dynamic.CentroidEnergyOptions, "Power around each centroid", rows="band"
+    ),
+    "cepstrum": Kind(dynamic.cepstrum, dynamic.CepstrumOptions, "Linear cepstrum", "other", "coefficient"),
+    "coupling": Kind(coupling, GridOptions, "Wave shape and coupling of octaves", "other", "coefficient"),
+    "dwt": Kind(dwt.dwt, dwt.DwtOptions, "Discrete wavelet transform", "amplitude", "level"),
+    "signal": Kind(_samples, GridOptions, "The samples themselves", "amplitude", "level"),
+}
