@@ -1,4 +1,4 @@
-"""Time every representation on one core, beside SciPy's spectrogram and tftb's smoothed Wigner-Ville.
+"""Time every kind on one core, beside SciPy's spectrogram and FFT and tftb's smoothed Wigner-Ville.
 
     .venv/bin/python benchmarks/transforms.py [--no-tftb]
 
@@ -18,15 +18,24 @@ from functools import partial
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
 
+import numba  # noqa: E402
 import numpy as np  # noqa: E402
 from environments import peer_python  # noqa: E402
+from scipy.fft import rfft  # noqa: E402
 from scipy.signal import spectrogram  # noqa: E402
 
-from tfpipe.tfr import KINDS, cohen, transform  # noqa: E402
+from tfpipe.arrays import Array  # noqa: E402
+from tfpipe.tfr import KINDS, cohen, plan, transform  # noqa: E402
+from tfpipe.tfr.grid import Grid  # noqa: E402
+from tfpipe.tfr.plans import Plan, density_plan  # noqa: E402
+from tfpipe.tfr.windows import taper  # noqa: E402
 
 RATE = 173.61
 SIGNAL = np.random.default_rng(0).normal(size=4096)
 ROUNDS = 15
+FRAMES_PER_CALL = 128
+# A name, the window's length, the number of frequencies, and the least ratio that justifies tfr/frames.py.
+FFT_JOBS = [("stft", 512, 256, 1.5), ("257 frequencies", 512, 257, 0), ("window of 64", 64, 256, 0)]
 TFTB_JOB = """
 import time, timeit
 import numpy as np
@@ -47,6 +56,59 @@ def job(kind: str) -> Callable[[], object]:
         options |= {"window_samples": 512, "window": "gaussian"}
     known = KINDS[kind].options.model_fields
     return partial(transform, SIGNAL, RATE, kind, **{key: options[key] for key in options if key in known})
+
+
+@numba.njit(fastmath=True)
+def fill_frames(padded: Array, starts: Array, window: Array, frames: Array) -> None:
+    """Tapered frames (T, size). What is longer than the FFT wraps around, which is exact at its bins."""
+    size = frames.shape[1]
+    for number in range(len(starts)):
+        samples, frame = padded[starts[number] :], frames[number]
+        for sample in range(min(size, len(window))):
+            frame[sample] = samples[sample] * window[sample]
+        for sample in range(size, len(window)):
+            frame[sample - size] += samples[sample] * window[sample]
+
+
+@numba.njit(fastmath=True)
+def square(parts: Array, power: Array) -> None:
+    """The power (T * F,) of alternating real and imaginary parts."""
+    for place in range(len(power)):
+        power[place] = parts[2 * place] ** 2 + parts[2 * place + 1] ** 2
+
+
+def library_stft(grid: Grid, window: Array) -> Plan:
+    """The `stft` of a fine grid over the full band, from SciPy's float32 FFT between two compiled loops.
+
+    This beats SciPy's FFT with NumPy around it, and a longer FFT with interpolation between its bins.
+    """
+    length = len(window)
+    window = (window * np.sqrt(2 / np.sum(window**2))).astype(np.float32)
+    starts = np.floor(grid.instants(1) - (length - 1) / 2 + 0.5).astype(int) + length
+
+    def estimate(signal: Array) -> Array:
+        padded = np.zeros(grid.samples + 2 * length, np.float32)
+        padded[length:-length] = signal
+        frames = np.zeros((FRAMES_PER_CALL, round(1 / grid.step)), np.float32)
+        power = np.empty((grid.times, len(grid.frequency)), np.float32)
+        for first in range(0, grid.times, FRAMES_PER_CALL):
+            some = slice(first, first + FRAMES_PER_CALL)
+            fill_frames(padded, starts[some], window, frames)
+            square(rfft(frames).view(np.float32).ravel(), power[some].ravel())
+        return power.T
+
+    return density_plan(grid, estimate)
+
+
+def fft_jobs(name: str, length: int, freqs: int) -> dict[str, Callable[[], object]]:
+    """One Gaussian spectrogram from the FFT of tfr/frames.py and from SciPy's, checked to be the same."""
+    options = KINDS["stft"].options.parse(
+        {"window": "gaussian", "window_samples": length, "freqs": freqs, "times": 512}, "stft"
+    )
+    own = plan("stft", options, len(SIGNAL), RATE)
+    library = library_stft(Grid.of(options, len(SIGNAL), RATE), taper("gaussian", length))
+    np.testing.assert_allclose(library(SIGNAL), own(SIGNAL), atol=1e-5 * own(SIGNAL).max())
+    return {f"own FFT, {name}": partial(own, SIGNAL), f"SciPy FFT, {name}": partial(library, SIGNAL)}
 
 
 def best_times(jobs: dict[str, Callable[[], object]]) -> dict[str, float]:
@@ -88,11 +150,13 @@ def main() -> int:
         jobs[f"SciPy {dtype}"] = partial(
             spectrogram, padded, RATE, ("gaussian", 102.2), 512, 504, detrend=False
         )
+    for name, length, freqs, _ in FFT_JOBS:
+        jobs |= fft_jobs(name, length, freqs)
     seconds = best_times(jobs)
     if not arguments.no_tftb:
         seconds["tftb"] = tftb_time()
     for name, value in seconds.items():
-        print(f"{name:26}{value * 1e3:9.2f} ms")
+        print(f"{name:28}{value * 1e3:9.2f} ms")
 
     smoothed = "smoothed_wigner_ville"
     windowed = [
@@ -104,6 +168,7 @@ def main() -> int:
         ("tftb", smoothed, 300, np.inf),
         ("SciPy float64", "stft", 2, np.inf),
         ("SciPy float32", "stft", 0, np.inf),
+        *((f"SciPy FFT, {name}", f"own FFT, {name}", least, np.inf) for name, _, _, least in FFT_JOBS),
         (max(windowed, key=seconds.__getitem__), smoothed, 0, 3),
         ("tar", smoothed, 0, 5),
     ]
@@ -114,11 +179,11 @@ def main() -> int:
             ratio = seconds[above] / seconds[below]
             target = f"at least {least}" if least else f"at most {most}" if most < np.inf else "none"
             missed |= not least <= ratio <= most
-            print(f"{above + ' / ' + below:50}{ratio:8.1f}   target: {target}")
+            print(f"{above + ' / ' + below:56}{ratio:8.2f}   target: {target}")
 
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         peak = pool.apply(peak_memory)
-    print(f"{'peak memory, 30 s at 2 kHz, MB':50}{peak:8.0f}   target: at most 1000")
+    print(f"{'peak memory, 30 s at 2 kHz, MB':56}{peak:8.0f}   target: at most 1000")
     return int(missed or peak > 1000)
 
 
