@@ -1,6 +1,6 @@
-"""What the inner loops are made of: a decorator, and short vectors that live in the processor's registers.
+"""What the inner loops are made of: two decorators, and short vectors that live in the processor's registers.
 
-The loops here are too short for the compiler to vectorise well by itself. `load` reads `lanes` consecutive
+Some loops are too short for the compiler to vectorise well by itself. `load` reads `lanes` consecutive
 values, the four operators work on such vectors (a number counts in every lane), and `store` writes one back.
 LLVM maps them onto whatever vector instructions the processor has. Nothing checks bounds: callers pad.
 
@@ -25,6 +25,17 @@ index = cast(Callable[[int], int], numba.uintp)
 def compiled(function: Function) -> Function:
     """Compile on first use, keep the result on disk, and run without the interpreter's lock."""
     return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+
+def vectorised(function: Function) -> Function:
+    """`compiled`, and free to reorder sums, so that the compiler can vectorise a loop that adds up.
+
+    Callers inline it. Otherwise the process that compiles it and those that load it from disk can run
+    different copies, which round differently.
+    """
+    freedom = {"reassoc", "contract"}
+    decorate = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=freedom, forceinline=True)
+    return cast(Function, decorate(function))
 
 
 def _intrinsic(typer: Callable[..., Any]) -> Any:

@@ -6,7 +6,6 @@ from functools import cache
 from typing import Any, Literal, Self
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field, model_validator
 
 from tfpipe.core.arrays import Array
@@ -36,15 +35,17 @@ class CwtOptions(GridOptions):
 class _Bank:
     """Wavelets whose output is taken at every `stride`th of `size` samples.
 
-    `responses` (rows, bins) begin at the FFT bins `starts`; `means` (T, size / stride) averages over cells.
+    `gains` (rows, 2 * bins), each given twice, begin at the FFT bins `starts`. `weights` (T, width) average
+    the output's power over cells, from the points `firsts` (T,) on.
     """
 
     rows: Array
     size: int
     stride: int
     starts: Array
-    responses: Array
-    means: Any
+    gains: Array
+    firsts: Array
+    weights: Array
 
 
 def cwt(options: CwtOptions, samples: int, sample_rate: float) -> Plan:
@@ -62,19 +63,22 @@ def cwt(options: CwtOptions, samples: int, sample_rate: float) -> Plan:
     def estimate(signal: Array) -> Array:
         from scipy import fft
 
-        single = signal.astype(np.float32).reshape(-1, samples)
-        spectra = {size: np.tile(fft.fft(single, size), 2) for size in {bank.size for bank in banks()}}
+        from tfpipe.tfr.filter_bank import band_spectra, cell_power
+
+        sizes = {bank.size for bank in banks()}
+        single = np.zeros((signal.size // samples, max(sizes)), np.float32)
+        single[:, :samples] = signal
+        spectra = {size: fft.rfft(single[:, :size]) for size in sizes}
         density = np.empty((len(single), len(grid.frequency), grid.times), np.float32)
         for bank in banks():
             # Moving a band down to bin 0 changes only the phase of its output.
-            bands = sliding_window_view(spectra[bank.size], bank.responses.shape[1], axis=1)[:, bank.starts]
-            bands *= bank.responses
-            output = fft.ifft(bands, bank.size // bank.stride, norm="forward", overwrite_x=True)
-            power = np.square(np.abs(output)).reshape(-1, output.shape[-1])
-            density[:, bank.rows] = (bank.means @ power.T).T.reshape(len(single), -1, grid.times)
+            points = bank.size // bank.stride
+            bands = band_spectra(spectra[bank.size], bank.size, bank.starts, bank.gains, points)
+            outputs = fft.ifft(bands, norm="forward", overwrite_x=True)
+            cell_power(outputs, bank.firsts, bank.weights, bank.rows, density)
         return density.reshape(*signal.shape[:-1], *density.shape[1:])
 
-    return density_plan(grid, estimate, max(1, 4 * _BLOCK // (samples * len(grid.frequency))))
+    return density_plan(grid, estimate, max(1, 7 * _BLOCK // (samples * len(grid.frequency))))
 
 
 def _banks(grid: Grid, widths: Array) -> list[_Bank]:
@@ -93,6 +97,7 @@ def _banks(grid: Grid, widths: Array) -> list[_Bank]:
         points = fft.next_fast_len(math.ceil(padded / stride), real=True)
         size = points * stride
         means = cell_means(grid.edges, grid.samples) @ _interpolation(grid.samples, stride, points)
+        firsts, weights = _banded(means)
         for rows in np.array_split(members, min(len(members), math.ceil(len(members) * points / _BLOCK))):
             bins = min(points, math.ceil(2 * _REACH * widths[rows].max() * size))
             starts = np.rint(grid.cycles[rows] * size - (bins - 1) / 2).astype(int)
@@ -101,8 +106,21 @@ def _banks(grid: Grid, widths: Array) -> list[_Bank]:
             gains = sum(np.exp(-0.5 * ((distance + turn) / widths[rows, None]) ** 2) for turn in (-1, 0, 1))
             gains = np.where(gains < 1e-9, 0, gains)
             gains *= np.sqrt(2 / size / np.sum(gains**2, axis=1, keepdims=True))
-            banks.append(_Bank(rows, size, stride, starts % size, gains.astype(np.float32), means))
+            twice = gains.astype(np.float32).repeat(2, axis=1)
+            banks.append(_Bank(rows, size, stride, starts, twice, firsts, weights))
     return banks
+
+
+def _banded(means: Any) -> tuple[Array, Array]:
+    """A sparse matrix (T, points) as the first columns (T,) and the values (T, width) of equal runs."""
+    entries, points = means.tocoo(), means.shape[1]
+    firsts = np.minimum.reduceat(means.indices, means.indptr[:-1]).astype(np.intp)
+    needed = int(np.max(entries.col - firsts[entries.row])) + 1
+    width = min(points, 8 * math.ceil(needed / 8))  # whole vectors
+    firsts = np.minimum(firsts, points - width)
+    weights = np.zeros((len(firsts), width), np.float32)
+    weights[entries.row, entries.col - firsts[entries.row]] = entries.data
+    return firsts, weights
 
 
 def _interpolation(samples: int, stride: int, points: int) -> Any:
