@@ -1,9 +1,14 @@
 """Wave shape and coupling: against the definition, and on waves whose shape is known."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
 from tfpipe.tfr import transform
+from tfpipe.tfr.band_statistics import _log
 
 NOISE = np.random.default_rng(0).normal(size=512)
 BANDS = 6  # from 0.35 cycles per sample down to four cycles in 512 samples
@@ -47,3 +52,24 @@ def test_cells_are_analysed_alone_and_long_ones_in_pieces():
     long = np.random.default_rng(1).normal(size=40_000)
     np.testing.assert_allclose(statistics(long)[:, 0], statistics(long, times=2).mean(axis=1), atol=1e-6)
     assert statistics(NOISE[:20], times=100).shape[1] == 2
+
+
+def test_a_flat_or_straight_cell_gives_zeros():
+    rows = statistics(np.concatenate([np.full(129, 3.0), NOISE[:129], np.arange(129.0)]), times=3)
+    assert rows.any(axis=0).tolist() == [False, True, False]
+
+
+def test_the_logarithm_is_exact_to_float32():
+    values = np.geomspace(0.05, 200, 2000, dtype=np.float32)
+    np.testing.assert_allclose([_log(value) for value in values], np.log(values, dtype=float), rtol=3e-7)
+
+
+def test_the_process_that_compiles_and_the_next_round_alike(tmp_path):
+    code = (
+        "import numpy as np; from tfpipe.tfr import KINDS, plan; "
+        "signals = np.random.default_rng(0).normal(size=(9, 1001)); "
+        "print(plan('coupling', KINDS['coupling'].options(), 1001, 1.0)(signals).tobytes().hex())"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (subprocess.check_output([sys.executable, "-c", code], env=environment) for _ in range(2))
+    assert first == second

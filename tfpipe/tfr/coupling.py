@@ -15,8 +15,8 @@ _WIDTH = 0.6
 _CYCLES = 4
 _MOST_BANDS = 10
 _LONGEST = 2**15
-_FLOOR = 0.05
-"""Added to an envelope of unit mean square before its logarithm."""
+_BLOCK = 2**18
+"""Signals are stacked until their bands hold this many values."""
 
 
 def coupling(options: GridOptions, samples: int, sample_rate: float) -> Plan:
@@ -33,41 +33,21 @@ def coupling(options: GridOptions, samples: int, sample_rate: float) -> Plan:
     centres = top / 2.0 ** np.arange(np.clip(octaves + 1, 1, _MOST_BANDS))[::-1]
     distance = np.log(np.arange(1, size // 2 + 1) / size / centres[:, None]) / _WIDTH
     gains = np.pad(np.exp(-0.5 * np.minimum(distance**2, 80)), ((0, 0), (1, 0))).astype(np.float32)
-    apart = np.arange(len(centres)) - np.arange(len(centres))[:, None]
-    pairs = np.nonzero(apart >= 0), np.nonzero(apart > 0), np.nonzero(apart == 1)
-    rows = len(_statistics(np.ones((len(centres), 2), np.complex64), *pairs))
+    count = len(centres)
+    starts, gains = np.zeros(count, int), gains.repeat(2, axis=1)
+    rows = 3 * count + count * (count + 1) + count * (count - 1) // 2 + 2 * (count - 1)
 
     def compute(signal: Array) -> Array:
-        total = np.zeros((rows, times), np.float32)
+        from tfpipe.tfr.band_statistics import add_statistics, levelled
+        from tfpipe.tfr.filter_bank import band_spectra
+
+        signals = signal.reshape(-1, samples)
+        total = np.zeros((times, len(signals), rows), np.float32)
         for number in range(pieces):
-            piece = signal[number * samples // pieces :][:length]
-            level = piece - piece[0] - (piece[-1] - piece[0]) * ramp  # ends that meet make no false edge
-            if (peak := np.abs(level).max()) > 0:
-                bands = fft.ifft(fft.rfft((level / peak).astype(np.float32), size) * gains, size)
-                total[:, number * times // pieces] += _statistics(bands[:, :length], *pairs)
-        return total / (pieces // times)
+            level = levelled(signals, number * samples // pieces, ramp, size)
+            bands = fft.ifft(band_spectra(fft.rfft(level), size, starts, gains, size), overwrite_x=True)
+            add_statistics(bands, length, np.asarray(level.any(axis=1)), total[number * times // pieces])
+        return total.transpose(1, 2, 0).reshape(*signal.shape[:-1], rows, times) / (pieces // times)
 
-    return Plan(np.arange(rows, dtype=float), grid.time, "1", samples, compute)
-
-
-def _statistics(
-    bands: Array, with_own: tuple[Array, ...], distinct: tuple[Array, ...], neighbours: tuple[Array, ...]
-) -> Array:
-    """From analytic bands (band, sample), low to high, and three sets of (lower, higher) pairs of them."""
-    count, length = bands.shape
-    envelope = np.abs(bands) + np.float32(1e-12)
-    gain = np.sqrt(length / np.vecdot(envelope, envelope))[:, None]
-    bands, envelope = bands * gain, envelope * gain
-    swings = np.concatenate([envelope, np.log(envelope + _FLOOR)])
-    means = swings.mean(axis=1)
-    swings -= means[:, None]
-    swings /= np.sqrt(np.vecdot(swings, swings) / length + 1e-6)[:, None]
-    by_phase = (bands @ swings[:count].T)[with_own] / length
-    together = (swings[count:] @ swings[count:].T)[distinct] / length
-    doubled = bands * bands * (1 / envelope)
-    harmonic = np.vecdot(bands[neighbours[1]], doubled[neighbours[0]]) / length
-    power = np.square(envelope)
-    peakedness = np.log(np.vecdot(power, power) / length)
-    return np.concatenate(
-        [means, peakedness, by_phase.real, by_phase.imag, together, harmonic.real, harmonic.imag]
-    )
+    stack = max(1, _BLOCK // max(count * size, samples))
+    return Plan(np.arange(rows, dtype=float), grid.time, "1", samples, compute, stack)
