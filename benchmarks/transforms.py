@@ -24,7 +24,7 @@ from environments import peer_python  # noqa: E402
 from scipy.fft import rfft  # noqa: E402
 from scipy.signal import spectrogram  # noqa: E402
 
-from tfpipe.arrays import Array  # noqa: E402
+from tfpipe.core.arrays import Array  # noqa: E402
 from tfpipe.tfr import KINDS, cohen, plan, transform  # noqa: E402
 from tfpipe.tfr.grid import Grid  # noqa: E402
 from tfpipe.tfr.plans import Plan, density_plan  # noqa: E402

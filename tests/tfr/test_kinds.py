@@ -143,10 +143,14 @@ def test_errors_name_the_cause_or_the_remedy(signal, kind, options, message):
         transform(signal, RATE, kind, **options)
 
 
-def test_stacked_signals_are_exactly_what_they_are_alone():
-    signals = np.random.default_rng(0).normal(size=(37, 1001))
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [("cwt", {}), ("coupling", {}), ("coupling", {"times": 3}), ("signal", {}), ("signal", {"times": 77})],
+)
+def test_stacked_signals_are_exactly_what_they_are_alone(kind, options):
+    signals = np.random.default_rng(0).normal(size=(157, 1001))
     signals[5] = 3
-    ready = plan("cwt", KINDS["cwt"].options(), 1001, RATE)
+    ready = plan(kind, KINDS[kind].options(**options), 1001, RATE)
     assert 1 < ready.stack < len(signals)
     np.testing.assert_array_equal(ready(signals), [ready(signal) for signal in signals])
     signals[30, 7] = np.inf

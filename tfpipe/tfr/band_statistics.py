@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.tfr.compiled import compiled, vectorised
 
 _FLOOR = np.float32(0.05)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tfpipe.arrays import Array
+from tfpipe.core.arrays import Array
 from tfpipe.tfr.compiled import compiled, index, vectorised
 
 

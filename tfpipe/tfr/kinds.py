@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tfpipe.core.arrays import Array
 from tfpipe.tfr import dwt, dynamic, kernels, morlet, parametric, spectrogram
 from tfpipe.tfr.cohen import distribution
 from tfpipe.tfr.coupling import coupling
@@ -12,10 +13,12 @@ from tfpipe.tfr.registry import Kind
 
 def _samples(options: GridOptions, samples: int, sample_rate: float) -> Plan:
     grid = Grid(samples, sample_rate, np.zeros(1), min(options.times or samples, samples))
-    if grid.times == samples:
-        return Plan(grid.frequency, grid.time, "unit", samples, lambda signal: signal[None])
-    means = cell_means(grid.edges, samples)
-    return Plan(grid.frequency, grid.time, "unit", samples, lambda signal: (means @ signal)[None])
+    means = cell_means(grid.edges, samples) if grid.times < samples else None
+
+    def compute(signal: Array) -> Array:
+        return (signal if means is None else (means @ signal.T).T)[..., None, :]
+
+    return Plan(grid.frequency, grid.time, "unit", samples, compute, stack=max(1, 2**16 // samples))
 
 
 BUILT_IN = {
