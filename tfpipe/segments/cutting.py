@@ -134,12 +134,13 @@ def _cut(
         values = piece.values
         if low < 0 or high > stretch.samples:
             values = np.pad(values, [(0, 0), (max(0, -low), max(0, high - stretch.samples))], mode="reflect")
-        signals = np.empty((int(good.sum()), len(values), samples))
-        for signal, first, last in zip(signals, firsts[group][good], lasts[group][good], strict=True):
-            part = normalize(values[:, first - low : last - low], settings.normalize)
-            signal[:, : last - first] = part
-            if last - first < samples:
-                signal[:, last - first :] = part.mean(axis=1, keepdims=True)
+        signals = np.empty((int(good.sum()), len(values), samples), np.float32)
+        with np.errstate(over="ignore"):
+            for signal, first, last in zip(signals, firsts[group][good], lasts[group][good], strict=True):
+                part = normalize(values[:, first - low : last - low], settings.normalize)
+                signal[:, : last - first] = part
+                if last - first < samples:
+                    signal[:, last - first :] = part.mean(axis=1, keepdims=True)
         yield _finish(
             starts[group][good], signals, lost | {MISSING: int(missing.sum()), FLAT: int(flat.sum())}
         )
@@ -148,7 +149,7 @@ def _cut(
 
 def _finish(starts: Array, signals: Array, dropped: dict[str, int]) -> Batch:
     with np.errstate(over="ignore"):
-        signals = signals.astype(np.float32)
+        signals = signals.astype(np.float32, copy=False)
     finite = np.isfinite(signals).all(axis=(1, 2))
     if not finite.all():
         dropped = dropped | {"values too large for float32": int((~finite).sum())}
