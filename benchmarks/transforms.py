@@ -34,6 +34,9 @@ RATE = 173.61
 SIGNAL = np.random.default_rng(0).normal(size=4096)
 ROUNDS = 15
 FRAMES_PER_CALL = 128
+WINDOWS = np.random.default_rng(0).normal(size=(16, 19, 1000)).astype(np.float32)
+# What the default study computes of 19-channel EEG at 250 Hz in windows of 4 s.
+WINDOW_OPTIONS = {"cwt": {"fmin": 1.0, "freqs": 14, "times": 32, "cycles": 8}, "coupling": {}, "signal": {}}
 # A name, the window's length, the number of frequencies, and the least ratio that justifies tfr/frames.py.
 FFT_JOBS = [("stft", 512, 256, 1.5), ("257 frequencies", 512, 257, 0), ("window of 64", 64, 256, 0)]
 TFTB_JOB = """
@@ -157,6 +160,14 @@ def main() -> int:
         seconds["tftb"] = tftb_time()
     for name, value in seconds.items():
         print(f"{name:28}{value * 1e3:9.2f} ms")
+
+    plans = {
+        kind: plan(kind, KINDS[kind].options.parse(options, kind), WINDOWS.shape[-1], 250.0)
+        for kind, options in WINDOW_OPTIONS.items()
+    }
+    print()
+    for kind, value in best_times({kind: partial(ready, WINDOWS) for kind, ready in plans.items()}).items():
+        print(f"{kind + ', 4 s of EEG':28}{value * 1e6 / WINDOWS[..., 0].size:9.1f} us per channel")
 
     smoothed = "smoothed_wigner_ville"
     windowed = [
