@@ -1,5 +1,6 @@
 """Archive, store and output on moto's S3 server."""
 
+import fsspec
 import json
 import sys
 
@@ -147,10 +148,9 @@ def test_a_missing_bucket_is_named(study, capsys):
     assert "bucket of s3://nowhere" in capsys.readouterr().err
 
 
-def test_a_silent_server_is_not_taken_for_an_empty_store():
+def test_a_silent_server_is_not_taken_for_an_empty_store(monkeypatch):
+    silent = {"endpoint_url": f"http://127.0.0.1:{free_port()}"}
+    monkeypatch.setitem(fsspec.config.conf, "s3", silent | {"config_kwargs": {"retries": {"max_attempts": 0}}})
     store = Folder("s3://lab/out/store.zarr")
-    store.__dict__["fs"] = s3fs.S3FileSystem(
-        endpoint_url=f"http://127.0.0.1:{free_port()}", config_kwargs={"retries": {"total_max_attempts": 1}}
-    )
     with pytest.raises(Unreachable):
         store.exists("zarr.json")
