@@ -1,24 +1,37 @@
 """R peaks of an ECG, from the energy of its slope against a level that follows the recording."""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from tfpipe.core.arrays import Array
+from tfpipe.segments.bands import band_pass
 from tfpipe.segments.conditioning import SampleReader
 from tfpipe.segments.quality import bridge
 
 LOWEST_RATE = 50.0  # Hz
-QRS_BAND = (7.0, 22.0)  # Hz
 QRS_SECONDS = 0.1
 REFRACTORY_SECONDS = 0.22
 T_WAVE_SECONDS = 0.36
 BLOCK_SECONDS = 2.0  # holds a beat at any rate above 30 a minute
-THRESHOLD, SECOND_THRESHOLD = 0.4, 0.2  # shares of the local height of a QRS complex
+SECOND_THRESHOLD = 0.2  # where a beat is overdue
 PIECE_BLOCKS, MARGIN_BLOCKS = 150, 10
 
 
-def r_peaks(ecg: SampleReader) -> Array:
+class Detector(NamedTuple):
+    """The band of the QRS complex in Hz, and the fraction of the local QRS height that a beat must pass."""
+
+    band: tuple[float, float]
+    threshold: float
+
+
+DETECTORS = {1: Detector((7.0, 22.0), 0.4), 2: Detector((5.0, 22.0), 0.3)}
+"""By version. The first misses many wide, ventricular beats; models that were trained on it still need it."""
+DETECTOR_VERSION = max(DETECTORS)
+
+
+def r_peaks(ecg: SampleReader, version: int = DETECTOR_VERSION) -> Array:
     """Seconds of the R peaks of a one-channel source of either polarity, read five minutes at a time."""
     block = round(BLOCK_SECONDS * ecg.sample_rate)
     piece, margin = PIECE_BLOCKS * block, MARGIN_BLOCKS * block
@@ -26,16 +39,16 @@ def r_peaks(ecg: SampleReader) -> Array:
     for first in range(0, ecg.samples if ecg.samples >= block else 0, piece):
         low = max(0, first - margin)
         samples, _ = bridge(ecg.read(low, min(ecg.samples, first + piece + margin)), 0)
-        peaks = low + _detect(samples[0], ecg.sample_rate, block)
+        peaks = low + _detect(samples[0], ecg.sample_rate, block, DETECTORS[version])
         found.append(peaks[(peaks >= first) & (peaks < first + piece)])
     return np.unique(np.concatenate(found)) / ecg.sample_rate
 
 
-def _detect(ecg: Array, rate: float, block: int) -> Array:
+def _detect(ecg: Array, rate: float, block: int, detector: Detector) -> Array:
     """Positions of the R peaks in `ecg` (n,), in samples and their fractions."""
     from scipy import ndimage, signal
 
-    band = signal.sosfiltfilt(signal.butter(2, QRS_BAND, "bandpass", fs=rate, output="sos"), ecg)
+    band = band_pass(ecg, rate, *detector.band)
     energy = ndimage.uniform_filter1d(np.gradient(band) ** 2, round(QRS_SECONDS * rate))
     envelope = np.sqrt(np.maximum(energy, 0))
     tallest = np.maximum.reduceat(envelope, np.arange(0, len(ecg), block))
@@ -44,15 +57,15 @@ def _detect(ecg: Array, rate: float, block: int) -> Array:
     level = np.maximum(level, max(0.1 * np.quantile(level, 0.9), 1e-9 * np.abs(ecg).max(), 1e-300))
     candidates, _ = signal.find_peaks(envelope, distance=round(REFRACTORY_SECONDS * rate))
     heights = envelope[candidates] / level[candidates // block]
-    beats = candidates[_choose(candidates / rate, heights)]
+    beats = candidates[_choose(candidates / rate, heights, detector.threshold)]
     return _locate(ecg, beats, rate) if len(beats) else np.empty(0)
 
 
-def _choose(times: Array, heights: Array) -> Array:
+def _choose(times: Array, heights: Array, threshold: float) -> Array:
     """Which candidates are beats: tall ones that are no T wave, and lower ones where a beat is overdue."""
     from scipy.ndimage import median_filter
 
-    chosen = heights > THRESHOLD
+    chosen = heights > threshold
     tall = np.flatnonzero(chosen)
     close = np.diff(times[tall]) < T_WAVE_SECONDS
     ratio = heights[tall[1:]] / heights[tall[:-1]]
@@ -72,10 +85,7 @@ def _choose(times: Array, heights: Array) -> Array:
 
 def _locate(ecg: Array, beats: Array, rate: float) -> Array:
     """The tip of each complex, on the side to which most of them point."""
-    from scipy import signal
-
-    sos = signal.butter(2, (1.0, min(40.0, 0.45 * rate)), "bandpass", fs=rate, output="sos")
-    clean = signal.sosfiltfilt(sos, ecg)
+    clean = band_pass(ecg, rate, 1.0, 40.0)
     reach = round(0.75 * QRS_SECONDS * rate)
     around = np.clip(beats[:, None] + np.arange(-reach, reach + 1), 1, len(ecg) - 2)
     # An R wave is preferred to an S wave of about its size, so that the choice holds from piece to piece.

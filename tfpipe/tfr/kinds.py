@@ -7,6 +7,7 @@ from tfpipe.tfr import dwt, dynamic, kernels, morlet, parametric, spectrogram
 from tfpipe.tfr.cohen import distribution
 from tfpipe.tfr.coupling import coupling
 from tfpipe.tfr.grid import Grid, GridOptions, cell_means
+from tfpipe.tfr.heart import kinds as heart
 from tfpipe.tfr.plans import Plan
 from tfpipe.tfr.registry import Kind
 
@@ -47,6 +48,9 @@ BUILT_IN = {
     ),
     "cepstrum": Kind(dynamic.cepstrum, dynamic.CepstrumOptions, "Linear cepstrum", "other", "coefficient"),
     "coupling": Kind(coupling, GridOptions, "Wave shape and coupling of octaves", "other", "coefficient"),
+    "rhythm": Kind(heart.rhythm, heart.RhythmOptions, "Heart rhythm and beat shape", "other", "coefficient"),
+    "median_beat": Kind(heart.median_beat, heart.BeatOptions, "The median heart beat", "amplitude", "level"),
+    "median_beat_cwt": Kind(heart.median_beat_cwt, heart.BeatOptions, "Median beat's scalogram", rows="band"),
     "dwt": Kind(dwt.dwt, dwt.DwtOptions, "Discrete wavelet transform", "amplitude", "level"),
     "signal": Kind(_samples, GridOptions, "The samples themselves", "amplitude", "level"),
 }

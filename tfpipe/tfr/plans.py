@@ -20,6 +20,7 @@ class Plan:
     `compute` takes one finite float64 signal (samples,) to (F, T). Signals go through it one at a time: the
     working memory stays in the processor's cache, and no result depends on the rest of its batch. Where the
     calls cost more than the arithmetic, `stack` is above 1 and `compute` also takes that many at once.
+    `names` (F,) says what each row is, where the rows are no frequencies.
     """
 
     frequency: Array
@@ -28,6 +29,7 @@ class Plan:
     samples: int
     compute: Estimator
     stack: int = 1
+    names: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         self.frequency.flags.writeable = self.time.flags.writeable = False
