@@ -10,10 +10,10 @@ import numpy as np
 
 from tfpipe.archive.channels import Channel
 from tfpipe.archive.listing import Entry
-from tfpipe.archive.marks import is_table, read_marks, seconds_per_value
 from tfpipe.archive.readers.clock import is_time
 from tfpipe.archive.readers.numbers import NumberColumns
-from tfpipe.archive.recording import NO_RATE, Recording, open_recording
+from tfpipe.archive.marks import is_table, is_wfdb_text, read_marks, seconds_per_value
+from tfpipe.archive.recording import NO_RATE, Mark, Recording, open_recording
 from tfpipe.archive.settings import ArchiveSettings
 from tfpipe.core.arrays import Array
 from tfpipe.errors import InputError
@@ -51,31 +51,49 @@ def _from_times(times: Array) -> Beats:
     return Beats(times, np.diff(times, prepend=np.nan))
 
 
+def _from_marks(marks: list[Mark]) -> Beats:
+    return _from_times(np.array([mark.onset for mark in marks]))
+
+
 @contextmanager
 def open_beats(
     entry: Entry, archive: ArchiveSettings, segments: SegmentSettings
 ) -> Iterator[tuple[Recording | None, Beats | None]]:
     """The recording, unless it is only a list of beats; and the beats, unless they are to be detected."""
     settings = archive.beats
-    if segments.rr and entry.format == "text" and not (settings.file or settings.channel):
-        yield None, _read_list(entry.file, archive, archive.sample_rate, own=True)
+    is_list = entry.beats == entry.file or not (settings.file or settings.channel)
+    if segments.rr and entry.format == "text" and is_list:
+        if is_wfdb_text(entry.file, settings):
+            yield None, _from_marks(read_marks(entry, archive, settings, entry.file, None))
+        else:
+            yield None, _read_list(entry.file, archive, archive.sample_rate, own=True)
         return
-    if settings.file and not entry.beats:
+    if settings.file and not (entry.beats or settings.channel):
         raise InputError(
-            f"There is no file '{settings.file}' with its beats. Add it, or correct [archive.beats]."
+            f"There is no file '{some(settings.templates)}' with its beats. Add it, or set `channel` in "
+            "[archive.beats] to detect them where it is missing."
         )
+    is_marked = bool(entry.beats or (settings.only and not settings.file))
     with open_recording(entry, archive) as recording:
         beats = None
-        if entry.beats and is_table(entry.beats) and not (settings.only or settings.record):
+        if (
+            entry.beats
+            and is_table(entry.beats)
+            and not (settings.only or settings.record or is_wfdb_text(entry.beats, settings))
+        ):
             beats = _read_list(entry.beats, archive, recording.channels[0].sample_rate, own=False)
-        elif entry.beats or settings.only:
-            marks = read_marks(entry, archive, settings, entry.beats, recording)
-            beats = _from_times(np.array([mark.onset for mark in marks]))
-        elif segments.rr and entry.format in ("npy", "mat") and (settings.unit or not recording.frame_rate):
+        elif is_marked:
+            beats = _from_marks(read_marks(entry, archive, settings, entry.beats, recording))
+        elif (
+            segments.rr
+            and entry.format in ("npy", "mat")
+            and not settings.file
+            and (settings.unit or not recording.frame_rate)
+        ):
             values = recording.read(range(len(recording.channels)), 0, recording.frames).T
             names = [channel.name for channel in recording.channels]
             beats = _interpret(names, values, archive, archive.sample_rate, own=True)
-        yield (None if beats and not (entry.beats or settings.only) else recording), beats
+        yield (None if beats and not is_marked else recording), beats
 
 
 def ecg_channel(recording: Recording, archive: ArchiveSettings) -> int:

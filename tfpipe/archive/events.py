@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tfpipe.archive.codes import BEAT_CODES
 from tfpipe.archive.facts import Facts
 from tfpipe.archive.labels import classes_of
 from tfpipe.archive.layout import Layout
@@ -9,7 +10,7 @@ from tfpipe.archive.listing import Entry
 from tfpipe.archive.settings import ArchiveSettings
 from tfpipe.core.arrays import Array
 
-BEAT_SECONDS = 0.15  # a beat is labelled by what follows its mark for this long
+BEAT_SECONDS = 0.15  # a beat takes an annotation this near, or else what follows its mark for this long
 _ROUNDING = 1e-6
 
 
@@ -26,7 +27,7 @@ def label_segments(
     span = {"beat": BEAT_SECONDS, "record": min(layout.seconds, facts.seconds)}.get(
         layout.kind, layout.seconds
     )
-    class_of = classes_of({label for _, _, label in facts.events}, archive.classes)
+    class_of = classes_of({label for _, _, label in facts.events}, archive.classes, facts.codes)
     grouped: dict[str, list[tuple[float, float]]] = {}
     for onset, duration, label in facts.events:
         if label in class_of:
@@ -34,6 +35,12 @@ def label_segments(
     background = settings.background
     if background:
         background = classes_of([background], archive.classes).get(background, background)
+    if layout.kind == "beat" and classes_of(BEAT_CODES, archive.classes, BEAT_CODES):
+        codes = BEAT_CODES.intersection(facts.codes)
+        if beats := [
+            (onset, label) for onset, length, label in facts.events if label in codes and not length
+        ]:
+            return [class_of.get(code, background) for code in _nearest(beats, begins)]
     if not grouped:
         return [background] * len(starts)
     names = list(grouped)
@@ -45,6 +52,14 @@ def label_segments(
         names[best] if sure else background if share < _ROUNDING else None
         for best, sure, share in zip(shares.argmax(axis=0), decided, most, strict=True)
     ]
+
+
+def _nearest(beats: list[tuple[float, str]], times: Array) -> list[str]:
+    """The code of the annotated beat at each of `times` (n,) seconds, or "" where none is near."""
+    onsets = np.array([onset for onset, _ in beats])
+    nearest = np.searchsorted((onsets[:-1] + onsets[1:]) / 2, times)
+    near = np.abs(onsets[nearest] - times) <= BEAT_SECONDS
+    return [beats[index][1] if found else "" for index, found in zip(nearest, near, strict=True)]
 
 
 def _covered(events: Array, begins: Array, span: float, enough: float) -> Array:

@@ -20,13 +20,15 @@ from tfpipe.segments import SegmentSettings
 class Facts:
     """`content` is a hash of what shapes the samples. `seconds` runs to the end of the record's clock, and
     `unbroken` is its longest part without a break; both are 0 without a sample rate. `events` holds
-    (onset, duration, label) in seconds, in order of onset, before classes are applied."""
+    (onset, duration, label) in seconds, in order of onset, before classes are applied; `codes` are
+    those of its labels that are WFDB codes."""
 
     content: str
     channels: tuple[Channel, ...]
     seconds: float
     unbroken: float
     events: list[tuple[float, float, str]] = field(default_factory=list)
+    codes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "channels", _shared(self.channels))
@@ -67,7 +69,7 @@ def survey(entry: Entry, archive: ArchiveSettings, segments: SegmentSettings) ->
         spans = beats.spans(source) if beats else source.spans() if source else []
         total.update(repr(spans).encode())
         channels = source.channels if source and segments.beats else [RR_CHANNEL]
-        return _facts(entry, archive, source, total.hexdigest(), channels, spans)
+        return _facts(entry, archive, source, total.hexdigest(), channels, spans, segments.beats)
 
 
 def require_samples(recording: Recording) -> None:
@@ -86,12 +88,15 @@ def _facts(
     content: str,
     channels: list[Channel],
     spans: list[tuple[float, float]],
+    per_beat: bool = False,
 ) -> Facts:
     seconds = sum(spans[-1])
+    events, codes = read_events(entry, archive, recording, seconds, per_beat)
     return Facts(
         content=content[:32],
         channels=tuple(channels),
         seconds=seconds,
         unbroken=max(length for _, length in spans),
-        events=read_events(entry, archive, recording, seconds),
+        events=events,
+        codes=codes,
     )

@@ -3,8 +3,9 @@
 import os
 import posixpath
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
+from tfpipe.archive.codes import matching_codes
 from tfpipe.archive.settings import ArchiveSettings
 from tfpipe.errors import InputError, suggestion
 from tfpipe.io.files import File
@@ -47,9 +48,9 @@ def find_tables(tree: Tree, archive: ArchiveSettings) -> dict[str, File]:
 
 def record_keys(path: str) -> list[str]:
     """The ways in which a table may name the file at `path`, the most exact first."""
-    path = name_key(path)
-    stem = posixpath.splitext(path)[0]
-    return [path, stem, posixpath.basename(path), posixpath.basename(stem)]
+    parts = name_key(path).split("/")
+    tails = ["/".join(parts[first:]) for first in range(len(parts))]
+    return [key for tail in tails for key in (tail, posixpath.splitext(tail)[0])]
 
 
 def cell_key(cell: str) -> str:
@@ -198,11 +199,20 @@ def _merge_subjects(columns: Columns) -> None:
             row["subject"] = first(row["subject"])
 
 
-def unify_spelling(columns: Columns, name: str) -> None:
+def merge_listed_subjects(columns: Columns, people: Iterable[Sequence[str]]) -> None:
+    """Give each person's first id to the records that have any of that person's ids."""
+    for ids in people:
+        keys = set(map(name_key, ids))
+        for row in columns.values():
+            if "subject" in row and name_key(row["subject"]) in keys:
+                row["subject"] = ids[0]
+
+
+def unify_spelling(columns: Columns, name: str, keep_letters: bool = False) -> None:
     """Values of the column `name` that differ only in letter case take their commonest spelling."""
     spelling = usual_spelling(row[name] for row in columns.values() if name in row)
     for row in columns.values():
-        if name in row:
+        if name in row and not (keep_letters and len(row[name]) == 1):
             row[name] = spelling[row[name]]
 
 
@@ -212,14 +222,29 @@ def usual_spelling(values: Iterable[str]) -> dict[str, str]:
     return {value: usual[name_key(value)] for value in counts}
 
 
-def classes_of(labels: Collection[str], classes: Mapping[str, Iterable[str]]) -> dict[str, str]:
-    """The class of each of `labels` that has one. A label that is spelt out wins over a glob."""
+def splits_by_case(classes: Mapping[str, Iterable[str]]) -> bool:
+    """Whether a letter is in one class, and its other case in another."""
+    owners = {label: name for name, labels in classes.items() for label in labels if len(label) == 1}
+    return any(owners.get(label.swapcase(), name) != name for label, name in owners.items())
+
+
+def classes_of(
+    labels: Collection[str], classes: Mapping[str, Iterable[str]], codes: Collection[str] = ()
+) -> dict[str, str]:
+    """The class of each of `labels` that has one. A label that is spelt out wins over a glob.
+
+    Letter case counts for the WFDB `codes` among the labels, and for all single letters if the classes
+    tell two apart by it.
+    """
     if not classes:
         return {label: label for label in labels}
+    by_case = splits_by_case(classes)
+    exact = [label for label in labels if label in codes or (by_case and len(label) == 1)]
+    words = [label for label in labels if label not in exact]
     picked: dict[str, str] = {}
     for name, patterns in classes.items():
         for pattern in patterns:
-            for label in matching(pattern, labels):
+            for label in matching(pattern, words) + matching_codes(pattern, exact):
                 if label not in picked or name_key(label) == name_key(pattern):
                     picked[label] = name
     return picked

@@ -1,7 +1,7 @@
 """The shape that all segments of a study share, chosen from the facts of its records."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict
@@ -230,13 +230,14 @@ def _check_limits(layout: Layout, span: int, segments: SegmentSettings) -> None:
             )
 
 
-def _check_event_classes(records: Iterable[Facts], archive: ArchiveSettings) -> None:
+def _check_event_classes(records: Collection[Facts], archive: ArchiveSettings) -> None:
     """Each class needs one of its labels among the events; a rare spelling may well be absent."""
     known = {label for record in records for _, _, label in record.events}
     if not (archive.events and known):
         return
     known |= {archive.events.background} if archive.events.background else set()
-    present = set(classes_of(known, archive.classes).values())
+    codes = {code for record in records for code in record.codes}
+    present = set(classes_of(known, archive.classes, codes).values())
     if not present and (archive.table or "{label}" in "".join(archive.files).lower()):
         return  # the classes group whole records
     for name, labels in archive.classes.items():

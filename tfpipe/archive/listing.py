@@ -19,6 +19,8 @@ from tfpipe.io.text import matching, some
 from tfpipe.io.tree import Tree, find_file, list_tree
 
 PAPERWORK = re.compile(r"(readme|licen[cs]e|copying|changes|changelog|(sha\d+|md5)sums|records)\.txt", re.I)
+EVENTS_VERSION = 2
+"""Raise it when the same files give other events than before. Stored cubes stay valid."""
 Matches = dict[str, dict[str, str]]  # the columns of each path
 
 
@@ -77,8 +79,11 @@ def find(archive: ArchiveSettings) -> Listing:
         listing.notes += join.notes
         listing.skipped += join.conflicts.items()
         listing.entries = [entry for entry in listing.entries if entry.name not in join.conflicts]
-    for name in ("label", "subject"):
-        labels.unify_spelling(columns, name)
+    labels.unify_spelling(columns, "label", keep_letters=labels.splits_by_case(archive.classes))
+    labels.unify_spelling(columns, "subject")
+    if archive.same_subject and columns and not labels.any_column(columns, "subject"):
+        raise InputError("`same_subject` needs subjects. Put {subject} into `files`, or name a `table`.")
+    labels.merge_listed_subjects(columns, archive.same_subject)
     _apply_classes(listing, {row["label"] for row in columns.values() if "label" in row}, archive)
     _note_missing_events(listing, archive)
     listing.skipped.sort()
@@ -195,7 +200,8 @@ def _nothing_matches(tree: Tree, archive: ArchiveSettings) -> InputError:
 def _check_templates(archive: ArchiveSettings, patterns: list[Pattern]) -> None:
     known = ["record", *(name for pattern in patterns for name in pattern.names)]
     for marks in (archive.beats, archive.events):
-        for name in Pattern(marks.file).names if marks and marks.file else ():
+        templates = marks.templates if marks else ()
+        for name in (name for template in templates for name in Pattern(template).names):
             if name not in known:
                 raise InputError(
                     f"`files` has no {{{name}}} to fill into its side file. {suggestion(name, known)}"
@@ -213,16 +219,20 @@ def _gather(tree: Tree, matches: Matches, archive: ArchiveSettings) -> tuple[Lis
         kinds[path] = kind or "text"
     parts = {path: named(tree, path) for path, kind in kinds.items() if (named := FORMATS[kind].parts)}
 
+    owned = {part for path in parts for part in parts[path] if part != path}
+
     def side_files(marks: MarkSettings | None) -> dict[str, list[str]]:
         if not (marks and marks.file):
             return {}
-        return {path: beside(tree, path, marks.file, matches[path]) for path in kinds}
+        found = {
+            path: [beside(tree, path, name, matches[path]) for name in marks.templates] for path in kinds
+        }
+        owned.update(side for path in kinds for sides in found[path] for side in sides if side != path)
+        return {path: next(filter(None, choices), []) for path, choices in found.items()}
 
     beats, events = side_files(archive.beats), side_files(archive.events)
-    owned = {
-        part for group in (parts, beats, events) for path in group for part in group[path] if part != path
-    }
     reading = archive.events.model_dump_json(exclude={"background", "cover"}) if archive.events else ""
+    reading = reading and f"{EVENTS_VERSION} {reading}"
     listing = Listing()
     paths: dict[str, str] = {}
     order = {kind: rank for rank, kind in enumerate(FORMATS)}
@@ -265,6 +275,8 @@ def _apply_classes(listing: Listing, known: set[str], archive: ArchiveSettings) 
         for pattern in patterns:
             if not archive.events and not matching(pattern, known):
                 raise labels.unknown_label(name, pattern, known)
+        if not archive.events and labels.splits_by_case(archive.classes) and name not in picked.values():
+            raise labels.unknown_label(name, patterns[0], known)
     entries, listing.entries = listing.entries, []
     for entry in entries:
         label = entry.columns.get("label")
@@ -278,6 +290,5 @@ def _note_missing_events(listing: Listing, archive: ArchiveSettings) -> None:
         return
     if without := [entry.name for entry in listing.entries if not entry.events]:
         outcome = "count as background" if archive.events.optional else "have no labels"
-        listing.notes.append(
-            f"{len(without)} records have no file '{archive.events.file}' and {outcome}: {some(without)}."
-        )
+        names = some(archive.events.templates)
+        listing.notes.append(f"{len(without)} records have no file '{names}' and {outcome}: {some(without)}.")

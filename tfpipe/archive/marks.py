@@ -5,6 +5,10 @@ from bisect import bisect_right
 from contextlib import ExitStack
 from dataclasses import replace
 
+import numpy as np
+
+from tfpipe.archive.codes import BEAT_CODES, CODES, matching_codes
+from tfpipe.archive.readers.printed import is_printed, read_printed
 from tfpipe.archive.labels import USUAL_HEADINGS, cell_key, record_keys, usual_spelling
 from tfpipe.archive.listing import Entry
 from tfpipe.archive.readers import FORMATS, format_of
@@ -16,6 +20,7 @@ from tfpipe.io import dialect
 from tfpipe.io.files import File
 from tfpipe.io.tables import TABLE_SUFFIXES, Table, read_table
 from tfpipe.io.text import matching, some
+from tfpipe.segments.rr import LONGEST_INTERVAL
 
 _UNITS = ("", " s", " (s)", " [s]", " sec", " seconds", " ms", " (ms)", " [ms]")
 USUAL_ONSETS = tuple(
@@ -40,6 +45,11 @@ def is_table(file: File) -> bool:
     return file.suffix in TABLE_SUFFIXES or format_of(file.name) == "text"
 
 
+def is_wfdb_text(file: File, settings: MarkSettings) -> bool:
+    """Whether to read the file as the WFDB tools' output. A study that names its columns reads a table."""
+    return not (is_table(file) and (settings.onset or settings.label)) and is_printed(file)
+
+
 def read_marks(
     entry: Entry,
     archive: ArchiveSettings,
@@ -48,11 +58,30 @@ def read_marks(
     recording: Recording | None,
 ) -> list[Mark]:
     """The marks in `file`, or without one in the recording itself, that `only` picks; in order of onset."""
+    marks = _all_marks(entry, archive, settings, file, recording)
+    if not isinstance(settings, EventSettings):
+        marks = [
+            mark._replace(label=mark.code or mark.label)
+            for mark in marks
+            if settings.only or not mark.code or mark.code in BEAT_CODES
+        ]
+    return _picked(marks, settings.only)
+
+
+def _all_marks(
+    entry: Entry,
+    archive: ArchiveSettings,
+    settings: MarkSettings,
+    file: File | None,
+    recording: Recording | None,
+) -> list[Mark]:
     rate = _sample_rate(recording, archive)
     if file is None:
         if recording is None:
             raise InputError("A list of beats holds no annotations. Name the `file` beside it that has them.")
         marks = recording.annotations()
+    elif format_of(file.name) in (None, "text") and is_wfdb_text(file, settings):
+        marks = read_printed(file, rate, archive.encoding)
     elif is_table(file):
         marks = _table_marks(entry, archive, settings, file, rate)
     elif kind := format_of(file.name):
@@ -61,15 +90,21 @@ def read_marks(
     else:
         from tfpipe.archive.readers.wfdb import read_annotations
 
-        is_beats = not isinstance(settings, EventSettings)
-        marks = read_annotations(file, rate, beats_only=is_beats and not settings.only, notes=not is_beats)
-    if settings.only:
-        labels = {mark.label for mark in marks}
-        picked = {label for pattern in settings.only for label in matching(pattern, labels)}
-        # WFDB's codes differ by case: A and a are two kinds of beat.
-        picked -= {label.swapcase() for label in settings.only if len(label) == 1} - set(settings.only)
-        marks = [mark for mark in marks if mark.label in picked]
+        marks = read_annotations(file, rate)
     return sorted(marks, key=lambda mark: mark.onset)
+
+
+def _picked(marks: list[Mark], only: tuple[str, ...]) -> list[Mark]:
+    if not only:
+        return marks
+    codes = {mark.code for mark in marks if mark.label == mark.code}
+    words = {mark.label for mark in marks} - codes
+    picked = {
+        label for pattern in only for label in matching(pattern, words) + matching_codes(pattern, codes)
+    }
+    # A table may hold codes too.
+    picked -= (words & {label.swapcase() for label in only if len(label) == 1}) - set(only)
+    return [mark for mark in marks if mark.label in picked]
 
 
 def _sample_rate(recording: Recording | None, archive: ArchiveSettings) -> float | None:
@@ -82,23 +117,58 @@ def _sample_rate(recording: Recording | None, archive: ArchiveSettings) -> float
 
 
 def read_events(
-    entry: Entry, archive: ArchiveSettings, recording: Recording | None, seconds: float
-) -> list[tuple[float, float, str]]:
-    """(onset, duration, label). An event without a duration lasts until the next, or to `seconds`."""
+    entry: Entry,
+    archive: ArchiveSettings,
+    recording: Recording | None,
+    seconds: float,
+    per_beat: bool = False,
+) -> tuple[list[tuple[float, float, str]], tuple[str, ...]]:
+    """(onset, duration, label) of each event, and the labels that are WFDB codes.
+
+    An event without a duration lasts until the next, or to `seconds`. With `per_beat`, the annotation of a
+    heart beat is an event of duration 0 under its code, and its note is an event of its own.
+    """
     settings = archive.events
     if settings is None or (settings.file and not entry.events):
-        return []
-    marks = read_marks(entry, archive, settings, entry.events, recording)
+        return [], ()
+    marks = _all_marks(entry, archive, settings, entry.events, recording)
+    annotates_beats = _annotates_beats(marks, entry, settings)
+    if annotates_beats:
+        marks = [
+            mark if mark.code or mark.label not in CODES else mark._replace(code=mark.label) for mark in marks
+        ]
+    per_beat = per_beat and annotates_beats
+    if per_beat:
+        marks += [mark._replace(label=mark.code) for mark in marks if mark.code in BEAT_CODES - {mark.label}]
+        marks.sort(key=lambda mark: mark.onset)
+    marks = _picked(marks, settings.only)
     onsets = [mark.onset for mark in marks]
     events = []
-    for onset, duration, label in marks:
-        if not duration and settings.seconds:
+    for onset, duration, label, code in marks:
+        if per_beat and label == code and code in BEAT_CODES:
+            duration = 0.0
+        elif not duration and settings.seconds:
             duration = settings.seconds
         elif duration is None:
             following = bisect_right(onsets, onset)
             duration = onsets[following] - onset if following < len(onsets) else max(0.0, seconds - onset)
         events.append((onset, duration, label))
-    return events
+    return events, tuple(sorted({mark.code for mark in marks if mark.label == mark.code}))
+
+
+def _annotates_beats(marks: list[Mark], entry: Entry, settings: EventSettings) -> bool:
+    """Whether the marks give each heart beat a WFDB code. Epochs may be labelled with such letters too."""
+    beats = [mark for mark in marks if (mark.code or mark.label) in BEAT_CODES]
+    if not beats or any(mark.duration for mark in beats):
+        return False
+    if any(not mark.code and len(mark.label) == 1 and mark.label not in CODES for mark in marks):
+        return False
+    if entry.events and entry.events == entry.beats:
+        return True
+    steps = np.diff([mark.onset for mark in beats])
+    if not len(steps) or np.median(steps) > LONGEST_INTERVAL:
+        return False
+    return bool(np.ptp(steps) > 1e-6 or (beats[0].code and not settings.seconds))
 
 
 def seconds_per_value(unit: str | None, heading: str, rate: float | None) -> float | None:
@@ -121,7 +191,7 @@ def _table_marks(
     )
     if not table.rows:
         return []
-    shared = "{" not in (settings.file or "")
+    shared = not any("{" in template for template in settings.templates)
     if (owner := table.column(settings.record, USUAL_HEADINGS["record"] if shared else ())) is not None:
         keys = record_keys(entry.name + entry.file.suffix)
         own = [index for index, cell in enumerate(table.cells(owner)) if cell_key(cell) in keys]

@@ -26,11 +26,15 @@ class FrameRange(NamedTuple):
 
 
 class Mark(NamedTuple):
-    """An annotation. Times are in seconds; `duration` is None where the file gives none."""
+    """An annotation. Times are in seconds; `duration` is None where the file gives none.
+
+    `code` is the WFDB annotation code, if the mark has one.
+    """
 
     onset: float
     duration: float | None
     label: str
+    code: str = ""
 
 
 class Recording(ABC):

@@ -39,12 +39,17 @@ class ColumnSettings(Settings):
 class MarkSettings(Settings):
     """Where marks in time are kept: annotations, or the rows of a table."""
 
-    file: str | None = None
+    file: str | Annotated[tuple[str, ...], Field(min_length=1)] | None = None
     record: Column = None
     onset: Column = None
     label: Column = None
     only: Words = ()
     unit: Literal["s", "ms", "samples"] | None = None
+
+    @property
+    def templates(self) -> tuple[str, ...]:
+        """The names that `file` gives. The first that a recording has is read."""
+        return (self.file,) if isinstance(self.file, str) and self.file else tuple(self.file or ())
 
 
 class BeatSettings(MarkSettings):
@@ -55,8 +60,10 @@ class BeatSettings(MarkSettings):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if self.channel and (self.file or self.onset or self.interval or self.only):
-            raise ValueError("beats are found in an ECG `channel` or read from marks. Choose one.")
+        if self.channel and not self.file and (self.onset or self.interval or self.only):
+            raise ValueError(
+                "beats are found in an ECG `channel` or read from marks. Choose one, or add their `file`."
+            )
         return self
 
 
@@ -86,6 +93,7 @@ class ArchiveSettings(Settings):
     encoding: str | None = None
     table: Words = ()
     columns: ColumnSettings = ColumnSettings()
+    same_subject: tuple[Annotated[Words, Field(min_length=2)], ...] = ()
     classes: dict[str, Words] = Field(default_factory=dict)
     beats: BeatSettings = BeatSettings()
     events: EventSettings | None = None
@@ -126,7 +134,8 @@ class ArchiveSettings(Settings):
             if not labels:
                 raise ValueError(f"the class '{name}' has no labels. List some, or remove it.")
             for label in labels:
-                if (owner := owners.setdefault(name_key(label), name)) != name:
+                key = label if len(label) == 1 else name_key(label)  # WFDB's codes differ by case
+                if (owner := owners.setdefault(key, name)) != name:
                     raise ValueError(f"the label '{label}' is in both '{owner}' and '{name}'. Keep one.")
         return classes
 

@@ -5,9 +5,12 @@ into a scratch folder.
 """
 
 import os
+import re
 import tempfile
+from codecs import BOM_UTF8
 from collections.abc import Sequence
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,7 +24,6 @@ from tfpipe.core.settings import digest
 from tfpipe.errors import InputError, reason
 from tfpipe.io.files import File
 
-BEAT_CODES = frozenset("NLRBAaJSVrFejnE/fQ?")
 _CALIBRATION = ("sig_name", "units", "fmt", "adc_gain", "baseline", "byte_offset", "skew", "init_value")
 _DIFFERENCES = "8"  # a format that can be read only from its start
 
@@ -34,7 +36,7 @@ class WfdbRecording(Recording):
         self._folder = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="tfpipe-"))
         self._path = os.path.join(self._folder, "tfpipe-record")
         self._whole: list[Array] | None = None
-        entry.file.place(self._path + ".hea")
+        Path(self._path + ".hea").write_bytes(_without_start(entry.file.read()))
         try:
             header = wfdb.rdheader(self._path)
             self._lengths = getattr(header, "seg_len", [header.sig_len])
@@ -99,8 +101,16 @@ class WfdbRecording(Recording):
         return digest(self.channels, self._lengths, fields, [file.digest() for file in self._signal_files()])
 
 
-def read_annotations(file: File, sample_rate: float | None, *, beats_only: bool, notes: bool) -> list[Mark]:
-    """The marks of a WFDB annotation file. With `notes`, a mark's note is its label in place of its code."""
+def _without_start(header: bytes) -> bytes:
+    """The header without its time and date, of which wfdb refuses some published forms, such as 20/7/89."""
+    record_line = re.compile(rb"^[ \t]*[^#\s][^\r\n]*", re.MULTILINE)
+    return record_line.sub(
+        lambda line: b" ".join(line[0].split()[:4]), header.removeprefix(BOM_UTF8), count=1
+    )
+
+
+def read_annotations(file: File, sample_rate: float | None) -> list[Mark]:
+    """The marks of a WFDB annotation file. A mark's label is its note, or else its code."""
     with tempfile.TemporaryDirectory(prefix="tfpipe-") as folder:
         file.place(os.path.join(folder, "record.marks"))
         try:
@@ -113,7 +123,6 @@ def read_annotations(file: File, sample_rate: float | None, *, beats_only: bool,
     if not rate:
         raise InputError(f"{file.name} counts samples. Set `sample_rate` (Hz) in [archive].")
     return [
-        Mark(sample / rate, None, (notes and note.strip("\0 ")) or str(code))
+        Mark(sample / rate, None, note.strip("\0 ") or str(code), str(code))
         for sample, code, note in zip(found.sample.tolist(), found.symbol, found.aux_note, strict=True)
-        if code in BEAT_CODES or not beats_only
     ]

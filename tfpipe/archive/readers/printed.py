@@ -1,0 +1,122 @@
+"""Annotations as the WFDB tools print them: `rdann`, and `ann2rr` with times and codes."""
+
+import re
+
+from tfpipe.io.files import File
+from tfpipe.archive.recording import Mark
+from tfpipe.io.text import decode, encoding_of
+from tfpipe.errors import InputError
+
+_ELAPSED = r"\d+(?::\d\d){1,2}(?:\.\d+)?"
+_TIME = rf"(?:{_ELAPSED}|\[[\d:./ ]+\])"  # in brackets, a time of day and perhaps a date
+_CODE = r"(?:[^\s\d]|\[\d+\])"
+_HEADER = re.compile(r"\s*(?:Elapsed time|Time|Seconds)\b.*\bType\s+Sub\s+Chan\s+Num\b.*")
+_RDANN = re.compile(
+    rf"\s*(?:(?P<time>{_TIME})\s+(?P<sample>\d+)|(?P<seconds>\d+\.\d+)\s+\d+\.\d+\s+\d+\.\d+)"
+    rf"\s+(?P<code>{_CODE})(?:\s+-?\d+){{3}}(?:\s+(?P<note>.*))?"
+)
+_ANN2RR = re.compile(
+    rf"\s*(?:(?P<start>{_TIME})\s+)?(?:(?P<opening>{_CODE})\s+)?\d+(?:\.\d+)?"
+    rf"(?:\s+(?P<closing>{_CODE}))?(?:\s+(?P<end>{_TIME}))?\s*"
+)
+_PRINTED_PRECISION = 0.0011  # seconds
+_HEAD_BYTES = 4096
+Lines = list[tuple[int, str]]
+
+
+def is_printed(file: File) -> bool:
+    """Whether the file starts like the output of one of the two tools."""
+    with file.open() as stream:
+        head = stream.read(_HEAD_BYTES)
+    try:
+        lines = _lines(head.decode(encoding_of(head, file.name, "latin-1"), "replace"))
+    except InputError:
+        return False
+    return bool(lines) and bool(
+        _HEADER.fullmatch(first := lines[0][1]) or _RDANN.fullmatch(first) or _is_ann2rr(first)
+    )
+
+
+def read_printed(file: File, sample_rate: float | None, code_page: str | None = None) -> list[Mark]:
+    """The marks of a file that `is_printed`. A mark's label is its note, or else its code."""
+    lines = [
+        line for line in _lines(decode(file.read(), file.name, code_page)) if not _HEADER.fullmatch(line[1])
+    ]
+    if lines and _is_ann2rr(lines[0][1]):
+        return _ann2rr_marks(_rows(lines, _ANN2RR, file.name, "ann2rr"), file.name)
+    rows = _rows(lines, _RDANN, file.name, "rdann")
+    return [
+        Mark(
+            _rdann_onset(row, sample_rate, file.name),
+            None,
+            (row["note"] or "").strip() or row["code"],
+            row["code"],
+        )
+        for row in rows
+    ]
+
+
+def _lines(text: str) -> Lines:
+    return [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip()]
+
+
+def _is_ann2rr(line: str) -> bool:
+    """Intervals without a time and the code of the mark at that time are an ordinary list of beats."""
+    row = _ANN2RR.fullmatch(line)
+    return bool(row and ((row["start"] and row["opening"]) or (row["end"] and row["closing"])))
+
+
+def _rows(lines: Lines, form: re.Pattern[str], name: str, tool: str) -> list[re.Match[str]]:
+    rows: list[re.Match[str]] = []
+    for number, line in lines:
+        row = form.fullmatch(line)
+        if row is None or (form is _ANN2RR and rows and _fields(row) != _fields(rows[0])):
+            raise InputError(
+                f"Line {number} of {name} is not as {tool} prints it: '{' '.join(line.split())[:40]}'. "
+                "Correct it, or print the file again."
+            )
+        rows.append(row)
+    return rows
+
+
+def _fields(row: re.Match[str]) -> list[bool]:
+    return [field is not None for field in row.groups()]
+
+
+def _elapsed(time: str) -> float:
+    """Seconds of m:ss.sss or h:mm:ss.sss."""
+    return round(sum(float(part) * 60.0**place for place, part in enumerate(reversed(time.split(":")))), 6)
+
+
+def _rdann_onset(row: re.Match[str], rate: float | None, name: str) -> float:
+    """The sample number is exact, and the printed time checks its rate."""
+    if row["seconds"]:
+        return float(row["seconds"])
+    sample, is_time_of_day = int(row["sample"]), row["time"].startswith("[")
+    if not rate:
+        if is_time_of_day:
+            raise InputError(f"{name} counts samples. Set `sample_rate` (Hz) in [archive].")
+        return _elapsed(row["time"])
+    if not is_time_of_day:
+        precision = _PRINTED_PRECISION if "." in row["time"] else 1.0
+        if abs(sample / rate - _elapsed(row["time"])) > precision:
+            raise InputError(
+                f"{name} has sample {sample} at {row['time']}, which does not fit the rate of {rate:g} Hz. "
+                "Check the sample rate, and that the file belongs to this recording."
+            )
+    return sample / rate
+
+
+def _ann2rr_marks(rows: list[re.Match[str]], name: str) -> list[Mark]:
+    """The marks at the times that have a code. ann2rr gives the start of the record the code [0]."""
+    codes: dict[float, str] = {}
+    for row in rows:
+        for time, code in ((row["start"], row["opening"]), (row["end"], row["closing"])):
+            if time and time.startswith("["):
+                raise InputError(
+                    f"{name} gives times of day, which do not say where the recording starts. "
+                    "Print elapsed times, or name the annotation file itself."
+                )
+            if time and code and code != "[0]":
+                codes[_elapsed(time)] = code
+    return [Mark(onset, None, code, code) for onset, code in codes.items()]
