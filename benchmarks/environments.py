@@ -1,15 +1,52 @@
-"""Environments for the packages that tfpipe is compared with, whose requirements differ from its own."""
+"""What tfpipe is compared with: other packages, each in an environment of its own, and its last release."""
 
+import os
+import shutil
 import subprocess
+import sys
+import tempfile
 import venv
+from functools import cache
 from pathlib import Path
+from typing import Any
+
+REPOSITORY = Path(__file__).resolve().parent.parent
+RELEASE = "b5aed7f"
+SIDES = ("release", "checkout")
 
 
 def peer_python(package: str, *requirements: str) -> Path:
     """The interpreter of .venv-PACKAGE. The first call makes it and installs the requirements."""
-    folder = Path(__file__).resolve().parent.parent / f".venv-{package}"
+    folder = REPOSITORY / f".venv-{package}"
     python = folder / "bin" / "python"
     if not list(folder.glob(f"lib/*/site-packages/{package}")):
         venv.create(folder, with_pip=True)
         subprocess.run([python, "-m", "pip", "install", "--quiet", *requirements], check=True)
     return python
+
+
+def importing(source: Path) -> dict[str, Any]:
+    """Options of subprocess.run with which Python, and the workers that it starts, import from `source`."""
+    environment = {key: value for key, value in os.environ.items() if key != "PREFECT_API_URL"}
+    paths = os.pathsep.join(map(str, (source, source / "flows")))
+    return {"cwd": source, "env": environment | {"PYTHONPATH": paths}}
+
+
+@cache
+def source_of(side: str) -> Path:
+    """The folder that holds a side's tfpipe. The first call for the release takes it out of git."""
+    source = REPOSITORY if side == "checkout" else REPOSITORY / "out" / f"release-{RELEASE}"
+    if not source.exists():
+        source.parent.mkdir(exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=source.parent) as scratch:
+            packed, unpacked = Path(scratch, "release.zip"), Path(scratch, "release")
+            subprocess.run(
+                ["git", "archive", "-o", packed, RELEASE, "tfpipe", "flows"], cwd=REPOSITORY, check=True
+            )
+            shutil.unpack_archive(packed, unpacked)
+            unpacked.rename(source)
+    command = [sys.executable, "-c", "import tfpipe; print(tfpipe.__path__[0])"]
+    imported = subprocess.check_output(command, text=True, **importing(source)).strip()
+    if Path(imported) != source / "tfpipe":
+        sys.exit(f"The {side} is in {source}, but Python imports {imported}.")
+    return source

@@ -10,6 +10,9 @@ ENV DO_NOT_TRACK=1 \
     NUMBA_CACHE_DIR=/var/cache/numba \
     PYTHONUNBUFFERED=1
 
+# LightGBM needs the OpenMP runtime.
+RUN apt-get update && apt-get install --yes --no-install-recommends libgomp1 && rm -rf /var/lib/apt/lists/*
+
 COPY . /opt/tfpipe
 RUN pip install --no-cache-dir --constraint /opt/tfpipe/requirements.txt "/opt/tfpipe[s3]"
 

@@ -165,6 +165,7 @@ def test_classes_pick_and_merge(study, write):
         ({"files": "{label}/*.txt", "classes": {"x": ["ictl"]}}, "Did you mean 'ictal'"),
         ({"classes": {"x": ["ab"], "y": ["AB"]}}, "in both"),
         ({"classes": {"x": ["a"], "y": ["a"]}}, "in both"),
+        ({"same_subject": [["1", "2"]]}, "needs subjects"),
         ({"table": "labels.csv"}, "Tables under the root: t.csv"),
         ({"table": "t.csv"}, "No row of t.csv fits a file"),
         ({"table": "t.csv", "columns": {"label": "diagnoses"}}, "Did you mean 'diagnosis'"),

@@ -113,6 +113,9 @@ def labels_of(settings, most):
         ("cinc2016", 6, (1, 1000), {"normal", "abnormal"}),
         ("circor", 12, (1, 800), {"absent", "present"}),
         ("eegmat", 3, (19, 1250), {"rest", "arithmetic"}),
+        ("mitdb", 2, (1, 135), {"N", "S", "V"}),
+        ("cinc2017", 30, (1, 9000), {"N", "A", "O", "~"}),
+        ("slpdb", 2, (1, 540), {"wake", "REM", "NREM"}),
     ],
 )
 def test_examples(study, data, name, most, shape, classes):
@@ -156,3 +159,56 @@ def test_the_heart_sound_example_fits_the_whole_challenge(study, write):
         "training-a/a0001": "abnormal",
         "training-a/a0002": "normal",
     }
+
+
+def example(study, name, root):
+    tables = tomllib.loads((EXAMPLES / f"{name}.toml").read_text())
+    return study(tables["segments"], **tables["archive"] | {"root": root})
+
+
+def test_the_beat_example_gives_each_beat_the_class_of_its_annotation(study, data):
+    import wfdb
+
+    settings = example(study, "mitdb", data / "mitdb")
+    class_of = {code: name for name, codes in settings.archive.classes.items() for code in codes}
+    for name in ("114", "201", "223"):
+        starts, _, labels = settings.cut(name)
+        marks = wfdb.rdann(str(data / "mitdb" / name), "atr")
+        nearest = np.abs(marks.sample / 360 - starts[:, None] - settings.segments.before).argmin(axis=1)
+        assert labels == [class_of.get(marks.symbol[index]) for index in nearest]
+
+
+def test_the_sleep_example_reads_every_night_of_16_men(study, data):
+    settings = example(study, "slpdb", data / "slpdb")
+    assert len(settings.facts()) == 18
+    assert len({entry.columns["subject"] for entry in settings.entries.values()}) == 16
+
+
+def test_the_beat_example_fits_the_whole_database(study, write, tmp_path):
+    for name in ("101", "102", "201", "202", "x_mitdb/x_108"):
+        write(f"{name}.hea", f"{name} 0 360\n")
+    entries = example(study, "mitdb", tmp_path).entries
+    subjects = {name: entry.columns["subject"] for name, entry in entries.items()}
+    assert subjects == {"101": "101", "201": "201", "202": "201"}
+
+
+@pytest.mark.parametrize(
+    ("root", "folder", "tables"),
+    [
+        ("", "training/A00", {"training/REFERENCE-v3.csv": "A00/", "REFERENCE-v3.csv": ""}),
+        ("", "training/A00", {"training/REFERENCE-v3.csv": "A00/"}),
+        ("training", "training/A00", {"training/REFERENCE-v3.csv": "A00/", "REFERENCE-v3.csv": ""}),
+        ("", "training2017", {"REFERENCE-v3.csv": ""}),
+        ("training2017", "training2017", {"REFERENCE-v3.csv": ""}),
+        ("training2017", "training2017", {"training2017/REFERENCE-v3.csv": ""}),
+    ],
+)
+def test_the_rhythm_example_fits_the_whole_challenge(study, write, tmp_path, root, folder, tables):
+    for name in (f"{folder}/A00001", f"{folder}/A00002", "validation/A00001"):
+        write(f"{name}.mat")
+        write(f"{name}.hea")
+    write(f"{folder}/REFERENCE.csv", "A00001,O\nA00002,O\n")
+    for path, prefix in tables.items():
+        write(path, f"{prefix}A00001,N\n{prefix}A00002,~\n")
+    entries = example(study, "cinc2017", tmp_path / root).entries
+    assert [entry.columns["label"] for entry in entries.values()] == ["N", "~"]

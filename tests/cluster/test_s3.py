@@ -1,9 +1,9 @@
 """Archive, store and output on moto's S3 server."""
 
-import fsspec
 import json
 import sys
 
+import fsspec
 import pandas as pd
 import pytest
 import s3fs
@@ -150,7 +150,9 @@ def test_a_missing_bucket_is_named(study, capsys):
 
 def test_a_silent_server_is_not_taken_for_an_empty_store(monkeypatch):
     silent = {"endpoint_url": f"http://127.0.0.1:{free_port()}"}
-    monkeypatch.setitem(fsspec.config.conf, "s3", silent | {"config_kwargs": {"retries": {"max_attempts": 0}}})
+    monkeypatch.setitem(
+        fsspec.config.conf, "s3", silent | {"config_kwargs": {"retries": {"max_attempts": 0}}}
+    )
     store = Folder("s3://lab/out/store.zarr")
     with pytest.raises(Unreachable):
         store.exists("zarr.json")

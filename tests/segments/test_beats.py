@@ -1,10 +1,10 @@
 """Finding beats in an ECG and in a heart sound, and the helpers of both."""
 
-from tests import hearts
 import numpy as np
 import pytest
 from scipy import signal
 
+from tests import hearts
 from tfpipe.segments.bands import band_pass
 from tfpipe.segments.conditioning import array_reader
 from tfpipe.segments.mirror import without_mirror

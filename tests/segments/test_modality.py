@@ -1,8 +1,8 @@
-from tests import hearts
 import numpy as np
 import pytest
 from scipy import io, signal
 
+from tests import hearts
 from tfpipe.segments.modality import find_modality
 
 

@@ -1,10 +1,10 @@
 """The kinds of the heart, on simulated beats whose times and shapes are known."""
 
-from tests import hearts
 import numpy as np
 import pytest
 from scipy import signal
 
+from tests import hearts
 from tfpipe.errors import InputError
 from tfpipe.tfr import KINDS, plan, transform
 from tfpipe.tfr.heart.intervals import sample_entropy

@@ -10,9 +10,9 @@ import numpy as np
 
 from tfpipe.archive.channels import Channel
 from tfpipe.archive.listing import Entry
+from tfpipe.archive.marks import is_table, is_wfdb_text, read_marks, seconds_per_value
 from tfpipe.archive.readers.clock import is_time
 from tfpipe.archive.readers.numbers import NumberColumns
-from tfpipe.archive.marks import is_table, is_wfdb_text, read_marks, seconds_per_value
 from tfpipe.archive.recording import NO_RATE, Mark, Recording, open_recording
 from tfpipe.archive.settings import ArchiveSettings
 from tfpipe.core.arrays import Array
@@ -117,11 +117,11 @@ def ecg_channel(recording: Recording, archive: ArchiveSettings) -> int:
     return index
 
 
-def detect_beats(recording: Recording, archive: ArchiveSettings) -> Beats:
+def detect_beats(recording: Recording, archive: ArchiveSettings, detector: int) -> Beats:
     channel = ecg_channel(recording, archive)
     runs = recording.runs()
     return _from_times(
-        np.concatenate([run.start + r_peaks(recording.source([channel], run)) for run in runs])
+        np.concatenate([run.start + r_peaks(recording.source([channel], run), detector) for run in runs])
     )
 
 

@@ -42,7 +42,7 @@ def open_stretches(
     entry: Entry, archive: ArchiveSettings, segments: SegmentSettings, layout: Layout, adapt: bool = False
 ) -> Iterator[tuple[list[Stretch], Beats | None]]:
     """The record's conditioned signal, or with `rr` its RR series, between its gaps; and its beats."""
-    with _open(entry, archive, segments) as (recording, beats):
+    with _open(entry, archive, segments, layout) as (recording, beats):
         if beats and segments.rr:
             yield _rr_stretches(recording, beats, layout.sample_rate, segments), beats
         else:
@@ -54,7 +54,7 @@ def open_stretches(
 
 @contextmanager
 def _open(
-    entry: Entry, archive: ArchiveSettings, segments: SegmentSettings
+    entry: Entry, archive: ArchiveSettings, segments: SegmentSettings, layout: Layout
 ) -> Iterator[tuple[Recording | None, Beats | None]]:
     """The recording and its beats, as far as the study needs them."""
     if not (segments.rr or segments.beats):
@@ -65,7 +65,7 @@ def _open(
     with open_beats(entry, archive, segments) as (source, beats):
         if source and not beats:
             require_samples(source)
-            beats = detect_beats(source, archive)
+            beats = detect_beats(source, archive, layout.detector)
         yield source, beats
 
 

@@ -16,6 +16,7 @@ from tfpipe.io.text import name_key, some
 from tfpipe.segments import SegmentSettings
 from tfpipe.segments.conditioning import same_rate
 from tfpipe.segments.cutting import common_length
+from tfpipe.segments.peaks import DETECTOR_VERSION
 from tfpipe.segments.settings import SegmentType
 
 MOST_VALUES = 2**24  # channels times samples of one segment
@@ -28,6 +29,7 @@ class Layout(BaseModel):
     """`seconds` is the labelled span and `context` what is added on each side: `samples` holds both.
 
     `before` is the time from the start of a beat's segment to its mark. `sample_rate` is in Hz.
+    `detector` is the version of the R-peak detector, for recordings whose beats are not annotated.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -41,6 +43,11 @@ class Layout(BaseModel):
     context: float
     seconds: float
     before: float = 0.0
+    detector: int = 1
+
+    def as_stored(self) -> dict[str, Any]:
+        """What a store's recipe holds of it. The first detector goes without saying."""
+        return self.model_dump(mode="json", exclude={"detector"} if self.detector == 1 else None)
 
 
 def choose_layout(
@@ -109,6 +116,7 @@ def _finish(
         context=segments.context,
         seconds=span / rate if segments.kind == "record" else segments.span,
         before=segments.before,
+        detector=DETECTOR_VERSION if (segments.rr or segments.beats) and archive.beats.may_detect else 1,
     )
     _check_limits(layout, span, segments)
     _check_event_classes(usable.values(), archive)

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from tfpipe.archive.codes import BEAT_CODES, CODES, matching_codes
-from tfpipe.archive.readers.printed import is_printed, read_printed
 from tfpipe.archive.labels import USUAL_HEADINGS, cell_key, record_keys, usual_spelling
 from tfpipe.archive.listing import Entry
 from tfpipe.archive.readers import FORMATS, format_of
 from tfpipe.archive.readers.numbers import timestamp
+from tfpipe.archive.readers.printed import is_printed, read_printed
 from tfpipe.archive.recording import Mark, Recording
 from tfpipe.archive.settings import ArchiveSettings, EventSettings, MarkSettings
 from tfpipe.errors import InputError

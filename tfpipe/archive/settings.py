@@ -58,6 +58,11 @@ class BeatSettings(MarkSettings):
     channel: str | None = None
     interval: Column = None
 
+    @property
+    def may_detect(self) -> bool:
+        """Whether some recording's beats may have to be found in its ECG."""
+        return bool(self.channel) or not (self.file or self.only)
+
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if self.channel and not self.file and (self.onset or self.interval or self.only):

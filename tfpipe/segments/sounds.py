@@ -29,7 +29,7 @@ class Cycles(NamedTuple):
 
 
 def frame_power(values: Array, sample_rate: float) -> Array:
-    """The mean square (frames,) of `values` (n,) over 30 ms around each multiple of 1 / FRAME_RATE seconds."""
+    """The mean square (frames,) of `values` (n,) over 30 ms around each frame, at FRAME_RATE."""
     from scipy.ndimage import uniform_filter1d
 
     power = uniform_filter1d(np.square(values), max(1, round(0.015 * sample_rate)) * 2 + 1)
@@ -70,8 +70,9 @@ def find_cycles(sound: Array, sample_rate: float) -> Cycles:
     lags = np.arange(shortest, longest + 1)
     # Systole makes a peak too, but none at twice its lag. Of a cycle and its multiples, the first is wanted.
     cycle = int(lags[np.argmax((alike[lags] + 0.5 * alike[2 * lags]) * (1 - 0.3 * lags / longest))])
-    lags = np.arange(round(SHORTEST_SYSTOLE * FRAME_RATE), min(cycle // 2, LONGEST_SYSTOLE * FRAME_RATE) + 1)
-    systole = int(lags[np.argmax(alike[lags.astype(int)])])
+    latest = min(cycle // 2, round(LONGEST_SYSTOLE * FRAME_RATE))
+    lags = np.arange(round(SHORTEST_SYSTOLE * FRAME_RATE), latest + 1)
+    systole = int(lags[np.argmax(alike[lags])])
     second = np.pad(maximum_filter1d(envelope, 3), (0, systole))[systole:]
     frames = _track((envelope + second) / (2 * envelope.std() + 1e-12), cycle)
     return Cycles(frames / FRAME_RATE, cycle / FRAME_RATE, systole / FRAME_RATE, float(alike[cycle]))

@@ -2,10 +2,10 @@
 
 import re
 
-from tfpipe.io.files import File
 from tfpipe.archive.recording import Mark
-from tfpipe.io.text import decode, encoding_of
 from tfpipe.errors import InputError
+from tfpipe.io.files import File
+from tfpipe.io.text import decode, encoding_of
 
 _ELAPSED = r"\d+(?::\d\d){1,2}(?:\.\d+)?"
 _TIME = rf"(?:{_ELAPSED}|\[[\d:./ ]+\])"  # in brackets, a time of day and perhaps a date

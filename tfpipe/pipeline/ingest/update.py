@@ -142,7 +142,7 @@ class _Ingestion:
             "options": representation.settings.model_dump(mode="json"),
             "reading": study.archive.reading(),
             "segments": study.segments.model_dump(mode="json"),
-            "layout": self.layout.model_dump(mode="json"),
+            "layout": self.layout.as_stored(),
         }
         units = {
             "units": plan.units,

@@ -90,7 +90,7 @@ def ecg_rows(ecg: Array, sample_rate: float) -> Rows:
 
 
 def _noise(residuals: Array) -> Array:
-    """The size (beats,) of the quick changes on both sides of the QRS complex, in `residuals` (beats, LAGS)."""
+    """The size (beats,) of the quick changes beside the QRS complex, in `residuals` (beats, LAGS)."""
     bends = np.abs(residuals[:, 6:] - 2 * residuals[:, 3:-3] + residuals[:, :-6])
     return np.asarray(np.delete(bends, _between(-0.1, 0.12), axis=1).mean(axis=1))
 

@@ -7,10 +7,10 @@ import numpy as np
 from pydantic import Field
 
 from tfpipe.core.arrays import Array
+from tfpipe.core.settings import one_of
 from tfpipe.errors import InputError
 from tfpipe.segments import peaks, sounds
 from tfpipe.segments.mirror import without_mirror
-from tfpipe.core.settings import one_of
 from tfpipe.tfr.grid import Grid, GridOptions, cell_means
 from tfpipe.tfr.heart import ecg, pcg
 from tfpipe.tfr.heart.series import rr_rows
