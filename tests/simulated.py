@@ -127,3 +127,36 @@ def assert_holds_the_archive(folder, whole=True, window_samples=32):
             )
             np.testing.assert_array_equal(values[0], expected)
             assert label == name.split("/")[0]
+
+
+NIGHTS = f"""
+[archive]
+root = "archive"
+files = "{{subject}}/*.npy"
+sample_rate = {RATE}
+
+[archive.events]
+file = "{{record}}.csv"
+
+[segments]
+seconds = 1
+"""
+
+
+def nights(folder, subjects=6, records=2, windows=40, channels=1, study=NIGHTS, seed=0):
+    """Recordings in which runs of four windows are "calm", "loud" or unlabelled. Returns the study's path.
+
+    A loud window has twice the amplitude of that person's calm ones, and people differ far more than that.
+    """
+    for subject in range(subjects):
+        for record in range(records):
+            random = np.random.default_rng([seed, subject, record])
+            runs = random.permutation(np.resize(["calm", "calm", "loud", "calm", ""], windows // 4))
+            gains = np.repeat(1 + (runs == "loud"), 4 * RATE) * 3.0 ** (subject % 5)
+            path = folder / f"archive/s{subject:02d}/night{record}.npy"
+            path.parent.mkdir(parents=True, exist_ok=True)
+            np.save(path, gains * random.standard_normal((channels, len(gains))))
+            events = pd.DataFrame({"onset": 4 * np.arange(len(runs)), "duration": 4, "label": runs})
+            events[runs != ""].to_csv(path.with_suffix(".csv"), index=False)
+    (folder / "study.toml").write_text(study)
+    return folder / "study.toml"

@@ -30,8 +30,8 @@ def undocumented(names, text):
 @pytest.mark.parametrize(
     ("names", "pages"),
     [
-        ([*method_keys(), *MEASURES, *REDUCERS, *CLASSIFIERS, *estimators.__all__], ["methods"]),
-        ([*POOLINGS, *POOLINGS.aliases], ["methods", "default-study"]),
+        ([*method_keys(), *MEASURES, *REDUCERS, *CLASSIFIERS, *estimators.__all__], ["methods", "features"]),
+        ([*POOLINGS, *POOLINGS.aliases], ["methods", "features"]),
         (Evaluation.model_fields, ["evaluation"]),
     ],
 )

@@ -34,8 +34,14 @@ def stationarity(study: Place, **options: Any) -> Summary:
 
 
 def predict(model: Place, paths: Place | Sequence[Place], **options: Any) -> pd.DataFrame:
-    """`tfpipe predict`: a row per segment. `attrs["skipped"]` gives the reason for each record left out."""
+    """`tfpipe predict`: a row per segment.
+
+    In its `attrs`, "skipped" gives the reason for each record left out, and "warnings" lists those of the
+    command. "records" and "subjects" list their calls, where the model makes such.
+    """
     listed = list(paths) if isinstance(paths, Sequence) and not isinstance(paths, str) else [paths]
     found = prediction.predict(model, listed, Options(**options))
-    found.segments.attrs["skipped"] = found.skipped
+    found.segments.attrs |= {"skipped": found.skipped, "warnings": found.warnings}
+    for level in found.others.keys() - {"events"}:  # pandas cannot compare a table in `attrs`
+        found.segments.attrs[level] = found.others[level].to_dict("records")
     return found.segments

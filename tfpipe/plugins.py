@@ -18,7 +18,8 @@ from tfpipe.classify.estimator import fit_estimator, score_estimator
 from tfpipe.core.adapters import UserOptions, estimator_options, function_options, version_of
 from tfpipe.core.arrays import Array
 from tfpipe.errors import InputError
-from tfpipe.features.pooling import POOLINGS, Pooling, PoolingInput
+from tfpipe.features.parts import Named, PoolingInput
+from tfpipe.features.pooling import POOLINGS, Part, Pooling
 from tfpipe.reduce import REDUCERS, TRANSFORMERS, Reducer
 from tfpipe.relevance.measures import MEASURES, BandStatistics, Measure
 from tfpipe.study.methods import MethodKeys
@@ -79,14 +80,22 @@ def register_pooling(name: str, function: Callable[..., Any], *, version: int = 
     channel may come as (segment, feature). A segment's features must not depend on the other segments.
     """
 
-    def pooled(cube: PoolingInput) -> Array:
-        return np.asarray(function(cube.levels.copy(), cube.frequency, **cube.options.arguments()))
+    def pooled(cube: PoolingInput, options: UserOptions) -> Named:
+        values = np.asarray(function(cube.levels.copy(), cube.axes.frequency, **options.arguments()))
+        if values.ndim < 2 or len(values) != len(cube.values):
+            raise InputError(
+                f"The pooling '{name}' gave the shape {values.shape}. Return a row for each segment."
+            )
+        if values.shape[1] != len(cube.axes.channels):
+            values = values.reshape(len(values), -1)
+        return Named(values, [f"{name} {n + 1}" for n in range(values[(0,) * min(values.ndim - 1, 2)].size)])
 
     if name in REDUCERS:
         raise InputError(f"there is a reducer called '{name}'. Give the pooling another name.")
     options = function_options("pooling", name, function, 2, MethodKeys.model_fields)
     again = partial(register_pooling, name, function, version=version)
-    POOLINGS.add(name, Pooling(_summary(function), (pooled,), options), version_of(function, version), again)
+    stamp = version_of(function, version)
+    POOLINGS.add(name, Pooling(_summary(function), (Part(name, pooled, True, stamp),), options), stamp, again)
 
 
 def register_measure(name: str, function: Callable[..., Any], *, version: int = 1) -> None:

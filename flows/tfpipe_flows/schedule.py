@@ -43,7 +43,7 @@ def _schedule(cron: str, timezone: str) -> CronSchedule:
 def _parameters(command: str, file: str, options: Options) -> dict[str, Any]:
     """With absolute paths, since a run need not start in this folder."""
     flags = {name: value for name, value in asdict(options).items() if value is not None}
-    flags |= {name: absolute(flags[name]) for name in ("root", "out", "store") if name in flags}
+    flags |= {name: absolute(flags[name]) for name in ("root", "out", "store", "subjects") if name in flags}
     if command != "predict":
         return {"study": absolute(file), "options": {"out": default_out(file)} | flags}
     if not (options.root and options.out):

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy.special import logit, softmax
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression, RidgeClassifier, RidgeClassifierCV
 from sklearn.naive_bayes import GaussianNB
 from sklearn.neighbors import KNeighborsClassifier
@@ -16,6 +15,9 @@ from sklearn.utils.class_weight import compute_sample_weight
 from threadpoolctl import threadpool_limits
 
 from tfpipe.classify import CLASSIFIERS, Classification, Memo, fit_classifier, kernels, neighbors, score
+from tfpipe.classify.problem import Problem
+from tfpipe.classify.trees import train_booster
+from tfpipe.core.sampling import draw
 from tfpipe.errors import InputError
 
 
@@ -58,10 +60,6 @@ ESTIMATORS = {
         lambda _: DecisionTreeClassifier(
             criterion="entropy", min_samples_leaf=2, ccp_alpha=0.02, random_state=0
         ),
-    ),
-    "boosted_trees": (
-        {"trees": 6},
-        lambda _: HistGradientBoostingClassifier(max_iter=6, min_samples_leaf=7, max_bins=63),
     ),
 }
 
@@ -195,3 +193,47 @@ def test_unusable_training_sets_are_named():
         fit_classifier(Classification.of(), known, 0 * labels)
     with pytest.raises(InputError, match="overflow"):
         fit_classifier(Classification.of(), known * np.inf, labels)
+
+
+@both_sizes
+def test_the_stored_trees_score_as_lightgbm_does(classes):
+    known, labels, unseen = blobs(classes)
+    settings = Classification.of(classifier="boosted_trees", trees=30, leaves=6, feature_share=0.5)
+    stands_for = 1.0 + (labels == 0)
+    booster = train_booster(
+        Problem(known, labels, classes, stands_for / stands_for.mean(), settings.options, Memo())
+    )
+    expected = booster.predict(unseen).reshape(len(unseen), -1)
+    scores = score(
+        "boosted_trees", fit_classifier(settings, known, labels, stands_for=stands_for), unseen, classes
+    )
+    assert expected.std(axis=0).min() > 0.02
+    np.testing.assert_allclose(scores[:, -expected.shape[1] :], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["logistic", "ridge", "kernel_ridge"])
+def test_a_segment_that_stands_for_two_counts_as_two(name):
+    known, labels, unseen = blobs(3)
+    twice = np.r_[np.arange(len(labels)), np.flatnonzero(labels == 0)]
+    share = len(labels) / len(twice)  # the weights are scaled to a mean of 1, and so is the penalty
+    keys = {"classifier": name, "standardize": False, "emphasis": 0}
+    weighted = fit_classifier(
+        Classification.of(**keys, c=1 / share, alpha=share), known, labels, None, 1.0 + (labels == 0)
+    )
+    repeated = fit_classifier(Classification.of(**keys, c=1, alpha=1), known[twice], labels[twice])
+    np.testing.assert_allclose(score(name, weighted, unseen, 3), score(name, repeated, unseen, 3), atol=5e-3)
+
+
+def test_classifiers_of_one_table_may_each_draw_a_sample_of_their_own():
+    known, labels, unseen = blobs(3)
+    training, test = Memo(), Memo()
+    for most in (None, 30, 60):
+        settings, (rows, stands_for) = (
+            Classification.of(classifier="ridge", most_segments=most),
+            draw(labels, most or len(labels)),
+        )
+        shared = score("ridge", fit_classifier(settings, known, labels, training), unseen, 3, test)
+        alone = fit_classifier(
+            Classification.of(classifier="ridge"), known[rows], labels[rows], None, stands_for
+        )
+        np.testing.assert_array_equal(shared, score("ridge", alone, unseen, 3))

@@ -13,13 +13,18 @@ from sklearn.pipeline import make_pipeline
 from tests import simulated
 from tfpipe.classify import CLASSIFIERS
 from tfpipe.core.cubes import ArrayCubes
+from tfpipe.decide.timeline import Timeline
 from tfpipe.evaluate.comparison import compare
 from tfpipe.evaluate.folds import make_design
+from tfpipe.evaluate.metrics import Trials
+from tfpipe.evaluate.nesting import Rule
 from tfpipe.evaluate.sweep import fit_method, sweep
 from tfpipe.reduce import REDUCERS
 from tfpipe.relevance import MEASURES
 from tfpipe.study import Evaluation
 from tfpipe.study.grid import expand
+
+OF_CUBES = [name for name, reducer in REDUCERS.items() if not reducer.pooling]
 
 
 def grid(*tables):
@@ -39,7 +44,9 @@ def compared(values, labels, methods, average=1, **evaluation):
         for found in sweep(ArrayCubes(values), folding, design.trainings(number), methods)
         for (key, training), outcome in found.items()
     }
-    return compare(design, rows, methods, outcomes, True, average)
+    return compare(
+        Trials(design, rows), Timeline.of(rows, 1), methods, outcomes, Rule(design.metric, average), True
+    )
 
 
 def test_rows_and_the_nested_choice_equal_a_plain_loop_over_scikit_learn():
@@ -83,8 +90,10 @@ def test_rows_and_the_nested_choice_equal_a_plain_loop_over_scikit_learn():
     expected = np.vstack(
         [scores(m, s.training, design.tested(s)) for m, s in zip(chosen, design.splits, strict=True)]
     )
-    np.testing.assert_allclose(found.scores, expected, atol=1e-3)
-    assert found.nested["roc_auc"] == pytest.approx(metrics.roc_auc_score(truth, found.scores[:, 1]))
+    np.testing.assert_allclose(found.calls["segment"].scores, expected, atol=1e-3)
+    assert found.nested["roc_auc"] == pytest.approx(
+        metrics.roc_auc_score(truth, found.calls["segment"].scores[:, 1])
+    )
     low, high = found.nested["accuracy_interval"]
     accuracy = found.nested["accuracy"]
     assert 0.6 < accuracy < 0.95
@@ -101,7 +110,7 @@ def test_a_flawless_score_gets_the_exact_binomial_interval():
 
 EVERY_PART = grid(
     {"relevance": list(MEASURES), "keep": 0.5, "components": 3},
-    {"relevance": "uncertainty", "keep": 0.6, "prune": 0.5, "reducer": list(REDUCERS), "components": 2},
+    {"relevance": "uncertainty", "keep": 0.6, "prune": 0.5, "reducer": OF_CUBES, "components": 2},
     {
         "scale": "power",
         "reducer": "none",
@@ -135,7 +144,7 @@ def test_sharing_statistics_lets_nothing_of_the_test_fold_into_its_inner_folds()
         {
             "relevance": ["uncertainty", "correlation"],
             "keep": 0.5,
-            "reducer": list(REDUCERS),
+            "reducer": OF_CUBES,
             "components": 3,
             "classifier": "lda",
         }

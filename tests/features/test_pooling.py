@@ -5,7 +5,8 @@ import pytest
 import scipy.linalg
 
 from tfpipe.errors import InputError
-from tfpipe.features.pooling import POOLINGS, pool
+from tfpipe.features.parts import CubeAxes
+from tfpipe.features.pooling import POOLINGS, parts_of, pool
 
 RANDOM = np.random.default_rng(0)
 FREQUENCY = np.linspace(0, 32, 9)
@@ -14,8 +15,13 @@ WAVES = RANDOM.normal(size=(3, 2, 1, 64)).astype(np.float32)
 
 
 def pooled(name, values=POWER, quantity="power", **options):
-    frequency = FREQUENCY[: values.shape[2]]
-    return pool(POOLINGS.choose(name, options), options.get("scale", "log"), frequency, quantity, values)
+    attributes = {"quantity": quantity, "rows": "frequency"}
+    axes = CubeAxes.of("ab"[: values.shape[1]], FREQUENCY[: values.shape[2]], values.shape[3], attributes)
+    parts = parts_of(POOLINGS.choose(name, options), options.get("scale", "log"), axes)
+    tables = pool(parts, axes, values)
+    for part, table in zip(parts, tables, strict=True):
+        assert len(set(part.names(axes))) == table.shape[1]
+    return np.hstack(tables)
 
 
 def assert_close(features, *parts, atol=1e-3):
@@ -113,7 +119,7 @@ def test_covariance_is_the_logarithm_of_that_of_band_passed_channels():
     assert_close(pooled("covariance", waves, "amplitude")[:, 3:], expected)
 
 
-@pytest.mark.parametrize("name", POOLINGS)
+@pytest.mark.parametrize("name", [name for name in POOLINGS if not POOLINGS[name].matrices])
 @pytest.mark.parametrize(
     ("values", "quantity"), [(POWER, "power"), (POWER - 2, "amplitude"), (WAVES, "amplitude")]
 )

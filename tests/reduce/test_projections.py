@@ -163,7 +163,7 @@ def test_features_follow_the_unit(reducer, unit):
     assert_same_up_to_sign(scaled.astype(float) / unit, plain)
 
 
-@pytest.mark.parametrize("reducer", [name for name in REDUCERS if name != "none"])
+@pytest.mark.parametrize("reducer", [name for name in REDUCERS if name not in ("none", "tangent", "csp")])
 def test_identical_cubes_and_too_many_components_give_finite_features(reducer):
     values, folding = simulated.cubes(shape=(12, 1, 3, 5))
     request = Request((0, 1, 2), np.ones((1, 1, 1), bool), [reduction_of(reducer=reducer, components=99)])

@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 
 from tfpipe.archive import Layout
-from tfpipe.classify import fit_classifier, score
-from tfpipe.model.inputs import MethodInput, look
+from tfpipe.classify import score
+from tfpipe.core.cubes import ArrayCubes, Folding
+from tfpipe.evaluate.sweep import fit_method
+from tfpipe.features.context import RecordFeatures
+from tfpipe.segments import SegmentSettings
 from tfpipe.study import Representation
-from tfpipe.study.defaults import AVERAGE, MOST_FEATURE_VALUES, default_methods, default_representations
+from tfpipe.study.defaults import default_methods, default_representations
 from tfpipe.study.grid import expand
-from tfpipe.tfr import KINDS
+from tfpipe.study.inputs import context_of, method_inputs
 
 
 def layout_of(samples, channels=1, rate=100.0, kind="window"):
@@ -26,28 +29,33 @@ def layout_of(samples, channels=1, rate=100.0, kind="window"):
     )
 
 
-def features_by_method(signals, layout, tables=None, segments=None):
-    """Each default method with its features of signals (n, channel, sample)."""
-    tables = tables or default_representations(layout)
-    chosen = {name: Representation.of(name, table) for name, table in tables.items()}
-    plans = {name: representation.plan(layout) for name, representation in chosen.items()}
-    cubes = {name: plan(signals) for name, plan in plans.items()}
-    for method in expand(
-        default_methods(layout, list(tables), segments or len(signals), False), list(tables)
-    ):
-        lenses = {
-            n: MethodInput(method.inputs, plans[n].frequency, KINDS[chosen[n].kind].quantity)
-            for n in method.representations
-        }
-        yield method, look(lenses, cubes).reshape(len(signals), -1)
+def methods_of(layout, names, own=False, modality=None, baseline="record"):
+    return expand(default_methods(layout, modality, list(names), own, baseline), list(names))
 
 
-def scores_by_method(signals, layout, tables=None):
+def features_by_method(signals, layout, tables=None, modality=None, baseline="record"):
+    """Each default method with its cubes of signals (n, channel, sample), which make up one recording."""
+    chosen = {
+        n: Representation.of(n, t) for n, t in (tables or default_representations(layout, modality)).items()
+    }
+    cubes = {name: representation.plan(layout)(signals) for name, representation in chosen.items()}
+    segments = SegmentSettings(seconds=layout.seconds, beats=layout.kind == "beat")
+    for method in methods_of(layout, chosen, bool(tables), modality, baseline):
+        sources = method_inputs(method.inputs, {name: each.axes(layout) for name, each in chosen.items()})
+        table = np.hstack([source(cubes[name]) for name, source in sources.items()])
+        context = context_of(sources, segments)
+        record = RecordFeatures(np.arange(len(table)) * segments.usual_step, table.__getitem__)
+        blocks = context.blocks(record, context.baseline([record]), np.arange(len(table)))
+        yield method, np.concatenate([block for _, block in blocks])
+
+
+def scores_by_method(signals, layout, tables=None, **study):
     """Scores (method, segment, class) of the second half after training on the first. Classes alternate."""
     half, found = len(signals) // 2, []
-    for method, features in features_by_method(signals, layout, tables):
-        state = fit_classifier(method.classification, features[:half], np.arange(half) % 2)
-        found.append(score(method.classifier, state, features[half:], 2))
+    folding = Folding(np.arange(len(signals)) // half, np.arange(len(signals)) % 2, 2)
+    for method, cubes in features_by_method(signals, layout, tables, **study):
+        projection, fitted = fit_method(ArrayCubes(cubes), folding, (0,), method)
+        found.append(score(method.classifier, fitted, projection(cubes[half:]), 2))
     return np.array(found)
 
 
@@ -56,23 +64,46 @@ def accuracies(scores):
 
 
 @pytest.mark.parametrize(
-    ("samples", "channels", "rate", "kind"),
+    ("samples", "channels", "rate", "kind", "modality", "baseline"),
     [
-        (2, 1, 1.0, "record"),
-        (7, 3, 0.01, "window"),
-        (8, 1, 173.61, "record"),
-        (9, 2, 4.0, "beat"),
-        (31, 70, 250.0, "window"),
-        (250, 12, 360.0, "beat"),
-        (200_000, 1, 44_100.0, "record"),
+        (2, 1, 1.0, "record", "rr", "subject"),
+        (7, 3, 0.01, "window", "rr", "record"),
+        (8, 1, 173.61, "record", "ecg", "record"),
+        (9, 2, 4.0, "beat", "pcg", "record"),
+        (31, 70, 250.0, "window", "eeg", "subject"),
+        (250, 12, 360.0, "beat", "ecg", "record"),
+        (250, 5, 360.0, "beat", "pcg", "subject"),
+        (250, 1, 360.0, "beat", "ecg", "none"),
+        (500, 6, 100.0, "window", "ecg", "none"),
+        (600, 1, 2.0, "window", "rr", "record"),
+        (200_000, 1, 44_100.0, "record", "pcg", "record"),
     ],
 )
-def test_every_method_works_on_any_layout(samples, channels, rate, kind):
+def test_every_method_works_on_any_layout(samples, channels, rate, kind, modality, baseline):
     signals = np.random.default_rng(0).normal(size=(4, channels, samples))
     signals[0, 0] = 0
-    scores = scores_by_method(signals, layout_of(samples, channels, rate, kind))
-    assert len(scores) >= AVERAGE
-    np.testing.assert_allclose(scores.sum(axis=-1), 1)
+    layout = layout_of(samples, channels, rate, kind)
+    np.testing.assert_allclose(
+        scores_by_method(signals, layout, modality=modality, baseline=baseline).sum(axis=-1), 1
+    )
+    methods = methods_of(layout, default_representations(layout, modality), False, modality, baseline)
+    assert {method.classifier for method in methods} == {"kernel_ridge", "boosted_trees", "ridge"}
+    assert baseline != "none" or all(method.is_alone for method in methods)
+
+
+@pytest.mark.parametrize(
+    ("modality", "seconds", "kind", "expected"),
+    [
+        ("ecg", 10, "window", ["rhythm", "median_beat", "median_beat_cwt"]),
+        ("rr", 60, "record", ["rhythm"]),
+        ("ecg", 2, "window", []),
+        ("pcg", 5, "beat", []),
+        ("eeg", 30, "window", []),
+    ],
+)
+def test_segments_with_several_heart_beats_get_their_rhythm(modality, seconds, kind, expected):
+    tables = default_representations(layout_of(250 * seconds, 1, 250.0, kind), modality)
+    assert list(tables) == ["cwt", "coupling", "signal", *expected]
 
 
 def simulate(difference):
@@ -95,17 +126,20 @@ def simulate(difference):
 
 
 @pytest.mark.parametrize("difference", ["pitch", "shape", "timing", "polarity", "level", "covariance"])
-def test_the_best_methods_together_see_each_kind_of_difference(difference):
+def test_the_portfolio_sees_each_kind_of_difference(difference):
     signals = simulate(difference)
     scores = scores_by_method(signals, layout_of(400, signals.shape[1]))
-    assert accuracies(scores[np.argsort(-accuracies(scores))[:AVERAGE]].mean(axis=0)) >= 0.95
+    assert accuracies(scores).max() >= 0.95
 
 
 def test_scores_do_not_depend_on_the_unit():
     signals, layout = simulate("covariance"), layout_of(400, 2)
-    np.testing.assert_allclose(
-        scores_by_method(1e-6 * signals, layout), scores_by_method(signals, layout), atol=2e-3
+    difference = np.abs(scores_by_method(1e-6 * signals, layout) - scores_by_method(signals, layout))
+    trees = np.array(
+        [m.classifier == "boosted_trees" for m in methods_of(layout, default_representations(layout))]
     )
+    assert difference[~trees].max() < 2e-3
+    assert difference[trees].mean() < 0.02  # rounding may move a segment across a split
 
 
 @pytest.mark.parametrize("kinds", [["stft"], ["dwt"], ["centroids"], ["signal"], ["coupling", "cepstrum"]])
@@ -115,16 +149,17 @@ def test_a_studys_own_representations_get_methods(kinds):
     assert accuracies(scores_by_method(signals, layout_of(400), tables)).max() >= 0.9
 
 
-def test_a_picture_comes_first_and_uneven_classes_are_weighted():
-    layout = layout_of(3000)
-    names = list(default_representations(layout))
-    for method in expand(default_methods(layout, names, 1000, True), names):
-        assert KINDS[method.representations[0]].rows == "frequency"
-        assert method.class_weight == "balanced"
-
-
-@pytest.mark.parametrize(("channels", "segments"), [(1, 100_000), (2, 100_000), (19, 20_000), (64, 5000)])
-def test_the_features_of_a_large_archive_stay_within_bounds(channels, segments):
-    signals = np.random.default_rng(0).normal(size=(1, channels, 3000))
-    for _, features in features_by_method(signals, layout_of(3000, channels), segments=segments):
-        assert features.size * segments <= MOST_FEATURE_VALUES
+def test_a_focal_rhythm_is_found_in_a_channel_where_training_never_showed_one():
+    random = np.random.default_rng(0)
+    signals = random.normal(size=(80, 8, 200))
+    for number in range(1, 80, 2):
+        signals[number, random.integers(4) + 4 * (number >= 40)] += 1.5 * np.cos(
+            0.4 * np.arange(200) + number
+        )
+    layout = layout_of(200, 8)
+    found = accuracies(scores_by_method(signals, layout))
+    across = np.array(
+        [method.across_channels for method in methods_of(layout, default_representations(layout))]
+    )
+    assert found[across].min() >= 0.95
+    assert found[~across].mean() < 0.7

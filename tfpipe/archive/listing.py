@@ -1,10 +1,8 @@
 """Which recordings an archive has. Samples are never read here."""
 
-import os
 import posixpath
 import re
-from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from hashlib import blake2b
 
 from tfpipe.archive import labels
@@ -13,10 +11,9 @@ from tfpipe.archive.settings import ArchiveSettings, MarkSettings
 from tfpipe.core.registry import Extension
 from tfpipe.errors import InputError, suggestion
 from tfpipe.io.files import File
-from tfpipe.io.locations import is_url
 from tfpipe.io.patterns import Pattern, beside
 from tfpipe.io.text import matching, some
-from tfpipe.io.tree import Tree, find_file, list_tree
+from tfpipe.io.tree import Tree, list_tree
 
 PAPERWORK = re.compile(r"(readme|licen[cs]e|copying|changes|changelog|(sha\d+|md5)sums|records)\.txt", re.I)
 EVENTS_VERSION = 2
@@ -53,21 +50,30 @@ class Listing:
     notes: list[str] = field(default_factory=list)
     left_out: list[Entry] = field(default_factory=list)
 
+    def keep_as_context(self) -> None:
+        """Take in the left-out records of the subjects that are in the study, without their labels."""
+        subjects = {entry.columns.get("subject") for entry in self.entries} - {None, ""}
+        kept = [entry for entry in self.left_out if entry.columns.get("subject") in subjects]
+        self.left_out = [entry for entry in self.left_out if entry.columns.get("subject") not in subjects]
+        for entry in kept:
+            del entry.columns["label"]
+        self.entries = sorted(self.entries + kept, key=lambda entry: entry.name)
+
 
 def find(archive: ArchiveSettings) -> Listing:
     """The recordings under the root, with their columns. Raises InputError if the study cannot work."""
     whole = list_tree(archive.root)
     patterns = [Pattern(text) for text in archive.files]
     tree = whole.unwrapped()
-    matches = _match(tree, patterns, archive)
+    matches = match_files(tree, patterns, archive)
     if not matches and tree is not whole:
-        tree, matches = whole, _match(whole, patterns, archive)
+        tree, matches = whole, match_files(whole, patterns, archive)
     tables = labels.find_tables(tree, archive) if matches else {}
     matches = {path: columns for path, columns in matches.items() if path not in tables}
     if not matches:
         raise _nothing_matches(whole.unwrapped(), archive)
     _check_templates(archive, patterns)
-    listing, paths = _gather(tree, matches, archive)
+    listing, paths = gather_entries(tree, matches, archive)
     if tree.unreadable:
         listing.notes.append(f"These folders cannot be read, so check your access: {some(tree.unreadable)}.")
     columns = {entry.name: entry.columns for entry in listing.entries}
@@ -95,73 +101,7 @@ def formats_of(archive: ArchiveSettings, entries: list[Entry]) -> list[Extension
     return FORMATS.extensions_among(*{archive.format, *archive.options, *(entry.format for entry in entries)})
 
 
-def find_paths(paths: list[str], archive: ArchiveSettings) -> Listing:
-    """New recordings, given as files, folders or zips, to be read as those of `archive` were."""
-    patterns = [Pattern(posixpath.basename(Pattern(text).text)) for text in archive.files]
-    suffixes = [pattern.suffix for pattern in patterns]
-    folders: dict[str, Tree] = {}
-    found: dict[tuple[str, File | None], tuple[str, Entry]] = {}
-    total = Listing()
-    for given in paths:
-        file = find_file(given)
-        if file and file.suffix != ".zip":
-            folder = given.rpartition("/")[0] if file.url else os.path.dirname(file.path)
-            tree = folders[folder] = folders.get(folder) or list_tree(folder, deep=False)
-            stem = posixpath.splitext(file.name)[0]
-            twins = [
-                tree.locate(stem + suffix) for suffix in suffixes if suffix and file.suffix not in suffixes
-            ]
-            chosen = [next(filter(None, twins), file.name)]
-        else:
-            folder = given
-            if not is_url(given) and ".zip" not in given.lower() and not os.path.exists(given):
-                raise InputError(f"{given} does not exist. Give a recording, or a folder of them.")
-            tree = list_tree(given).unwrapped()
-            chosen = _like_the_study(tree, patterns, archive, total.notes)
-            if not chosen:
-                raise InputError(f"{given} has no recordings like {some(archive.files)}. {contents(tree)}")
-        matches = {
-            path: next(filter(None, (pattern.match(posixpath.basename(path)) for pattern in patterns)), {})
-            for path in chosen
-        }
-        listing, _ = _gather(tree, matches, archive)
-        total.skipped += listing.skipped
-        for entry in listing.entries:
-            entry.columns.pop("label", None)
-            found[entry.file.path, entry.file.holder] = folder, replace(entry, events=None)
-    counts = Counter(entry.name for _, entry in found.values())
-    for folder, entry in found.values():
-        name = (
-            entry.name if counts[entry.name] == 1 else f"{folder.rstrip('/')}/{entry.name}{entry.file.suffix}"
-        )
-        total.entries.append(replace(entry, name=name))
-    total.entries.sort(key=lambda entry: entry.name)
-    return total
-
-
-def _like_the_study(
-    tree: Tree, patterns: list[Pattern], archive: ArchiveSettings, notes: list[str]
-) -> list[str]:
-    """The files named as the study's are; failing that, those of the same type; failing that, any."""
-    anywhere = archive.model_copy(update={"exclude": ()})
-    tables = {posixpath.basename(name) for name in archive.table}
-
-    def look(names: list[str]) -> list[str]:
-        found = _match(tree, [Pattern(f"**/{name}") for name in names], anywhere)
-        return [path for path in found if posixpath.basename(path) not in tables]
-
-    typed = look([f"*{pattern.suffix or ''}" for pattern in patterns])
-    # A word in the pattern may tell recordings from other files of their type; columns alone do not.
-    worded = any(re.search(r"[^\W_]", re.sub(r"\{.*?\}|\.\w+$", "", pattern.text)) for pattern in patterns)
-    named = look([pattern.text for pattern in patterns]) if worded else typed
-    if named and (others := sorted(set(typed) - set(named))):
-        notes.append(
-            f"Not named like the study's files, so left out unless given one by one: {some(others)}."
-        )
-    return named or typed or look(["*"])
-
-
-def _match(tree: Tree, patterns: list[Pattern], archive: ArchiveSettings) -> Matches:
+def match_files(tree: Tree, patterns: list[Pattern], archive: ArchiveSettings) -> Matches:
     """A pattern that spells no extension takes only files of a known format."""
     unwanted = [Pattern(text if "/" in text else f"**/{text}") for text in archive.exclude]
     unwanted += [Pattern(pattern.text.rstrip("/") + "/**") for pattern in unwanted]
@@ -208,7 +148,7 @@ def _check_templates(archive: ArchiveSettings, patterns: list[Pattern]) -> None:
                 )
 
 
-def _gather(tree: Tree, matches: Matches, archive: ArchiveSettings) -> tuple[Listing, dict[str, str]]:
+def gather_entries(tree: Tree, matches: Matches, archive: ArchiveSettings) -> tuple[Listing, dict[str, str]]:
     """Entries for the matched files that are not part of another record, and the path of each."""
     kinds: dict[str, str] = {}
     for path, columns in list(matches.items()):

@@ -8,12 +8,17 @@ from pydantic import BeforeValidator, Field, PositiveFloat, field_validator, mod
 from tfpipe.archive.readers import FORMATS
 from tfpipe.core.settings import Settings
 from tfpipe.io.text import name_key
+from tfpipe.segments.modality import Modality
 
 
 def _words(given: Any) -> Any:
     """One word or a list of them. Labels may be written as numbers."""
     many = given if isinstance(given, list | tuple) else [given]
     return [str(word) if isinstance(word, int | float) else word for word in many]
+
+
+def _lower(given: Any) -> Any:
+    return given.lower() if isinstance(given, str) else given
 
 
 def _column(given: Any) -> Any:
@@ -89,6 +94,7 @@ class ArchiveSettings(Settings):
     root: str = "."
     files: Words = Field((EVERY_FILE,), min_length=1)
     exclude: Words = ()
+    modality: Annotated[Modality, BeforeValidator(_lower)] | None = None
     format: str | None = None
     options: dict[str, dict[str, Any]] = Field(default_factory=dict)
     sample_rate: PositiveFloat | None = None

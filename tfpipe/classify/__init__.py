@@ -7,13 +7,14 @@ from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import InstanceOf
+from pydantic import Field, InstanceOf
 
 from tfpipe.classify import kernel_ridge, kernels, linear, neighbors, stepwise, trees
 from tfpipe.classify.estimator import ESTIMATOR, score_estimator
 from tfpipe.classify.problem import Fitted, Memo, Problem
 from tfpipe.core.arrays import Array
 from tfpipe.core.registry import Registry
+from tfpipe.core.sampling import draw
 from tfpipe.core.settings import Settings, one_of
 from tfpipe.errors import InputError
 
@@ -86,7 +87,7 @@ CLASSIFIERS = Registry(
             kernel_ridge.KernelRidgeOptions,
         ),
         "boosted_trees": Classifier(
-            "gradient-boosted trees", trees.fit_boosted, trees.score_boosted, trees.BoostingOptions
+            "gradient-boosted trees", trees.fit_boosted, trees.score_boosted, trees.BoostingOptions, False
         ),
     },
 )
@@ -98,6 +99,7 @@ class ClassifierKeys(Settings):
     classifier: Annotated[str, one_of(CLASSIFIERS)] = "knn"
     class_weight: Literal["none", "balanced"] = "none"
     standardize: bool | None = None
+    most_segments: int | None = Field(default=None, ge=2)
 
 
 class Classification(ClassifierKeys):
@@ -111,10 +113,27 @@ class Classification(ClassifierKeys):
 
 
 def fit_classifier(
-    settings: Classification, features: Array, labels: Array, memo: Memo | None = None
+    settings: Classification,
+    features: Array,
+    labels: Array,
+    memo: Memo | None = None,
+    stands_for: Array | None = None,
 ) -> Fitted:
-    """Fit to features (n, d) and class numbers (n,). Share `memo` between calls on the same features."""
+    """Fit to features (n, d) and class numbers (n,). Share `memo` between calls on the same features.
+
+    In a sample, each segment `stands_for` (n,) so many of the training set.
+    """
     entry, memo = CLASSIFIERS[settings.classifier], memo or Memo()
+    if (most := settings.most_segments) and len(labels) > most:
+        rows, more = draw(labels, most)
+        if stands_for is not None:  # which is the same throughout a class
+            more = more * stands_for[rows]
+        features, labels, stands_for = (
+            memo(("drawn", most), partial(np.take, features, rows, 0)),
+            labels[rows],
+            more,
+        )
+        memo = memo(("of the drawn", most), Memo)
     present, labels = np.unique(labels, return_inverse=True)
     if len(present) < 2:
         raise InputError("a training set holds one class only. Add subjects to the other classes.")
@@ -124,8 +143,9 @@ def fit_classifier(
     if entry.standardize if settings.standardize is None else settings.standardize:
         fitted |= memo("standard", lambda: _standard(features))
     features, memo = _prepare("training", fitted, features, memo)
-    balanced = len(labels) / (len(present) * np.bincount(labels))[labels]
-    weights = balanced if settings.class_weight == "balanced" else np.ones(len(labels))
+    weights = np.ones(len(labels)) if stands_for is None else stands_for / stands_for.mean()
+    if settings.class_weight == "balanced":
+        weights = weights * (len(labels) / (len(present) * np.bincount(labels, weights))[labels])
     with warnings.catch_warnings():
         # The limit on iterations is part of the method. Naming the warning's class would import scikit-learn.
         warnings.filterwarnings("ignore", "lbfgs failed to converge")
@@ -142,7 +162,12 @@ def score(classifier: str, fitted: Fitted, features: Array, classes: int, memo: 
 
 
 def _standard(features: Array) -> Fitted:
-    centre, spread = features.mean(axis=0, dtype=float), features.std(axis=0, dtype=float)
+    centre, squares = features.mean(axis=0, dtype=float), np.zeros(features.shape[1])
+    for block in np.array_split(
+        features, -(-features.size // 2**17)
+    ):  # NumPy would copy the table as float64
+        squares += np.einsum("nd,nd->d", deviations := block - centre, deviations)
+    spread = np.sqrt(squares / len(features))
     factor = 1 / np.where(spread > 1e-6 * np.abs(centre), spread, np.inf)
     return {"centre": centre.astype(features.dtype), "factor": factor.astype(features.dtype)}
 
@@ -150,4 +175,11 @@ def _standard(features: Array) -> Fitted:
 def _prepare(role: str, fitted: Fitted, features: Array, memo: Memo) -> tuple[Array, Memo]:
     if "centre" not in fitted:
         return features, memo
-    return memo(role, lambda: (features - fitted["centre"]) * fitted["factor"]), memo("standardised", Memo)
+
+    def standardised() -> Array:
+        values: Array = features - fitted["centre"]
+        values *= fitted["factor"]
+        return values
+
+    key = fitted["centre"].tobytes()  # classifiers that drew other segments standardise otherwise
+    return memo((role, key), standardised), memo(("standardised", key), Memo)

@@ -51,7 +51,7 @@ def fit_kernel_ridge(problem: Problem[KernelRidgeOptions]) -> Fitted:
 
         level, shares = among.mean(axis=0).astype(np.float32), problem.weights @ targets / len(targets)
         products = np.zeros((len(chosen) + 1 + problem.classes,) * 2)
-        for rows in _blocks(len(features), len(chosen)):
+        for rows in _blocks(len(features), max(len(chosen), len(gains))):
             find = partial(distances, rows)
             found = memo(rows.start, find) if len(features) * len(chosen) <= MOST_SHARED else find()
             kernel = _kernel(found, options.gamma)
@@ -90,9 +90,12 @@ def _gains(problem: Problem[KernelRidgeOptions]) -> Array:
     features, weights = problem.features, problem.weights / problem.weights.sum()
     members = np.eye(problem.classes)[problem.labels].T * weights
     shares = members.sum(axis=1, keepdims=True)
-    centred = features - weights.astype(features.dtype) @ features
-    means = (members / shares).astype(features.dtype) @ centred
-    variance = (weights.astype(features.dtype) @ np.square(centred, out=centred)).astype(float)
+    centre = weights.astype(features.dtype) @ features
+    means, variance = np.zeros((problem.classes, len(centre))), np.zeros(len(centre))
+    for rows in _blocks(len(features), len(centre)):
+        centred = features[rows] - centre
+        means += (members[:, rows] / shares).astype(features.dtype) @ centred
+        variance += weights[rows].astype(features.dtype) @ np.square(centred, out=centred)
     explained = (shares * np.square(means)).sum(axis=0) / np.where(variance > 0, variance, np.inf)
     gains = (explained + 1e-12) ** (problem.options.emphasis / 2)
     scaled: Array = (gains / (np.sqrt(gains**2 @ variance) or 1.0)).astype(np.float32)

@@ -86,6 +86,11 @@ def build_parser() -> ArgumentParser:
     predict.add_argument(
         "--only-new", action="store_true", help="keep the rows that FILE.csv has for unchanged recordings"
     )
+    predict.add_argument(
+        "--subjects",
+        metavar="TABLE",
+        help="with the columns record and subject, if the files' names do not tell",
+    )
     _cluster_flags(predict)
     _prefect_flag(predict)
     _serve_flags(_add(commands, "serve", "studies:serve", "run a command on a schedule, until stopped"))

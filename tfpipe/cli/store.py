@@ -28,6 +28,7 @@ def info(given: Namespace) -> None:
             "time": axis.format(**group["time"]) + " s",
             "labels": ", ".join(f"{label or 'none'}: {count}" for label, count in group["labels"].items()),
             "columns": ", ".join(group["columns"]),
+            "features": f"{group['features']:,} pooled, {group['feature_bytes'] / 1e6:,.1f} MB",
         }
         print_table(["", ""], rows.items())
 

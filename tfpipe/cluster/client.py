@@ -308,10 +308,10 @@ class Cluster:
             fill()
             yield item, future
 
-    def run_all(self, functions: Sequence[Callable[[], T]]) -> list[T]:
+    def run_all(self, functions: Iterable[Callable[[], T]]) -> list[T]:
         """The results of the functions, in their order."""
         results = {place: future.result() for place, future in self.as_done(enumerate(map(Call, functions)))}
-        return [results[place] for place in range(len(functions))]
+        return [results[place] for place in range(len(results))]
 
     def each_record(
         self, function: Callable[..., list[T]], records: Sequence[Item], sizes: Sequence[int], *needs: Any

@@ -1,27 +1,28 @@
 """Running a function on what a method sees, wherever that is cheapest.
 
-Pooled features are computed once and stay on the workers. Cubes that fit into a worker are loaded there,
-and each task then works alone. Larger ones are never loaded: every pass over them takes the whole cluster.
+Cubes or features that fit into a worker are loaded there, and each task then works alone. Larger cubes are
+never loaded: every pass over them takes the whole cluster. Of more features, each task reads a sample.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeVar
-
-import numpy as np
+from typing import Any, TypeVar
 
 from tfpipe.cluster.client import Call, Cluster
+from tfpipe.cluster.features import StoredFeatures
 from tfpipe.cluster.stored import SpreadCubes, StoredCubes
 from tfpipe.core.arrays import Array
-from tfpipe.core.cubes import ArrayCubes, Cubes, Folding, Training, in_order
+from tfpipe.core.cubes import Cubes, Folding, Training
 from tfpipe.core.scale import Scale
+from tfpipe.decide.timeline import Timeline
 from tfpipe.io.folder import Folder
-from tfpipe.model.inputs import MethodInput, joined
 from tfpipe.relevance import relevance_of
 from tfpipe.relevance.variability import stationary_weights
+from tfpipe.segments import SegmentSettings
 from tfpipe.store.layout import Group
-from tfpipe.study import Inputs
+from tfpipe.study import Evaluation, Inputs
+from tfpipe.study.inputs import MethodInput, context_of, method_inputs
 
 T = TypeVar("T")
 
@@ -31,10 +32,12 @@ RESIDENT_SHARE = 0.2
 
 @dataclass(frozen=True)
 class View:
-    """`spread` is set for cubes that are too large for one worker; `call` serves all others."""
+    """`call` serves what one worker can load. Larger cubes are `spread`, and more features are `sampled`."""
 
     call: Callable[[Callable[[Cubes], object]], Call]
     spread: SpreadCubes | None = None
+    sampled: Any = None
+    """The future of a StoredFeatures."""
 
 
 @dataclass(frozen=True)
@@ -45,28 +48,40 @@ class Views:
     store: Folder
     groups: Mapping[str, Group]
     rows: Mapping[str, Array]
+    timeline: Timeline | None = None
+    segments: SegmentSettings = field(default_factory=SegmentSettings)
+    evaluation: Evaluation = field(default_factory=Evaluation)
 
     def stored(self, name: str, inputs: Inputs, weights: Array | None = None) -> StoredCubes:
         group = self.groups[name]
-        method_input = MethodInput(inputs, np.array(group.frequency), group.attributes["quantity"], weights)
-        return StoredCubes.of(self.store, group, method_input, self.rows[name])
+        return StoredCubes.of(self.store, group, MethodInput(inputs, group.axes, weights), self.rows[name])
+
+    def features(self, inputs: Inputs, weights: Mapping[str, Array]) -> StoredFeatures:
+        assert self.timeline
+        groups = {name: self.groups[name] for name in inputs.representations}
+        sources = method_inputs(inputs, {name: group.axes for name, group in groups.items()}, weights)
+        context, rows = context_of(sources, self.segments), {name: self.rows[name] for name in groups}
+        by_subject, most = self.evaluation.baseline == "subject", self.evaluation.sample_size(context.size)
+        return StoredFeatures(self.store, groups, rows, sources, context, self.timeline, by_subject, most)
 
     def spread(self, name: str, scale: Scale) -> SpreadCubes:
         inputs = Inputs(representation=name, scale=scale)
         return SpreadCubes(self.cluster, self.stored(name, inputs))
 
     def view(self, inputs: Inputs, weights: Mapping[str, Array]) -> View:
-        cluster = self.cluster
-        sources = [self.stored(name, inputs, weights.get(name)) for name in inputs.representations]
-        if inputs.pooling:
-            parts = [source.parts(2 * cluster.threads) for source in sources]
-            seen = [cluster.submit(part.seen) for own in parts for part in own]
-            features = cluster.submit(partial(_join, [len(own) for own in parts]), *seen)
-            return View(lambda function: Call(partial(_on_features, function), [features]))
-        spread = (
-            SpreadCubes(cluster, sources[0]) if sources[0].nbytes > RESIDENT_SHARE * cluster.memory else None
+        if inputs.is_sampled:
+            features = self.features(inputs, weights)
+            shared = self.cluster.share(features)
+            return View(
+                lambda function: Call(partial(_on_loaded, function), [shared]),
+                sampled=None if features.fit_whole else shared,
+            )
+        stored = self.stored(inputs.representations[0], inputs, weights.get(inputs.representations[0]))
+        too_large = stored.nbytes > RESIDENT_SHARE * self.cluster.memory
+        return View(
+            lambda function: Call(partial(_on_loaded, function, stored)),
+            SpreadCubes(self.cluster, stored) if too_large else None,
         )
-        return View(lambda function: Call(partial(_on_loaded, function, sources[0])), spread)
 
     def run(self, inputs: Inputs, weights: Mapping[str, Array], function: Callable[[Cubes], T]) -> T:
         view = self.view(inputs, weights)
@@ -94,15 +109,5 @@ def _stationary_weights(folding: Folding, trainings: list[Training], inputs: Inp
     return stationary_weights(maps, inputs.weighting)
 
 
-def _join(counts: list[int], *seen: list[tuple[Array, Array]]) -> Array:
-    ends = np.cumsum(counts)
-    sources = [seen[end - count : end] for count, end in zip(counts, ends, strict=True)]
-    return joined([in_order([piece for part in parts for piece in part]) for parts in sources])
-
-
-def _on_features(function: Callable[[Cubes], T], features: Array) -> T:
-    return function(ArrayCubes(features))
-
-
-def _on_loaded(function: Callable[[Cubes], T], stored: StoredCubes) -> T:
+def _on_loaded(function: Callable[[Cubes], T], stored: StoredCubes | StoredFeatures) -> T:
     return function(stored.load())

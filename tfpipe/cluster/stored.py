@@ -11,8 +11,8 @@ from tfpipe.cluster.client import Call, Cluster
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import ALL, BLOCK_BYTES, ArrayCubes, Consumer, Cubes, Project, a_few, add, in_order
 from tfpipe.io.folder import Folder
-from tfpipe.model.inputs import MethodInput
 from tfpipe.store.layout import Group, chunk_runs, read_rows
+from tfpipe.study.inputs import MethodInput
 
 T = TypeVar("T")
 
@@ -79,13 +79,6 @@ class StoredCubes(Cubes):
     def sample(self) -> Array:
         return a_few(self._read(self._stretches(1)[0], ALL))
 
-    def seen(self) -> list[tuple[Array, Array]]:
-        """Segment numbers and the method's input, from their whole cubes."""
-        return [
-            (self.index[stretch], self.method_input(read_rows(self.store, self.group, self.rows[stretch])))
-            for stretch in self._stretches(1)
-        ]
-
     def load(self) -> ArrayCubes:
         values = np.empty(self.shape, np.float32)
         for stretch in self._stretches(1):
@@ -108,7 +101,7 @@ def _flat(group: Group, slab: tuple[slice, slice]) -> slice:
 
 
 class SpreadCubes(Cubes):
-    """For the client. Every pass stretches on the workers, and only its merged statistics come back."""
+    """For the client. Every pass runs on the workers, and only its merged statistics come back."""
 
     def __init__(self, cluster: Cluster, stored: StoredCubes) -> None:
         self.cluster, self.stored, self.shape, self.slabs = cluster, stored, stored.shape, stored.slabs

@@ -15,15 +15,17 @@ __all__ = ["COMMANDS", "Summary", "execute", "load_study", "open_job"]
 
 
 def _ingest(job: Job, run_step: RunStep) -> Summary:
-    return write_summary(job, ingestion_summary(job, run_step(ingest, job)))
+    purpose = "cubes" if job.study.representations and not job.study.methods else "features"
+    return write_summary(job, ingestion_summary(job, run_step(ingest, job, purpose)))
 
 
 def _run(job: Job, run_step: RunStep) -> Summary:
-    from tfpipe.pipeline.compare.methods import check_labels, compare_methods, fit_model
+    from tfpipe.pipeline.compare.final import fit_model
+    from tfpipe.pipeline.compare.methods import check_labels, compare_methods
     from tfpipe.pipeline.compare.results import picture_data, write_results
 
     check_labels(job)
-    ingested = run_step(ingest, job)
+    ingested = run_step(ingest, job, "comparison")
     compared = run_step(compare_methods, job, ingested)
     model = run_step(fit_model, job, ingested, compared)
     overviews = run_step(picture_data, job, compared)

@@ -4,6 +4,7 @@ Every measure and projection is written as passes over `Cubes`. A pass runs in t
 a cluster in `tfpipe.cluster.stored`; the code that asks for it cannot tell the difference.
 """
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -71,6 +72,10 @@ class Cubes(ABC):
         """One pass: summarise parts that each hold some of the segments (or slabs), and merge."""
         return summarise(self)
 
+    def gather(self, band_range: slice = ALL) -> Array:
+        """The values (segment, band, time) themselves, for what is no sum of statistics."""
+        return in_order(self.total(partial(_blocks_of, band_range), operator.add))
+
     def by_slabs(self, function: Callable[["Cubes"], T]) -> list[T]:
         """`function` of parts that each hold all segments of some slabs. It may make passes of its own."""
         return [function(self)]
@@ -113,6 +118,10 @@ class Cubes(ABC):
         return block.reshape(len(block), *self.shape[1:])
 
 
+def _blocks_of(band_range: slice, part: Cubes) -> list[tuple[Array, Array]]:
+    return list(part.blocks(band_range))
+
+
 def a_few(block: Array) -> Array:
     return block[:: max(1, len(block) // 7)][:7]
 
@@ -137,6 +146,9 @@ class ArrayCubes(Cubes):
         step = max(1, BLOCK_BYTES // (4 * segments * times))
         self.slabs = [slice(i, min(i + step, channels * bands)) for i in range(0, channels * bands, step)]
 
+    def gather(self, band_range: slice = ALL) -> Array:
+        return self.values[:, band_range]
+
     def blocks(self, band_range: slice = ALL) -> Iterator[tuple[Array, Array]]:
         values = self.values[:, band_range]
         step = max(1, BLOCK_BYTES // values[0].nbytes)
@@ -147,7 +159,10 @@ class ArrayCubes(Cubes):
 
 @dataclass(frozen=True)
 class Folding:
-    """The fold and the class of each segment, both numbered from 0."""
+    """The fold and the class of each segment, both numbered from 0.
+
+    A segment without a label has the class -1. It is never trained on, but is scored with its fold.
+    """
 
     fold: Array
     labels: Array
@@ -160,7 +175,11 @@ class Folding:
 
     def rows(self, training: Training) -> Array:
         """Which segments (bool) the training set holds."""
-        return np.isin(self.fold, training)
+        return np.asarray(np.isin(self.fold, training) & (self.labels >= 0))
+
+    def held_out(self, training: Training) -> Array:
+        """Which segments (bool) lie in the other folds."""
+        return ~np.isin(self.fold, training)
 
     def counts(self, training: Training) -> Array:
         return np.bincount(self.labels[self.rows(training)], minlength=self.classes)
@@ -176,7 +195,7 @@ class Folding:
         patterns, inverse = np.unique(member[:, used], axis=1, return_inverse=True)
         group = np.full(len(folds), -1)
         group[used] = inverse.ravel()
-        return group[self.fold], patterns
+        return np.where(self.labels < 0, -1, group[self.fold]), patterns
 
     def cells(self, group: Array) -> Array:
         """One number for the group and the class of each segment, -1 where it has no group."""

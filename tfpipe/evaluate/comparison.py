@@ -1,7 +1,7 @@
 """From the outcomes of a sweep to the table of methods and the nested headline."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,15 +10,22 @@ import pandas as pd
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import Training
+from tfpipe.decide.decision import Decided, Decision
+from tfpipe.decide.timeline import Timeline
 from tfpipe.errors import InputError
-from tfpipe.evaluate.folds import Design, Split
-from tfpipe.evaluate.metrics import Trials, rates
+from tfpipe.evaluate.metrics import Trials
+from tfpipe.evaluate.nesting import Nesting, Rule, SplitCalls, standing
 from tfpipe.evaluate.significance import LEVEL, axis_effects, corrected_p, holm, stability
 from tfpipe.evaluate.sweep import Outcome
 from tfpipe.study.methods import ALWAYS, Method, in_column_order
 
 AllOutcomes = Mapping[tuple[str, int, Training], Outcome | str]
 """By method key, folding and training set."""
+RunSplits = Callable[[Iterable[Callable[[], SplitCalls]]], list[SplitCalls]]
+
+
+def here(functions: Iterable[Callable[[], SplitCalls]]) -> list[SplitCalls]:
+    return [function() for function in functions]
 
 
 @dataclass(frozen=True)
@@ -31,8 +38,10 @@ class Comparison:
     ranking: list[Method]
     """Distinct methods that worked, best first."""
     average: int
-    scores: Array
-    """The headline's out-of-fold scores (trial, class)."""
+    decision: Decision
+    """For a model of the first `average` methods."""
+    calls: Decided
+    """The headline's out-of-fold calls."""
     best: dict[str, Any]
     nested: dict[str, Any] | None
     selected: tuple[Method, Array] | None
@@ -40,55 +49,23 @@ class Comparison:
 
 
 def compare(
-    design: Design,
-    table: pd.DataFrame,
+    trials: Trials,
+    timeline: Timeline,
     methods: Sequence[Method],
     outcomes: AllOutcomes,
+    rule: Rule,
     nested: bool,
-    average: int,
+    run_splits: RunSplits = here,
 ) -> Comparison:
-    trials = Trials(design, table)
+    design = trials.design
     failures = {key: outcome for (key, _, _), outcome in outcomes.items() if isinstance(outcome, str)}
-    working = {method.key: method for method in reversed(methods) if method.key not in failures}
-    keys = [key for key in dict.fromkeys(method.key for method in methods) if key in working]
-    if not keys:
+    by_key = {method.key: method for method in reversed(methods) if method.key not in failures}
+    working = [by_key[key] for key in dict.fromkeys(method.key for method in methods) if key in by_key]
+    if not working:
         raise InputError(f"every method failed. {methods[0].describe()}: {failures[methods[0].key]}")
-
-    def outcome(key: str, split: Split, training: Training) -> Outcome:
-        found = outcomes[key, split.folding, training]
-        assert isinstance(found, Outcome)
-        return found
-
-    def tested(key: str, split: Split) -> Array:
-        return np.asarray(outcome(key, split, split.training).scores)
-
-    def rank(tests: list[tuple[Split, Training, Any]]) -> list[str]:
-        """Best first, on some folds of some training sets. The scores' squared error breaks ties."""
-        merits = {}
-        for key in keys if tests else ():
-            own = [(outcome(key, split, training), folds) for split, training, folds in tests]
-            confusion = np.sum([found.confusion[folds].sum(axis=0) for found, folds in own], axis=0)
-            loss = sum(found.loss[folds].sum() for found, folds in own)
-            merits[key] = (-round(float(rates(confusion)[design.metric]), 12), loss)
-        return sorted(keys, key=lambda key: merits.get(key, (0, 0)))
-
-    ranking = rank([(split, split.training, slice(None)) for split in design.splits])
-    measured, per_split = {}, {}
-    for key in keys:
-        scores = np.concatenate([tested(key, split) for split in design.splits])
-        widths = [outcome(key, split, split.training).features for split in design.splits]
-        measured[key] = trials.measure(scores) | {"features": float(np.mean(widths))}
-        per_split[key] = rates(trials.confusions("split", scores))[design.metric]
-    others = ranking[1:]
-    share = len(trials.index) / len(design.splits) / len(table)
-    differences = np.reshape(
-        [per_split[key] - per_split[ranking[0]] for key in others], (-1, len(design.splits))
-    )
-    adjusted = dict(zip(others, holm(corrected_p(differences, share / (1 - share))), strict=True)) | {
-        ranking[0]: 1.0
-    }
-    for key in keys:
-        measured[key] |= {"p_against_best": adjusted[key], "ties_with_best": not adjusted[key] < LEVEL}
+    nesting = Nesting(design, timeline, rule, [method.key for method in working], outcomes)
+    splits = run_splits(nesting.of_split(split).decide for split in design.splits)
+    ranking, measured = _measure(trials, nesting, splits)
 
     axes = in_column_order(
         [*ALWAYS, *(key for method in methods for key in method.used if key in method.given)]
@@ -96,50 +73,59 @@ def compare(
     settings = pd.DataFrame(
         [[_cell(method.used.get(axis)) for axis in axes] for method in methods], None, axes, object
     )
-    figures = pd.DataFrame([measured.get(method.key, {}) for method in methods])
+    rows = dict(zip(nesting.keys, measured, strict=True))
+    figures = pd.DataFrame([rows.get(method.key, {}) for method in methods])
     results = pd.concat([settings, figures], axis=1).assign(error=[failures.get(m.key, "") for m in methods])
 
-    best = {
-        "method": working[ranking[0]].used,
-        "description": working[ranking[0]].describe(),
-        **measured[ranking[0]],
-    }
-    scores = np.concatenate([tested(ranking[0], split) for split in design.splits])
+    first = ranking[0]
+    calls = trials.join([split.each[first] for split in splits])
+    best = {"method": working[first].used, "description": working[first].describe(), **measured[first]}
+    best |= trials.intervals(calls)
     headline: dict[str, Any] | None = None
-    best |= trials.intervals(scores)
     if nested:
-        inner = [
-            [(split, training, list(folds)) for training, folds in split.inner] for split in design.splits
-        ]
-        chosen = [rank(tests)[:average] for tests in inner]
-        pairs = zip(chosen, design.splits, strict=True)
-        scores = np.concatenate(
-            [np.mean([tested(key, split) for key in own], axis=0) for own, split in pairs]
-        )
-        counts = Counter(key for own in chosen for key in own).most_common()
-        headline = trials.measure(scores) | trials.intervals(scores)
-        headline |= {
-            "chosen": [{"method": working[key].describe(), "splits": count} for key, count in counts]
-        }
+        calls = trials.join([split.together for split in splits])
+        counts = Counter(place for split in splits for place in split.chosen).most_common()
+        headline = trials.measure(calls) | trials.intervals(calls)
+        headline |= {"chosen": [{"method": working[place].describe(), "splits": n} for place, n in counts]}
     selected = None
-    for key in ranking:
-        bands = [outcome(key, split, split.training).bands for split in design.splits]
+    for place in ranking:
+        bands = [nesting.outcome(place, split).bands for split in design.splits]
         if bands[0] is not None:
-            selected = working[key], np.array(bands, float)
+            selected = working[place], np.array(bands, float)
             break
-    effects = axis_effects(results, axes, design.metric)
     return Comparison(
         trials,
         results,
         axes,
-        effects,
-        [working[key] for key in ranking],
-        average,
-        scores,
+        axis_effects(results, axes, design.metric),
+        [working[place] for place in ranking],
+        rule.average,
+        nesting.final_decision(ranking[: rule.average]),
+        calls,
         best,
         headline,
         selected,
     )
+
+
+def _measure(
+    trials: Trials, nesting: Nesting, splits: list[SplitCalls]
+) -> tuple[list[int], list[dict[str, Any]]]:
+    """The methods' numbers, best first; and each one's figures."""
+    design, measured, standings, per_split = trials.design, list[dict[str, Any]](), [], []
+    for place in range(len(nesting.keys)):
+        calls = trials.join([split.each[place] for split in splits])
+        own = [nesting.outcome(place, split) for split in design.splits]
+        measured.append(trials.measure(calls) | {"features": float(np.mean([each.features for each in own]))})
+        standings.append(standing(measured[-1][design.metric], sum(each.loss.sum() for each in own)))
+        per_split.append(trials.per_split(calls))
+    ranking = sorted(range(len(measured)), key=standings.__getitem__)
+    values = np.array(per_split)[:, np.isfinite(per_split).all(axis=0)]
+    share = len(trials.index) / len(design.splits) / design.sizes.sum()
+    adjusted = holm(corrected_p(values[ranking[1:]] - values[ranking[0]], share / (1 - share)))
+    for place, p in zip(ranking, [1.0, *adjusted], strict=True):
+        measured[place] |= {"p_against_best": p, "ties_with_best": not p < LEVEL}
+    return ranking, measured
 
 
 def selection_stability(comparison: Comparison) -> dict[str, Any] | None:

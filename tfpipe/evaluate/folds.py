@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import Folding, Training
+from tfpipe.decide.timeline import people
 from tfpipe.errors import InputError, suggestion
 from tfpipe.study import Evaluation
 
@@ -32,6 +33,7 @@ class Split:
 class Design:
     classes: list[str]
     labels: Array
+    """-1 for a segment without one. It is scored with its group, since its neighbours' calls depend on it."""
     groups: Array
     """The number of each segment's subject, or record."""
     unit: str
@@ -40,8 +42,17 @@ class Design:
     foldings: list[Folding]
     splits: list[Split]
 
+    @property
+    def sizes(self) -> Array:
+        """The number of segments in each class."""
+        return np.bincount(self.labels[self.labels >= 0], minlength=len(self.classes))
+
+    def held_out(self, split: Split) -> Array:
+        return np.flatnonzero(self.foldings[split.folding].held_out(split.training))
+
     def tested(self, split: Split) -> Array:
-        return np.flatnonzero(~self.foldings[split.folding].rows(split.training))
+        rows = self.held_out(split)
+        return np.asarray(rows[self.labels[rows] >= 0])
 
     def trainings(self, folding: int) -> dict[Training, bool]:
         """Every training set of a folding, and whether it is an outer one."""
@@ -54,9 +65,13 @@ def _numbered(table: pd.DataFrame, order: list[str]) -> tuple[list[str], Array, 
     present = set(table["label"])
     classes = [name for name in order if name in present] + sorted(present - set(order))
     labels = pd.Categorical(table["label"], classes).codes.astype(int)
-    known = table["subject"] != ""
-    groups = pd.factorize(("s" + table["subject"]).where(known, "r" + table["record"]), sort=True)[0]
-    return classes, labels, groups, "subject" if known.any() else "record"
+    return classes, labels, people(table), "subject" if (table["subject"] != "").any() else "record"
+
+
+def of_labelled_people(table: pd.DataFrame) -> Array:
+    """Which rows (bool) belong to a subject, or record, that has a label somewhere."""
+    groups = people(table)
+    return np.isin(groups, groups[(table["label"] != "").to_numpy()])
 
 
 def check_classes(table: pd.DataFrame, evaluation: Evaluation) -> int:
@@ -94,10 +109,27 @@ def check_classes(table: pd.DataFrame, evaluation: Evaluation) -> int:
 
 
 def make_design(table: pd.DataFrame, evaluation: Evaluation, order: list[str], nested: bool) -> Design:
-    """Split the rows of `table`. Classes come in `order`, and those that it lacks after them by name."""
+    """Split the rows of `table`. Classes come in `order`, and those that it lacks after them by name.
+
+    The labelled rows make the folds. Each of the others must share its subject, or record, with one of them.
+    """
+    labelled = (table["label"] != "").to_numpy()
+    design = _split_labelled(table[labelled].reset_index(drop=True), evaluation, order, nested)
+    groups, labels = people(table), np.full(len(table), -1)
+    labels[labelled] = design.labels
+    one_of_group = np.unique(design.groups, return_index=True)[1][groups]
+    foldings = [Folding(each.fold[one_of_group], labels, each.classes) for each in design.foldings]
+    return replace(design, labels=labels, groups=groups, foldings=foldings)
+
+
+def _split_labelled(table: pd.DataFrame, evaluation: Evaluation, order: list[str], nested: bool) -> Design:
     folds = check_classes(table, evaluation)
     classes, labels, groups, unit = _numbered(table, order)
     sizes = np.bincount(labels)
+    if evaluation.scheme == "fixed":  # the thresholds follow the metric, which must not follow the test set
+        sizes = np.unique_counts(
+            labels[~_fixed_test(table, str(evaluation.split_column), groups, unit)]
+        ).counts
     uneven = "balanced_accuracy" if sizes.max() > UNEVEN * sizes.min() else "accuracy"
     design = Design(
         classes, labels, groups, unit, uneven if evaluation.metric == "auto" else evaluation.metric, [], []

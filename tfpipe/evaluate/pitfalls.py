@@ -67,7 +67,7 @@ def pitfalls(design: Design, table: pd.DataFrame, facts: Mapping[str, Facts]) ->
             f"{which}, so one person's recordings may lie on both sides of a fold, and the scores may "
             "not hold for a new patient. Put {subject} into `files`, or a subject column into `table`."
         )
-    records = table.drop_duplicates(["record", "label"])
+    records = table[design.labels >= 0].drop_duplicates(["record", "label"])
     properties = {
         ("sample rate", "Hz"): [
             max(c.sample_rate or 0 for c in facts[name].channels) for name in records["record"]

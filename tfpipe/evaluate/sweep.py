@@ -1,7 +1,8 @@
 """Fitting and testing many methods on many training sets of one view, sharing all that can be shared."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -31,13 +32,23 @@ class Outcome:
     """(fold, true class): summed squared error of the scores."""
     features: int
     scores: Array | None = None
-    """(held-out segment, class), for an outer training set."""
+    """(held-out segment, class), where details were asked for."""
     bands: Array | None = None
-    """(channel, frequency): the share of each band that selection kept, for an outer training set."""
+    """(channel, frequency): the share of each band that selection kept; a detail too."""
 
 
 Outcomes = dict[tuple[str, Training], Outcome | str]
 """By method key and training set. A text says why the method failed."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The cubes of a sweep are a sample of its one training set, and the other segments are read in turn."""
+
+    stands_for: Array
+    everyone: Folding
+    unseen: Callable[[], Iterator[Array]]
+    """Yields the cubes of the held-out segments of `everyone`, in order."""
 
 
 @dataclass(frozen=True)
@@ -47,9 +58,13 @@ class _Work:
 
 
 def sweep(
-    cubes: Cubes, folding: Folding, trainings: Mapping[Training, bool], methods: Sequence[Method]
+    cubes: Cubes,
+    folding: Folding,
+    trainings: Mapping[Training, bool],
+    methods: Sequence[Method],
+    sample: Sample | None = None,
 ) -> Iterator[Outcomes]:
-    """Yield outcomes as they are finished. `trainings` says of each set whether it is an outer one."""
+    """Yield outcomes as they are finished. `trainings` says of each set whether to keep the details."""
     try:
         selector = Selector(cubes, folding, list(trainings), [method.selection for method in methods])
     except NOT_THE_METHOD:
@@ -59,7 +74,9 @@ def sweep(
         if len(selections) == 1:
             yield {(method.key, training): reason(error) for method in methods for training in trainings}
         for selection in selections if len(selections) > 1 else ():
-            yield from sweep(cubes, folding, trainings, [m for m in methods if m.selection == selection])
+            yield from sweep(
+                cubes, folding, trainings, [m for m in methods if m.selection == selection], sample
+            )
         return
     alike: dict[Engine, dict[Selection, list[Method]]] = {}
     for method in methods:
@@ -78,19 +95,24 @@ def sweep(
                 reductions = list(dict.fromkeys(method.reduction for method in own))
                 batch.append(_Work(Request(training, mask, reductions, selection), own))
                 if sum(engine.request_bytes(cubes.shape, work.request) for work in batch) >= STATISTICS_BYTES:
-                    yield _fit_and_test(cubes, folding, trainings, engine, batch)
+                    yield _fit_and_test(cubes, folding, trainings, engine, batch, sample)
                     batch = []
         if batch:
-            yield _fit_and_test(cubes, folding, trainings, engine, batch)
+            yield _fit_and_test(cubes, folding, trainings, engine, batch, sample)
 
 
 def _fit_and_test(
-    cubes: Cubes, folding: Folding, outer: Mapping[Training, bool], engine: Engine, batch: list[_Work]
+    cubes: Cubes,
+    folding: Folding,
+    details: Mapping[Training, bool],
+    engine: Engine,
+    batch: list[_Work],
+    sample: Sample | None,
 ) -> Outcomes:
     try:
         consumers = []
         for work, fits in zip(
-            batch, engine.fit(cubes, folding, [work.request for work in batch], False), strict=True
+            batch, engine.fit(cubes, folding, [work.request for work in batch], bool(sample)), strict=True
         ):
             training, mask = work.request.training, work.request.mask
             bands = (
@@ -98,9 +120,9 @@ def _fit_and_test(
             )
             for fit in fits:
                 own = [method for method in work.methods if method.reduction in fit.columns]
-                consumers.append(
-                    (fit, partial(_test, folding, training, outer[training], bands, fit.columns, own))
-                )
+                streamed = (sample, fit.features) if sample else None
+                test = _Test(folding, training, details[training], bands, fit.columns, own, streamed)
+                consumers.append((fit, test.run))
         results = cubes.consume([(fit.features, fit.width, test) for fit, test in consumers], together)
     except NOT_THE_METHOD:
         raise
@@ -108,7 +130,9 @@ def _fit_and_test(
         kinds = list(dict.fromkeys((m.selection, m.reduction) for work in batch for m in work.methods))
         if len(kinds) == 1:
             return {(m.key, work.request.training): reason(error) for work in batch for m in work.methods}
-        results = [_fit_and_test(cubes, folding, outer, engine, _only(batch, *kind)) for kind in kinds]
+        results = [
+            _fit_and_test(cubes, folding, details, engine, _only(batch, *kind), sample) for kind in kinds
+        ]
     return {key: outcome for outcomes in results for key, outcome in outcomes.items()}
 
 
@@ -123,50 +147,89 @@ def _only(batch: list[_Work], selection: Selection, reduction: Reduction) -> lis
     ]
 
 
-def _test(
-    folding: Folding,
-    training: Training,
-    outer: bool,
-    bands: Array | None,
-    columns: dict[Reduction, Array],
-    methods: list[Method],
-    features: Array,
-) -> Outcomes:
-    rows, outcomes = folding.rows(training), Outcomes()
-    fold, truth, classes = folding.fold[~rows], folding.labels[~rows], folding.classes
-    for reduction, kept in columns.items():
-        table = features if len(kept) == features.shape[1] else features[:, kept]
-        known, unseen, memo = table[rows], table[~rows], Memo()
-        for method in (method for method in methods if method.reduction == reduction):
-            try:
-                fitted = fit_classifier(method.classification, known, folding.labels[rows], memo)
-                scores = score(method.classifier, fitted, unseen, classes, memo)
-                if not np.isfinite(scores).all():
-                    raise InputError("the scores are not finite. Try another `scale`.")
-            except Exception as error:
-                outcomes[method.key, training] = reason(error)
-                continue
-            scores = scores.astype(np.float32)
-            confusion = np.zeros((folding.fold.max() + 1, classes, classes), np.int32)
-            np.add.at(confusion, (fold, truth, scores.argmax(axis=1)), 1)
-            loss = np.zeros(confusion.shape[:2])
-            np.add.at(loss, (fold, truth), np.square(scores - np.eye(classes)[truth]).sum(axis=1))
-            details = (scores, bands) if outer else ()
-            outcomes[method.key, training] = Outcome(confusion, loss, len(kept), *details)
-    return outcomes
+@dataclass(frozen=True)
+class _Test:
+    """The classifiers that follow one fitted projection."""
+
+    folding: Folding
+    training: Training
+    details: bool
+    bands: Array | None
+    columns: dict[Reduction, Array]
+    methods: list[Method]
+    streamed: tuple[Sample, Any] | None
+    """For a sample: it, and the projection to apply to the unseen cubes."""
+
+    def run(self, features: Array) -> Outcomes:
+        rows, outcomes = self.folding.rows(self.training), dict[str, Outcome | str]()
+        stands_for = self.streamed[0].stands_for if self.streamed else None
+        for reduction, kept in self.columns.items():
+            known, memo, fitted = _columns(features if rows.all() else features[rows], kept), Memo(), {}
+            methods = {method.key: method for method in self.methods if method.reduction == reduction}
+            for key, method in methods.items():
+                with _noting(outcomes, key):
+                    fitted[key] = fit_classifier(
+                        method.classification, known, self.folding.labels[rows], memo, stands_for
+                    )
+            del known, memo
+            pieces: dict[str, list[Array]] = {key: [] for key in fitted}
+            for table in self._unseen(features) if fitted else ():
+                unseen, memo = _columns(table, kept), Memo()
+                for key in fitted.keys() - outcomes.keys():
+                    with _noting(outcomes, key):
+                        pieces[key].append(
+                            score(methods[key].classifier, fitted[key], unseen, self.folding.classes, memo)
+                        )
+            for key in fitted.keys() - outcomes.keys():
+                outcomes[key] = self._outcome(np.concatenate(pieces[key], dtype=np.float32), len(kept))
+        return {(key, self.training): outcome for key, outcome in outcomes.items()}
+
+    def _unseen(self, features: Array) -> Iterator[Array]:
+        if self.streamed:
+            return map(self.streamed[1], self.streamed[0].unseen())
+        return iter([features[self.folding.held_out(self.training)]])
+
+    def _outcome(self, scores: Array, features: int) -> Outcome | str:
+        if not np.isfinite(scores).all():
+            return "the scores are not finite. Try another `scale`."
+        folding = self.streamed[0].everyone if self.streamed else self.folding
+        held_out, classes = folding.held_out(self.training), folding.classes
+        known = folding.labels[held_out] >= 0
+        fold, truth = folding.fold[held_out][known], folding.labels[held_out][known]
+        confusion = np.zeros((folding.fold.max() + 1, classes, classes), np.int32)
+        np.add.at(confusion, (fold, truth, scores[known].argmax(axis=1)), 1)
+        loss = np.zeros(confusion.shape[:2])
+        np.add.at(loss, (fold, truth), np.square(scores[known] - np.eye(classes)[truth]).sum(axis=1))
+        return Outcome(confusion, loss, features, *((scores, self.bands) if self.details else ()))
+
+
+def _columns(table: Array, kept: Array) -> Array:
+    return table if len(kept) == table.shape[1] else table[:, kept]
+
+
+@contextmanager
+def _noting(outcomes: dict[str, Outcome | str], key: str) -> Iterator[None]:
+    """A classifier that fails leaves its reason, and the others go on."""
+    try:
+        yield
+    except Exception as error:
+        outcomes[key] = reason(error)
 
 
 def fit_method(
-    cubes: Cubes, folding: Folding, training: Training, method: Method
+    cubes: Cubes, folding: Folding, training: Training, method: Method, stands_for: Array | None = None
 ) -> tuple[Projection, Fitted]:
     """One method, fitted so that it applies to new cubes."""
     mask = Selector(cubes, folding, [training], [method.selection]).mask(method.selection, training)
     request = Request(training, mask, [method.reduction])
     fit: Fit = REDUCERS[method.projection].engine.fit(cubes, folding, [request], True)[0][0]
     assert isinstance(fit.features, Projection)
-    finish = partial(_fit_classifier, method, folding.rows(training), folding.labels)
+    finish = partial(_fit_classifier, method, folding.rows(training), folding.labels, stands_for)
     return fit.features, cubes.consume([(fit.features, fit.width, finish)], together)[0]
 
 
-def _fit_classifier(method: Method, rows: Array, labels: Array, features: Array) -> Fitted:
-    return fit_classifier(method.classification, features[rows], labels[rows])
+def _fit_classifier(
+    method: Method, rows: Array, labels: Array, stands_for: Array | None, features: Array
+) -> Fitted:
+    known = features if rows.all() else features[rows]
+    return fit_classifier(method.classification, known, labels[rows], stands_for=stands_for)

@@ -12,10 +12,12 @@ import numpy as np
 import tfpipe
 from tfpipe.archive import ArchiveSettings, Layout
 from tfpipe.core.registry import REGISTRIES, Extension
+from tfpipe.decide.blend import Blend
+from tfpipe.decide.decision import Decision
 from tfpipe.errors import InputError
 from tfpipe.features.pooling import POOLINGS
 from tfpipe.model.estimators import UntrustedType, decode_estimator, encode_estimator
-from tfpipe.model.model import Member, Model
+from tfpipe.model.model import Member, Model, Usage
 from tfpipe.reduce.projections import PROJECTIONS
 from tfpipe.segments import SegmentSettings
 from tfpipe.study import Inputs, Representation
@@ -23,7 +25,7 @@ from tfpipe.tfr import KINDS
 
 FORMAT = 2
 DOCUMENT = "model.json"
-OF_THE_TRAINING_ARCHIVE = {"root", "study_folder", "table", "columns", "classes", "events"}
+OF_THE_TRAINING_ARCHIVE = {"root", "study_folder", "table", "columns", "same_subject", "classes", "events"}
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -62,6 +64,15 @@ def encode_model(model: Model) -> bytes:
             for name, r in model.representations.items()
         },
         "classes": model.classes,
+        "usage": model.usage.model_dump(mode="json"),
+        "decision": {
+            "blends": {
+                step: {"weights": b.weights.tolist(), "bias": b.bias.tolist()}
+                for step, b in model.decision.blends.items()
+            },
+            "usual": model.decision.usual,
+            "offsets": {level: offsets.tolist() for level, offsets in model.decision.offsets.items()},
+        },
         "extensions": [{"what": e.what, "name": e.name, "plugin": e.plugin} for e in model.extensions],
         "members": [
             {
@@ -134,6 +145,14 @@ def _member(document: dict[str, Any], archive: zipfile.ZipFile, number: int) -> 
     return Member(keys, Inputs.of(pooling, **keys), parts["weights"], projection, parts["state"])
 
 
+def _decision(blends: dict[str, Any], offsets: dict[str, Any], usual: int) -> Decision:
+    return Decision(
+        {step: Blend(np.array(own["weights"]), np.array(own["bias"])) for step, own in blends.items()},
+        {level: np.array(own) for level, own in offsets.items()},
+        usual,
+    )
+
+
 def _model(document: dict[str, Any], archive: zipfile.ZipFile) -> Model:
     extensions = [_registered(**needed) for needed in document.get("extensions", ())]
     members = [_member(member, archive, number) for number, member in enumerate(document["members"])]
@@ -148,4 +167,6 @@ def _model(document: dict[str, Any], archive: zipfile.ZipFile) -> Model:
         document["classes"],
         members,
         extensions,
+        _decision(**document.get("decision", {"blends": {}, "offsets": {}, "usual": 0})),
+        Usage.parse(document.get("usage", {})),
     )

@@ -1,20 +1,28 @@
 """A fitted model: from segments to class scores."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tfpipe.archive import ArchiveSettings, Layout
+from tfpipe.archive import ArchiveSettings, Batch, Layout
 from tfpipe.classify import Fitted, score
 from tfpipe.core.arrays import Array
 from tfpipe.core.registry import Extension
-from tfpipe.model.inputs import MethodInput, look
+from tfpipe.core.settings import Settings
+from tfpipe.decide.decision import Decision
+from tfpipe.decide.timeline import Timeline
+from tfpipe.errors import InputError
+from tfpipe.features.context import Baseline, RecordFeatures
+from tfpipe.model.spool import Spool
 from tfpipe.reduce.projections import Projection
 from tfpipe.segments import SegmentSettings
 from tfpipe.study import Inputs, Representation
-from tfpipe.tfr import KINDS, Plan
+from tfpipe.study.inputs import context_of, method_inputs
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,16 @@ class Member:
     fitted: Fitted
 
 
+class Usage(Settings):
+    """What the study says about applying its model."""
+
+    baseline: Baseline = "record"
+    levels: tuple[str, ...] = ()
+    """Which of "record" and "subject" had labels of their own."""
+    fewest_segments: int = 0
+    """In a training record."""
+
+
 @dataclass(frozen=True)
 class Model:
     archive: ArchiveSettings
@@ -39,30 +57,109 @@ class Model:
     members: list[Member]
     extensions: list[Extension]
     """The users' formats, representations and poolings that scoring needs."""
+    decision: Decision = field(default_factory=Decision)
+    usage: Usage = field(default_factory=Usage)
 
-    def scores(self, signals: Array) -> Array:
-        """The members' mean scores (n, class) for segments (n, channel, samples)."""
-        plans = {name: each.plan(self.layout) for name, each in self.representations.items()}
-        values = signals.shape[1] * sum(len(each.frequency) * len(each.time) for each in plans.values())
-        step, pieces = max(1, 2**23 // values), []
-        for start in range(0, len(signals), step):
-            cubes = {name: each(signals[start : start + step]) for name, each in plans.items()}
-            pieces.append(
-                np.mean([self._member_scores(member, plans, cubes) for member in self.members], axis=0)
-            )
-        return np.concatenate(pieces)
+    @property
+    def uses_context(self) -> bool:
+        return not all(member.inputs.is_alone for member in self.members)
 
-    def _member_scores(self, member: Member, plans: dict[str, Plan], cubes: dict[str, Array]) -> Array:
-        quantities = {name: KINDS[each.kind].quantity for name, each in self.representations.items()}
-        inputs = {
-            name: MethodInput(
-                member.inputs, plans[name].frequency, quantities[name], member.weights.get(name)
-            )
-            for name in member.inputs.representations
+    @property
+    def by_subject(self) -> bool:
+        """Whether a person's recordings have to be scored together."""
+        return self.usage.baseline == "subject" and any(m.inputs.needs_baseline for m in self.members)
+
+    def scores(self, signals: Array, starts: Array | None = None) -> Array:
+        """Scores (n, class) for the segments (n, channel, samples) of one recording, at `starts` seconds."""
+        with Scorer(self) as scorer:
+            record = scorer.new_record()
+            starts = np.arange(len(signals)) * self.segments.usual_step if starts is None else starts
+            scorer.add(record, Batch(starts=starts, signals=signals, dropped=Counter()))
+            if not record.is_finite:
+                raise InputError("the features overflow. Check the signal's unit and range.")
+            return scorer.finish([record])[0]
+
+
+@dataclass
+class OpenRecord:
+    """A recording whose segments are being added."""
+
+    first: dict[Inputs, int]
+    """Its first row in each spool."""
+    starts: list[float] = field(default_factory=list)
+    scores: defaultdict[int, list[Array]] = field(default_factory=lambda: defaultdict(list))
+    """By member."""
+    is_finite: bool = True
+
+
+class Scorer(ExitStack):
+    """Scores recordings that share a baseline. Features that wait for their context go to temporary files."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.model = model
+        self.plans = {name: each.plan(model.layout) for name, each in model.representations.items()}
+        axes = {name: each.axes(model.layout) for name, each in model.representations.items()}
+        self.readers: dict[Inputs, list[int]] = {}
+        for place, member in enumerate(model.members):
+            self.readers.setdefault(member.inputs, []).append(place)
+        self.sources = {
+            inputs: method_inputs(inputs, axes, model.members[own[0]].weights)
+            for inputs, own in self.readers.items()
         }
-        return score(
-            member.keys["classifier"],
-            member.fitted,
-            member.projection(look(inputs, cubes)),
-            len(self.classes),
-        )
+        self.contexts = {inputs: context_of(own, model.segments) for inputs, own in self.sources.items()}
+        self.spools = {
+            inputs: self.enter_context(Spool(own.width))
+            for inputs, own in self.contexts.items()
+            if not inputs.is_alone
+        }
+
+    def new_record(self) -> OpenRecord:
+        return OpenRecord({inputs: spool.count() for inputs, spool in self.spools.items()})
+
+    def add(self, record: OpenRecord, batch: Batch) -> None:
+        """The next segments of the newest record."""
+        starts, signals = batch.starts, batch.signals
+        values = signals.shape[1] * sum(len(each.frequency) * len(each.time) for each in self.plans.values())
+        step = max(1, 2**23 // values)
+        for start in range(0, len(signals), step):
+            cubes = {name: each(signals[start : start + step]) for name, each in self.plans.items()}
+            for inputs, sources in self.sources.items():
+                features = np.hstack([source(cubes[name]) for name, source in sources.items()])
+                record.is_finite &= bool(np.isfinite(features).all())
+                if not record.is_finite:
+                    return
+                if inputs.is_alone:
+                    self._score(record, inputs, self.contexts[inputs].arranged([features]))
+                else:
+                    self.spools[inputs].append(features)
+        record.starts += starts.tolist()
+
+    def finish(self, records: Sequence[OpenRecord]) -> list[Array]:
+        """Each record's scores (n, class). The next records start afresh."""
+        for inputs, spool in self.spools.items() if records else ():
+            context = self.contexts[inputs]
+            features = [
+                RecordFeatures(np.array(each.starts), partial(spool.rows, each.first[inputs]))
+                for each in records
+            ]
+            baseline = context.baseline(features)
+            for record, own in zip(records, features, strict=True):
+                for _, cubes in context.blocks(own, baseline, np.arange(len(own.starts))):
+                    self._score(record, inputs, cubes)
+        for spool in self.spools.values():
+            spool.truncate(0)
+        return [self._decide(record) for record in records]
+
+    def _score(self, record: OpenRecord, inputs: Inputs, cubes: Array) -> None:
+        for place in self.readers[inputs]:
+            member, classes = self.model.members[place], len(self.model.classes)
+            record.scores[place].append(
+                score(member.keys["classifier"], member.fitted, member.projection(cubes), classes)
+            )
+
+    def _decide(self, record: OpenRecord) -> Array:
+        scores = np.array([np.concatenate(record.scores[place]) for place in range(len(self.model.members))])
+        alone = np.zeros(len(record.starts), int)
+        timeline = Timeline(alone, alone, np.array(record.starts), self.model.segments.usual_step)
+        return self.model.decision.probabilities(scores, timeline)

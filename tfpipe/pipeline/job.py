@@ -45,6 +45,8 @@ class Job:
     def listing(self) -> Listing:
         """The archive's records. One whose file is still growing is left for the next run."""
         listing = settled(partial(find, self.study.archive), self.settle)
+        if self.study.evaluation.baseline == "subject" and not self.study.archive.events:
+            listing.keep_as_context()
         self.cluster.must_have += formats_of(self.study.archive, listing.entries)
         return listing
 

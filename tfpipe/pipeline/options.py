@@ -21,6 +21,8 @@ class Options:
     scheduler: str | None = None
     settle: float = 2.0
     """Seconds. A file that was changed so recently is watched, and skipped if it changes again."""
+    subjects: Place | None = None
+    """For `predict`: a table that gives each record's subject."""
 
 
 def default_out(study: Place) -> str:

@@ -15,7 +15,7 @@ from tfpipe.pipeline.ingest.update import Ingested
 from tfpipe.pipeline.job import Job
 
 Summary = dict[str, Any]
-LIBRARIES = ("numpy", "scipy", "scikit-learn", "dask", "xarray", "zarr")
+LIBRARIES = ("numpy", "scipy", "scikit-learn", "lightgbm", "dask", "xarray", "zarr")
 
 
 def ingestion_summary(job: Job, ingested: Ingested, used: pd.DataFrame | None = None) -> dict[str, Any]:
@@ -34,6 +34,7 @@ def ingestion_summary(job: Job, ingested: Ingested, used: pd.DataFrame | None = 
         "segments": len(used),
         "computed": ingested.computed,
         "reused": len(stored) - ingested.computed,
+        "features_computed": ingested.features_computed,
         "skipped": [
             {"record": name, "reason": why} for name, why in sorted((ingested.skipped | unlabelled).items())
         ],
@@ -41,6 +42,11 @@ def ingestion_summary(job: Job, ingested: Ingested, used: pd.DataFrame | None = 
         "notes": ingested.notes,
         "warnings": [],
         "layout": ingested.layout.model_dump(mode="json"),
+        "modality": ingested.modality,
+        "estimate": {
+            "disk_mb": ingested.estimate.disk // 10**6,
+            "worker_mb": ingested.estimate.memory // 10**6,
+        },
         "out": job.out.url,
         "store": job.store.url,
         "settings": study,

@@ -6,7 +6,7 @@ from typing import Any
 
 from tfpipe.core.cubes import Cubes, Folding, Shape
 from tfpipe.core.registry import Registry
-from tfpipe.reduce import axes, estimator, matrix, vector
+from tfpipe.reduce import axes, estimator, matrix, spatial, vector
 from tfpipe.reduce.request import Fit, Reduction, Request
 
 __all__ = ["REDUCERS", "TRANSFORMERS", "Engine", "Fit", "Reducer", "Reduction", "Request"]
@@ -20,6 +20,10 @@ class Engine:
     """The last argument asks for projections that apply to new cubes too."""
     request_bytes: Callable[[Shape, Request[Any]], int]
     selects: str
+    working_bytes: Callable[[Shape, Any, int, int], int] = lambda *_: 0
+    """The least that one reduction takes in a worker, given the groups of folds and the classes."""
+    gathers: bool = False
+    """Whether one worker holds the kept points of all segments."""
 
 
 @dataclass(frozen=True)
@@ -27,16 +31,19 @@ class Reducer:
     summary: str
     engine: Engine
     options: type[Reduction]
+    pooling: str | None = None
+    """The pooling that it always follows."""
 
 
 def _mask_bytes(shape: Shape, request: Request[Any]) -> int:
     return 16 * shape[1] * shape[2] * shape[3]
 
 
-_POINTS = Engine(vector.fit_points, _mask_bytes, "points")
-_VECTOR = Engine(vector.fit_vectors, axes.request_bytes, "points")
-_MATRIX = Engine(matrix.fit_matrices, matrix.request_bytes, "bands")
-TRANSFORMERS = Engine(estimator.fit_transformers, _mask_bytes, "points")
+_POINTS = Engine(vector.fit_points, _mask_bytes, "points", gathers=True)
+_VECTOR = Engine(vector.fit_vectors, axes.request_bytes, "points", axes.working_bytes)
+_MATRIX = Engine(matrix.fit_matrices, matrix.request_bytes, "bands", matrix.working_bytes)
+_SPATIAL = Engine(spatial.fit_spatial, _mask_bytes, "points", gathers=True)
+TRANSFORMERS = Engine(estimator.fit_transformers, _mask_bytes, "points", gathers=True)
 
 REDUCERS = Registry(
     "reducer",
@@ -49,5 +56,9 @@ REDUCERS = Registry(
         "pls2d": Reducer("2D-PLS", _MATRIX, matrix.Pls2d),
         "fpca": Reducer("functional PCA", _MATRIX, matrix.Functional),
         "fpls": Reducer("functional PLS", _MATRIX, matrix.FunctionalPls),
+        "tangent": Reducer(
+            "covariances in the tangent space at their mean", _SPATIAL, spatial.Tangent, "covariance_matrices"
+        ),
+        "csp": Reducer("common spatial patterns", _SPATIAL, spatial.SpatialFilters, "covariance_matrices"),
     },
 )

@@ -56,6 +56,16 @@ def request_bytes(shape: Shape, request: Request[Any]) -> int:
     return 8 * min(shape[0], points) ** 2
 
 
+def working_bytes(shape: Shape, reduction: Any, groups: int, classes: int) -> int:
+    points, request = shape[1] * shape[2] * shape[3], Request((), np.ones(1, bool), [reduction])
+    if route(shape) == "scatter":
+        return (4 * groups + 24) * points**2
+    if route(shape) == "gram":
+        return 28 * shape[0] ** 2
+    columns = _streamed_width(request) or classes  # of one pass, in five float32 copies
+    return points * (20 * columns + 16 * groups * classes)
+
+
 def find_axes(cubes: Cubes, folding: Folding, requests: Sequence[Request[Any]]) -> Sequence[Axes]:
     masks = [np.broadcast_to(request.mask, cubes.shape[1:]).ravel() for request in requests]
     by = {"scatter": _by_scatter, "gram": _by_gram, "streamed": _by_streaming}[route(cubes.shape)]

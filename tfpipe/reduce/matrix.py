@@ -71,6 +71,12 @@ def request_bytes(shape: Shape, request: Request[Pca2d]) -> int:
     return 4 * (times**2 + (channels * bands**2 if request.mask.shape[2] > 1 else 0))
 
 
+def working_bytes(shape: Shape, reduction: Pca2d, groups: int, classes: int) -> int:
+    """Each group's scatter matrices and class sums, from two parts of the segments while they are merged."""
+    _, channels, bands, times = shape
+    return 8 * groups * (times**2 + channels * bands**2 + classes * channels * bands * times)
+
+
 @dataclass
 class _Draft:
     """A fit whose time basis is known, and whose band bases are not yet."""

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from tfpipe.core.arrays import Array
+from tfpipe.features.covariance import of_eigenvalues
 
 CACHED_VALUES = 2**20
 """The values of one step, so that its second product finds the first one's result in the cache."""
@@ -68,13 +69,48 @@ class EstimatorProjection:
         return np.asarray(self.estimator.transform(Points(self.points)(cubes)), np.float32)
 
 
+def positive_log(values: Array) -> Array:
+    """Of eigenvalues or powers (..., d), of which rounding may have left the smallest at or below 0."""
+    return np.asarray(np.log(np.maximum(values, 1e-14 * values.max(axis=-1, keepdims=True) + 1e-300)))
+
+
+@dataclass(frozen=True)
+class TangentProjection:
+    """Each octave's covariance in the tangent space at a mean, whose inverse root is `whitening`."""
+
+    whitening: Array
+    """(octave, channel, channel)"""
+
+    def __call__(self, cubes: Array) -> Array:
+        logarithms = of_eigenvalues(positive_log, self.whitening @ cubes @ self.whitening)
+        one, other = np.triu_indices(cubes.shape[-1])
+        vectors = logarithms[..., one, other] * np.where(one == other, 1, np.sqrt(2))
+        return np.asarray(vectors.reshape(len(cubes), -1), np.float32)
+
+
+@dataclass(frozen=True)
+class FilterProjection:
+    """The log power behind each spatial filter, from each octave's covariance."""
+
+    filters: Array
+    """(octave, channel, filter)"""
+
+    def __call__(self, cubes: Array) -> Array:
+        powers = ((cubes @ self.filters) * self.filters).sum(axis=2)
+        return np.asarray(positive_log(powers).reshape(len(cubes), -1), np.float32)
+
+
 PROJECTIONS = {
     "points": Points,
     "vector": VectorProjection,
     "matrix": MatrixProjection,
     "estimator": EstimatorProjection,
+    "tangent": TangentProjection,
+    "filters": FilterProjection,
 }
-Projection = Points | VectorProjection | MatrixProjection | EstimatorProjection
+Projection = (
+    Points | VectorProjection | MatrixProjection | EstimatorProjection | TangentProjection | FilterProjection
+)
 
 
 def together(projections: Sequence[Any]) -> Stack:

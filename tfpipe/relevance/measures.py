@@ -1,6 +1,5 @@
 """Relevance maps: how much each point of the cube says about the class."""
 
-import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -10,7 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from tfpipe.core.arrays import Array
-from tfpipe.core.cubes import STATISTICS_BYTES, Cubes, Folding, Training, in_order
+from tfpipe.core.cubes import STATISTICS_BYTES, Cubes, Folding, Training
 from tfpipe.core.moments import Moments, gather_moments
 from tfpipe.core.registry import Choice, Registry
 from tfpipe.core.settings import Settings
@@ -41,7 +40,7 @@ class BandStatistics:
 
     def values(self) -> Array:
         """The table (segment, point) itself, for a measure that is no sum of statistics."""
-        return in_order(self.cubes.total(partial(_flat_blocks, self.band_range), operator.add))
+        return self.cubes.gather(self.band_range).reshape(self.cubes.shape[0], -1)
 
     def per_set(self, formula: Callable[[Array, Array, Array], Array]) -> Array:
         """`formula` of the class counts, the centred class means and the sum of squares, for each set."""
@@ -50,10 +49,6 @@ class BandStatistics:
             counts, offsets, mean = self.moments.of(index)
             maps.append(formula(counts, offsets, self.moments.spread(index, mean)))
         return np.array(maps)
-
-
-def _flat_blocks(band_range: slice, part: Cubes) -> list[tuple[Array, Array]]:
-    return [(index, block.reshape(len(block), -1)) for index, block in part.blocks(band_range)]
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

@@ -6,17 +6,18 @@ from tfpipe.evaluate.comparison import Comparison
 from tfpipe.report import cubes, scores
 from tfpipe.report.overview import Overview
 from tfpipe.report.page import render
+from tfpipe.report.wording import METRICS, as_figure
 
 
 def comparison_page(summary: dict[str, Any], comparison: Comparison, overviews: list[Overview]) -> str:
     trials, results, design = comparison.trials, comparison.results, comparison.trials.design
     truth, counts = (
         trials.index["truth"].to_numpy(),
-        trials.confusions("split", comparison.scores).sum(axis=0),
+        trials.confusions("split", comparison.calls).sum(axis=0),
     )
-    groups = trials.by(design.unit, comparison.scores)
+    groups = trials.by(design.unit, comparison.calls)
     figures = {
-        "predictions": scores.predictions(truth, comparison.scores, counts, design.classes),
+        "predictions": scores.predictions(truth, comparison.calls["segment"].scores, counts, design.classes),
         "groups": scores.per_group(groups, design.unit) if groups["segments"].median() > 2 else None,
         "representations": [
             (o.name, cubes.class_means(o, design.classes), cubes.relevance_map(o)) for o in overviews
@@ -34,6 +35,8 @@ def comparison_page(summary: dict[str, Any], comparison: Comparison, overviews: 
         "comparison.html",
         summary,
         figures=figures,
+        metrics=METRICS,
+        as_figure=as_figure,
         varying=varying,
         constant={axis: value for axis, value in constant.items() if value is not None},
         rows=results.sort_values(design.metric, ascending=False, kind="stable").to_dict("records"),

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from tfpipe.core.arrays import Array
 from tfpipe.evaluate.metrics import curves
 from tfpipe.report.page import colour, figure, plain
+from tfpipe.report.wording import METRICS
 
 
 def confusion_matrix(axes: Any, counts: Array, classes: list[str]) -> None:
@@ -111,4 +112,4 @@ def axis_effects(effects: pd.DataFrame, metric: str) -> Figure:
 
 
 def _name(metric: str) -> str:
-    return metric.replace("_", " ").capitalize()
+    return METRICS[metric][0].upper() + METRICS[metric][1:]

@@ -36,9 +36,8 @@ def find_modality(channel_names: Sequence[str], signals: Sequence[Array], sample
     `signals` are a few stretches (channel, samples) of up to 30 s at `sample_rate` Hz, from several records.
     Flat channels, and those with missing samples, have no say.
     """
-    named = Counter(filter(None, map(_from_name, channel_names))).most_common(1)
-    if named and 2 * named[0][1] > len(channel_names):
-        return named[0][0]
+    if named := named_modality(channel_names):
+        return named
     votes = Counter(
         _from_signal(np.asarray(channel, float), sample_rate)
         for stretch in signals
@@ -46,6 +45,11 @@ def find_modality(channel_names: Sequence[str], signals: Sequence[Array], sample
         if len(channel) and np.isfinite(channel).all() and channel.min() < channel.max()
     )
     return votes.most_common(1)[0][0] if votes else "other"
+
+
+def named_modality(channel_names: Sequence[str]) -> Modality | None:
+    named = Counter(filter(None, map(_from_name, channel_names))).most_common(1)
+    return named[0][0] if named and 2 * named[0][1] > len(channel_names) else None
 
 
 def _from_name(name: str) -> Modality | None:

@@ -68,6 +68,11 @@ class SegmentSettings(Settings):
         return self.seconds or 1.0
 
     @property
+    def usual_step(self) -> float:
+        """Seconds from one segment to the next. For beats it is that of a resting heart."""
+        return 0.8 if self.beats else self.step or self.span
+
+    @property
     def rr_rate(self) -> float:
         """Hz of the RR series."""
         return self.resample or 4.0

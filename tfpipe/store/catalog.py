@@ -11,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from tfpipe.errors import InputError, StoreError, suggestion
 from tfpipe.io.folder import Folder
+from tfpipe.segments.modality import Modality
 from tfpipe.store.layout import FORMAT, Group
 
 ROOT = "zarr.json"
@@ -24,6 +25,8 @@ class State(BaseModel):
     records: str = ""
     """The catalogue of what was found out about each file, which spares reading an unchanged one."""
     groups: dict[str, Group] = {}
+    modalities: dict[str, Modality] = {}
+    """What the signals were found to be, by a key for the way in which they are read."""
 
     def group(self, name: str) -> Group:
         if name not in self.groups:

@@ -1,7 +1,7 @@
 """The format of a store: what is declared in it, and where each chunk lies. docs/store.md describes it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from typing import Any
 
@@ -12,11 +12,13 @@ from pydantic import BaseModel, ConfigDict
 
 from tfpipe.core.arrays import Array
 from tfpipe.errors import StoreError
+from tfpipe.features.parts import CubeAxes
 from tfpipe.io.folder import Folder
 
 FORMAT = 1
 OWN = "_tfpipe"
 """The folder of what is not zarr: catalogues, the lock, buffered segments."""
+FEATURES = f"{OWN}/features"
 CUBE = "cube"
 DIMENSIONS = ("segment", "channel", "frequency", "time")
 CHUNK_BYTES = 2**22
@@ -44,6 +46,16 @@ class DamagedChunk(StoreError):
         )
 
 
+class FeatureTable(BaseModel):
+    """Pooled features of a group's first `rows` rows. `names` is a catalogue with a name for each column."""
+
+    model_config = ConfigDict(frozen=True)
+
+    width: int
+    names: str
+    rows: int = 0
+
+
 class Group(BaseModel):
     """One representation. Its arrays have `rows` rows, of which the catalogue names the live ones."""
 
@@ -63,6 +75,32 @@ class Group(BaseModel):
     rows: int = 0
     live: int = 0
     catalog: str = ""
+    features: dict[str, FeatureTable] = {}
+
+    def table(self, key: str) -> "Group":
+        """The chunks of a feature table, as those of cubes with one channel and one instant."""
+        table = self.features[key]
+        axes: dict[str, Any] = {"channels": ("",), "frequency": range(table.width), "time": (0.0,)}
+        return _FeatureGroup.model_construct(
+            name=f"{FEATURES}/{self.name}/{key}",
+            chunks=(self.chunks[0], 1, table.width, 1),
+            generation=self.generation,
+            rows=table.rows,
+            parent_marker=self.marker,
+            **axes,
+        )
+
+    def with_feature_rows(self, rows: Mapping[str, int]) -> "Group":
+        """The group, with another number of rows in some of its tables."""
+        tables = {
+            key: table.model_copy(update={"rows": rows.get(key, table.rows)})
+            for key, table in self.features.items()
+        }
+        return self.model_copy(update={"features": tables})
+
+    @property
+    def axes(self) -> CubeAxes:
+        return CubeAxes.of(self.channels, self.frequency, len(self.time), self.attributes)
 
     @property
     def cube_shape(self) -> tuple[int, int, int]:
@@ -99,6 +137,14 @@ class Group(BaseModel):
     def keys(self) -> dict[str, tuple[int, tuple[slice, slice]]]:
         slabs = list(self.slabs())
         return {self.key(row, slab): (row, slab) for row in range(self.chunk_rows) for slab in slabs}
+
+
+class _FeatureGroup(Group):
+    parent_marker: str
+
+    @property
+    def marker(self) -> str:
+        return self.parent_marker
 
 
 def choose_chunks(shape: tuple[int, int, int], signal_values: int, memory: int) -> tuple[int, int, int, int]:

@@ -69,6 +69,22 @@ class Store:
             {axis: _positions(cube[axis].to_numpy(), axis, wanted) for axis, wanted in axes.items()}
         )
 
+    def features(self, name: str, /, **where: Any) -> pd.DataFrame:
+        """A row per segment, with the pooled features that studies have stored for one representation.
+
+        `where` picks segments, as in `select`. A column is named by its table, its channel and its feature.
+        """
+        group, segments = self._segments(
+            name, {key: value for key, value in where.items() if value is not None}
+        )
+        rows, tables = segments.pop("_row").to_numpy(int), [segments.reset_index(drop=True)]
+        for key, table in group.features.items():
+            if table.rows == group.rows:
+                names = read_catalog(self._folder, table.names)["feature"]
+                values = read_rows(self._folder, group.table(key), rows).reshape(len(rows), table.width)
+                tables.append(pd.DataFrame(values, columns=f"{key}: " + names.to_numpy(object)))
+        return pd.concat(tables, axis=1)
+
     def _segments(self, name: str, where: dict[str, Any]) -> tuple[Group, pd.DataFrame]:
         named = where.get("record")
         records = None if named is None or isinstance(named, slice) else [str(r) for r in np.ravel(named)]

@@ -12,6 +12,7 @@ import numcodecs
 from tfpipe.io.folder import Folder
 from tfpipe.store.catalog import DamagedCatalog, read_catalog, read_state
 from tfpipe.store.documents import group_files, is_metadata
+from tfpipe.store.layout import FEATURES
 from tfpipe.store.writer import is_sound, open_writer, report_damage
 
 
@@ -46,6 +47,8 @@ def info(store: Folder) -> dict[str, Any]:
             },
             "columns": [column for column in catalog if not column.startswith("_")],
             "bytes": _size(store / name),
+            "features": sum(table.width for table in group.features.values()),
+            "feature_bytes": _size(store / FEATURES / name),
         }
     return {"format": state.format, "commit": state.commit, "representations": groups}
 
@@ -54,9 +57,15 @@ def verify(store: Folder) -> list[str]:
     """The keys of the missing or damaged files. Each is noted in the store, for the next run to mend."""
     state, damaged = read_state(store), []
     for group in state.groups.values():
-        chunks = group.keys()
-        sound = _in_threads([partial(is_sound, store, group, *place) for place in chunks.values()])
-        damaged += [key for key, good in zip(chunks, sound, strict=True) if not good]
+        for array in (group, *map(group.table, group.features)):
+            chunks = array.keys()
+            sound = _in_threads([partial(is_sound, store, array, *place) for place in chunks.values()])
+            damaged += [key for key, good in zip(chunks, sound, strict=True) if not good]
+        for table in group.features.values():
+            try:
+                read_catalog(store, table.names)
+            except (FileNotFoundError, DamagedCatalog):
+                damaged.append(table.names)
         try:
             small = group_files(group, read_catalog(store, group.catalog))
         except (FileNotFoundError, DamagedCatalog):

@@ -1,7 +1,7 @@
 """Changing a store: data first, then one atomic commit."""
 
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -12,9 +12,19 @@ import pandas as pd
 from tfpipe.core.arrays import Array
 from tfpipe.errors import InputError
 from tfpipe.io.folder import Folder
+from tfpipe.segments.modality import Modality
 from tfpipe.store.catalog import ROOT, DamagedCatalog, State, encode_catalog, read_catalog, read_state
 from tfpipe.store.documents import group_files, is_metadata, root_file
-from tfpipe.store.layout import OWN, DamagedChunk, Group, read_chunk, read_rows, write_chunk_row
+from tfpipe.store.layout import (
+    FEATURES,
+    OWN,
+    DamagedChunk,
+    FeatureTable,
+    Group,
+    read_chunk,
+    read_rows,
+    write_chunk_row,
+)
 from tfpipe.store.lock import Permit, locked
 
 BUFFERS = f"{OWN}/staging"
@@ -56,6 +66,7 @@ class Writer:
         self._etag = self._root_etag()
         self._files: dict[str, dict[str, bytes]] = {}
         self.catalogs: dict[str, pd.DataFrame] = {}
+        self._new_names: set[str] = set()
         if not self.store.exists(ROOT):
             self.state = State()
             self.commit()
@@ -86,7 +97,7 @@ class Writer:
         """`group` with no rows, under chunk names that the committed one does not use."""
         committed = self.state.groups.get(group.name)
         generation = committed.generation + 1 if committed else 0
-        fresh = group.model_copy(update={"generation": generation, "rows": 0, "live": 0})
+        fresh = group.model_copy(update={"generation": generation, "rows": 0, "live": 0, "features": {}})
         self.store.write(fresh.marker, b"")
         return fresh
 
@@ -94,11 +105,12 @@ class Writer:
         self,
         changes: dict[str, tuple[Group, pd.DataFrame]] | None = None,
         records: pd.DataFrame | None = None,
+        modalities: dict[str, Modality] | None = None,
     ) -> None:
         """Publish groups whose chunks are written, with their catalogues."""
         self.permit.check()
         before, state = self.state, self.state.model_copy(update={"commit": self.state.commit + 1})
-        state.groups = dict(state.groups)
+        state.groups, state.modalities = dict(state.groups), state.modalities | (modalities or {})
         files, catalogs = dict(self._files), dict(self.catalogs)
         if records is not None:
             state.records = self._put_catalog(records)
@@ -126,10 +138,16 @@ class Writer:
         self.store.write(name, encode_catalog(table))
         return name
 
+    def new_table(self, names: list[str]) -> FeatureTable:
+        """A feature table without rows. If this writer never commits it, the next one clears it away."""
+        table = FeatureTable(width=len(names), names=self._put_catalog(pd.DataFrame({"feature": names})))
+        self._new_names.add(table.names)
+        return table
+
     def _drop_catalogs(self, *kept: State) -> None:
-        named = {state.records for state in kept} | {
-            g.catalog for state in kept for g in state.groups.values()
-        }
+        groups = [group for state in kept for group in state.groups.values()]
+        named = {state.records for state in kept} | {group.catalog for group in groups}
+        named |= {table.names for group in groups for table in group.features.values()} | self._new_names
         self.store.remove({f"{CATALOGS}/{name}" for name in (self.store / CATALOGS).files()} - named)
 
     def clear_buffers(self) -> None:
@@ -147,6 +165,9 @@ class Writer:
             for key, content in small.items():
                 if key not in present or self.store.read(key) != content:
                     self.store.write(key, content)
+        tables = [group.table(key) for group in self.state.groups.values() for key in group.features]
+        present = {f"{FEATURES}/{key}" for key in (self.store / FEATURES).files()}
+        self.store.remove(present.difference(*(table.keys() for table in tables)))
         live = {group.marker for group in self.state.groups.values()}
         self.store.remove(markers - live)
         for marker in live - markers:
@@ -164,25 +185,44 @@ class Writer:
         committed = (self.store / CATALOGS).files()
         for name, group in list(self.state.groups.items()):
             since = committed[group.catalog.rpartition("/")[2]][1]
-            present = {f"{name}/{key}": changed for key, (_, changed) in (self.store / name).files().items()}
-            damaged = {
-                chunk_row
-                for key, (chunk_row, slab) in group.keys().items()
-                if (present.get(key, np.inf) > since or key in reported.values())
-                and not is_sound(self.store, group, chunk_row, slab)
+            damaged = self._damaged_chunk_rows(group, since, reported.values())
+            named = {
+                key: table
+                for key, table in group.features.items()
+                if table.names.rpartition("/")[2] in committed and table.names not in reported.values()
             }
-            if damaged:
-                catalog = self.catalogs[name]
+            sound = {  # features are computed again from the first damage on
+                key: min(rows) * group.chunks[0]
+                for key in named
+                if (rows := self._damaged_chunk_rows(group.table(key), since, reported.values()))
+            }
+            if damaged or sound or named != group.features:
+                catalog, group = self.catalogs[name], group.model_copy(update={"features": named})
                 hit = catalog["record"][(catalog["_row"] // group.chunks[0]).isin(damaged)]
-                self.commit({name: (group, catalog[~catalog["record"].isin(hit)])})
+                self.commit({name: (group.with_feature_rows(sound), catalog[~catalog["record"].isin(hit)])})
                 for chunk_row in damaged:
                     write_chunk_row(self.store, group, chunk_row, np.empty((0, *group.cube_shape)), True)
         reports.remove(reported)
 
+    def _damaged_chunk_rows(self, group: Group, since: float, reported: Collection[str]) -> set[int]:
+        files = (self.store / group.name).files()
+        present = {f"{group.name}/{key}": changed for key, (_, changed) in files.items()}
+        return {
+            chunk_row
+            for key, (chunk_row, slab) in group.keys().items()
+            if (present.get(key, np.inf) > since or key in reported)
+            and not is_sound(self.store, group, chunk_row, slab)
+        }
+
     def compact(self, name: str, run_all: RunAll) -> None:
-        """Rewrite a group with its live rows alone, in the order of the records."""
+        """Rewrite a group with its live rows alone, in the order of the records.
+
+        A feature table that lacks rows, since its study has not run lately, is given up.
+        """
         old, catalog = self.state.groups[name], self.catalogs[name]
-        new = self.next_generation(old).model_copy(update={"rows": len(catalog)})
+        complete = {key: table for key, table in old.features.items() if table.rows == old.rows}
+        new = self.next_generation(old).model_copy(update={"rows": len(catalog), "features": complete})
+        new = new.with_feature_rows(dict.fromkeys(complete, len(catalog)))
         rows, step = catalog["_row"].to_numpy(int), new.chunks[0]
         copies = [
             partial(_copy_rows, self.permit, old, new, start // step, rows[start : start + step])
@@ -193,9 +233,10 @@ class Writer:
 
 
 def _copy_rows(permit: Permit, old: Group, new: Group, chunk_row: int, rows: Array) -> None:
-    cubes = read_rows(permit.store, old, rows)
-    permit.check()
-    write_chunk_row(permit.store, new, chunk_row, cubes, durable=True)
+    for source, target in [(old, new), *((old.table(key), new.table(key)) for key in new.features)]:
+        values = read_rows(permit.store, source, rows)
+        permit.check()
+        write_chunk_row(permit.store, target, chunk_row, values, durable=True)
 
 
 def is_sound(store: Folder, group: Group, chunk_row: int, slab: tuple[slice, slice]) -> bool:

@@ -1,29 +1,44 @@
-"""The portfolio of a study that names no representations or no methods. docs/default-study.md says why."""
+"""The portfolio of a study that names no representations or no methods. docs/default-study.md says why.
+
+It follows the segments' shape and modality alone: neither the labels, nor how large the archive is.
+"""
 
 import math
 from typing import Any
 
 from tfpipe.archive import Layout
+from tfpipe.features.context import Baseline
+from tfpipe.segments.modality import Modality
 from tfpipe.tfr.grid import FEWEST_SAMPLES
+from tfpipe.tfr.heart.kinds import LOWEST_RATES
 
 Keys = dict[str, Any]
+Members = list[tuple[Keys, list[Keys]]]
+"""What is read, and the classifiers that are fitted to it."""
 
-AVERAGE = 4
-"""The portfolio's headline averages the scores of this many methods."""
-KERNELS = ({"gamma": 1.0, "alpha": 0.05}, {"gamma": 0.35, "alpha": 0.3})
-"""One that follows the training segments closely, and one that is smoother."""
+_KERNEL = {"classifier": "kernel_ridge", "emphasis": 0.75, "landmarks": 1000}
+SHARP = _KERNEL | {"gamma": 1.0, "alpha": 0.05}
+"""Follows the training segments closely."""
+SMOOTH = _KERNEL | {"gamma": 0.35, "alpha": 0.3}
+TREES = {
+    "classifier": "boosted_trees",
+    "trees": 100,
+    "leaves": 12,
+    "feature_share": 0.12,
+    "most_segments": 12_000,
+}
+LINEAR = {"classifier": "ridge", "alpha": 1000.0, "most_segments": 12_000}
 
+HEART = ("rhythm", "median_beat", "median_beat_cwt")
+SHORTEST_RHYTHM = {"ecg": 4.0, "pcg": 3.0, "rr": 10.0}
+"""Seconds of a segment that holds a few beats."""
 FEW_CHANNELS = 4
 MOST_COUPLED = 32
 MOST_COVARIED = 64
 MOST_OCTAVES = 11
-FEATURES_PER_CHANNEL = 1200
-"""Roughly, of the `portrait` of the default representations."""
-MOST_FEATURE_VALUES = 2**27
-"""A table of features stays in a worker's memory. Archives that would pass this get the light poolings."""
 
 
-def default_representations(layout: Layout) -> dict[str, Keys]:
+def default_representations(layout: Layout, modality: Modality | None = None) -> dict[str, Keys]:
     """[representations] tables for segments of this length, sample rate and number of channels."""
     samples, channels = layout.samples, len(layout.channels)
     tables: dict[str, Keys] = {}
@@ -39,35 +54,84 @@ def default_representations(layout: Layout) -> dict[str, Keys]:
         }
         if channels <= MOST_COUPLED:
             tables["coupling"] = {}
-    return tables | {"signal": {"times": min(samples, 2048 if _covaried(layout) else 128)}}
+    tables["signal"] = {"times": min(samples, 2048 if 1 < channels <= MOST_COVARIED else 128)}
+    if modality and _shows_rhythm(layout, modality):
+        tables |= {kind: {"modality": modality} for kind in (HEART[:1] if modality == "rr" else HEART)}
+    return tables
 
 
-def default_methods(layout: Layout, representations: list[str], segments: int, balanced: bool) -> list[Keys]:
-    """[[methods]] tables for the default representations, or for the study's own."""
-    channels, together = len(layout.channels), "+".join(representations)
-    heavy = segments * channels * FEATURES_PER_CHANNEL > MOST_FEATURE_VALUES
-    own = representations != list(default_representations(layout))
-    pictures = "+".join(name for name in representations if own or name != "coupling")
-    views = [(together, "contrasts" if heavy else "portrait"), (pictures, "course")]
-    if not heavy and layout.kind != "beat":
-        views.append((together, "profile"))
-    if own and len(representations) > 1:
-        views += [(name, "course" if heavy else "portrait") for name in representations]
-    if not own and _covaried(layout) and 4 * segments * channels**2 <= MOST_FEATURE_VALUES:
-        views.append(("signal", "covariance"))
-    common = {
-        "cells": 8 if heavy or channels > FEW_CHANNELS else 24 if layout.kind == "beat" else 16,
-        "classifier": "kernel_ridge",
-        "emphasis": 0.75,
-        "landmarks": min(max(segments // 40, 500), 2000),
-        "class_weight": "balanced" if balanced else "none",
-    }
+def _shows_rhythm(layout: Layout, modality: str) -> bool:
+    return (
+        layout.kind != "beat"
+        and layout.samples
+        >= max(FEWEST_SAMPLES, SHORTEST_RHYTHM.get(modality, math.inf) * layout.sample_rate)
+        and layout.sample_rate >= LOWEST_RATES[modality]
+    )
+
+
+def default_methods(
+    layout: Layout, modality: Modality | None, names: list[str], own: bool, baseline: Baseline
+) -> list[Keys]:
+    """[[methods]] tables for the default representations, or for the study's `own`, by their `names`."""
+    channels = len(layout.channels)
+    many, alone = (
+        channels > FEW_CHANNELS,
+        baseline == "none" or (baseline == "record" and layout.kind == "record"),
+    )
+    every = "+".join(names)
+    pictures = every if own else "+".join(name for name in names if name in ("cwt", "signal"))
+    spectra = every if own else names[0]
+    cells = 8 if many else 24 if layout.kind == "beat" else 16
+    clip = {"representation": every, "reducer": "profile_and_time_course", "cells": cells}
+    views: Members = [(clip, [SHARP, SMOOTH] if alone or layout.kind == "record" else [SHARP])]
+    if alone or layout.kind == "record":
+        views += _of_clips(every, pictures, cells, many)
+    if not alone and layout.kind == "beat":
+        views += _of_beats(pictures, spectra, modality == "pcg", many)
+    elif not alone:
+        views += _in_context(every, spectra, layout.kind == "window", many)
+    if own and len(names) > 1:
+        views += [(clip | {"representation": name}, [SHARP]) for name in names]
+    if not own and 1 < channels <= MOST_COVARIED:
+        spatial = {"representation": "signal", "context": "relative" if baseline == "subject" else "segment"}
+        views.append((spatial | {"reducer": "tangent"}, [LINEAR]))
+        views += [(spatial | {"reducer": "csp"}, [LINEAR | {"alpha": 10.0}])] * many
     return [
-        {"representation": names, "reducer": pooling, **common, **kernel}
-        for names, pooling in views
-        for kernel in KERNELS
+        view | classifier | {"class_weight": "none"}
+        for view, classifiers in views
+        for classifier in classifiers
     ]
 
 
-def _covaried(layout: Layout) -> bool:
-    return 1 < len(layout.channels) <= MOST_COVARIED
+def _of_clips(every: str, pictures: str, cells: int, many: bool) -> Members:
+    """Each segment by itself: without its course in time, and with little else."""
+    profile = {"representation": every, "reducer": "profile"} | ({"across_channels": True} if many else {})
+    course = {"representation": pictures, "reducer": "time_course", "cells": cells}
+    return [(profile, [SHARP, TREES, LINEAR]), (course, [SHARP])]
+
+
+def _in_context(every: str, spectra: str, windows: bool, many: bool) -> Members:
+    context: Keys = {"representation": every, "context": "segment+relative" + "+nearby" * windows}
+    if not many:
+        course = context | {"reducer": "time_course", "cells": 8, "reach": [5, 20]}
+        return [
+            (course, [SMOOTH, TREES, LINEAR]),
+            (context | {"reducer": "profile", "context": "segment+relative"}, [SMOOTH]),
+        ]
+    by_channel = {"representation": spectra, "reducer": "contrasts", "context": "relative"}
+    return [
+        (context | {"reducer": "profile", "across_channels": True}, [SMOOTH, TREES]),
+        (by_channel, [SMOOTH, LINEAR]),
+    ]
+
+
+def _of_beats(pictures: str, spectra: str, sounds: bool, many: bool) -> Members:
+    """An ectopic beat differs from its record's others. A murmur is in all, at one phase of the cycle."""
+    beat = {"representation": pictures, "reducer": "time_course", "cells": 8}
+    odd = beat | {"context": "relative+deviation+intervals"} | ({"across_channels": True} if many else {})
+    whole = odd | {"context": "segment+relative+deviation+intervals"}
+    if not sounds:
+        trees = TREES | {"feature_share": 0.25}
+        return [(whole, [trees, SMOOTH, LINEAR]), (odd, [trees])]
+    cycle = beat | {"representation": spectra, "cells": 8 if many else 24, "per_cycle": True}
+    return [(whole, [SMOOTH]), (cycle | {"context": "segment+baseline"}, [SHARP, TREES, LINEAR])]

@@ -5,7 +5,7 @@ from typing import Any
 
 from tfpipe.core.settings import digest
 from tfpipe.errors import InputError, suggestion
-from tfpipe.study.methods import Method, options_with
+from tfpipe.study.methods import Method, method_keys
 
 MOST_METHODS = 20_000
 
@@ -40,6 +40,7 @@ def _axis(key: str, value: Any, where: str) -> list[Any]:
         return [value]
     if not value:
         raise InputError(f"{where}.{key} is an empty list. Give it a value or leave it out.")
+    fields = method_keys()
     # Where a key's value is itself a list, only a list of lists is an axis.
-    takes_list = any("tuple" in str(options.model_fields[key].annotation) for options in options_with(key))
+    takes_list = key in fields and "tuple" in str(fields[key].annotation)
     return [value] if takes_list and not isinstance(value[0], list) else value

@@ -12,6 +12,7 @@ from tfpipe.core.registry import Choice, Extension, Registry
 from tfpipe.core.scale import Scale
 from tfpipe.core.settings import Settings, digest
 from tfpipe.errors import InputError, suggestion
+from tfpipe.features.context import ContextKeys
 from tfpipe.features.pooling import POOLINGS
 from tfpipe.reduce import REDUCERS, Reduction
 from tfpipe.relevance import MEASURES, Selection, SelectionKeys
@@ -24,7 +25,7 @@ _COLUMNS = """
     representation part weighting scale relevance keep threshold select prune bins reducer tile_edges
     tile_times tile_fractions cells components time_components pls_target basis truncation classifier
     neighbors c alpha gamma emphasis landmarks hidden trees pruning p_enter p_remove max_features
-    class_weight standardize
+    class_weight standardize context reach across_channels per_cycle most_segments
 """.split()  # noqa: SIM905
 """The order of these keys in results.csv, on which a user's script may rely. Others follow them."""
 
@@ -50,7 +51,7 @@ def method_keys() -> dict[str, Any]:
     return {key: field for options in tables for key, field in options.model_fields.items()}
 
 
-class InputKeys(Settings):
+class InputKeys(ContextKeys):
     representation: str
     part: Literal["whole", "stationary", "nonstationary"] = "whole"
     weighting: Weighting = "mean"
@@ -66,6 +67,11 @@ class Inputs(InputKeys):
 
     pooling: InstanceOf[Choice] | None = None
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether methods are fitted to a bounded sample of these, and not by passes over the cubes."""
+        return bool(self.pooling or self.across_channels or not self.is_alone)
+
     @classmethod
     def of(cls, pooling: str | None = None, /, **keys: Any) -> Self:
         return cls(**dict(InputKeys.among(keys)), pooling=POOLINGS.choose(pooling, keys) if pooling else None)
@@ -80,7 +86,9 @@ class MethodKeys(ClassifierKeys, SelectionKeys, InputKeys):
     @classmethod
     def _known_reducer(cls, reducer: str) -> str:
         after_pooling = [
-            n for n, entry in REDUCERS.items() if entry.engine.selects == "points" and n != "none"
+            n
+            for n, entry in REDUCERS.items()
+            if entry.engine.selects == "points" and n != "none" and not entry.pooling
         ]
         poolings = [*POOLINGS, *POOLINGS.aliases]
         names = [*REDUCERS, *poolings, *(f"{first}+{last}" for first in poolings for last in after_pooling)]
@@ -100,6 +108,16 @@ class MethodKeys(ClassifierKeys, SelectionKeys, InputKeys):
             raise ValueError(
                 f"representations combine only after pooling. Choose from: {', '.join(POOLINGS)}."
             )
+        if self.pooling and POOLINGS[self.pooling].matrices:
+            if len(self.representations) > 1 or self.across_channels or "intervals" in self.contexts:
+                raise ValueError(
+                    f"{self.reducer} takes whole matrices of one representation, without "
+                    '`across_channels` or intervals. Use reducer = "covariance" for those.'
+                )
+            if REDUCERS[self.projection].pooling and not self.keeps_all:
+                raise ValueError(
+                    f"{self.reducer} takes whole matrices. Leave out `keep`, `threshold` and `prune`."
+                )
         if CLASSIFIERS[self.classifier].needs_power and (self.scale == "log" or self.projection != "none"):
             raise ValueError(
                 f'{self.classifier} compares distributions. Set scale = "power" and reducer = "none".'
@@ -109,7 +127,7 @@ class MethodKeys(ClassifierKeys, SelectionKeys, InputKeys):
     @property
     def pooling(self) -> str | None:
         first = self.reducer.split("+")[0]
-        return None if first in REDUCERS else first
+        return REDUCERS[first].pooling if first in REDUCERS else first
 
     @property
     def projection(self) -> str:
@@ -155,6 +173,10 @@ class Method(MethodKeys):
         values = {key: getattr(self, key) for key in MethodKeys.model_fields} | self.options
         if self.part == "whole":
             del values["weighting"]
+        if "nearby" not in self.contexts:
+            del values["reach"]
+        for key in {"context", "across_channels", "per_cycle", "most_segments"} - self.given:
+            del values[key]
         return {key: values[key] for key in in_column_order(values)}
 
     @cached_property

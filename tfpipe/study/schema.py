@@ -9,12 +9,15 @@ from tfpipe.archive import ArchiveSettings, Layout
 from tfpipe.core.registry import Extension
 from tfpipe.core.settings import Settings
 from tfpipe.errors import InputError, suggestion
+from tfpipe.features.context import Baseline
+from tfpipe.features.parts import CubeAxes
 from tfpipe.segments import SegmentSettings
 from tfpipe.study.grid import expand
 from tfpipe.study.methods import Method
 from tfpipe.tfr import KINDS, Plan, plan
 
 S = TypeVar("S", bound=Settings)
+FEWEST_SAMPLED = 100
 
 
 class Evaluation(Settings):
@@ -26,8 +29,12 @@ class Evaluation(Settings):
     seed: int = Field(default=0, ge=0, lt=2**31)
     nested: bool = True
     inner_folds: int = Field(default=5, ge=3)
-    metric: Literal["auto", "accuracy", "balanced_accuracy"] = "auto"
+    metric: Literal["auto", "accuracy", "balanced_accuracy", "macro_f1", "kappa", "roc_auc"] = "auto"
     average: int | None = Field(default=None, ge=1)
+    baseline: Baseline = "record"
+    decide: bool | None = None
+    smooth: bool = True
+    training_mb: float = Field(default=128.0, gt=0)
 
     @model_validator(mode="after")
     def _keys_fit_the_scheme(self) -> Self:
@@ -43,6 +50,10 @@ class Evaluation(Settings):
         if self.scheme == "fixed" and not self.split_column:
             raise ValueError("name the column that says train or test, as `split_column`.")
         return self
+
+    def sample_size(self, features: int) -> int:
+        """How many segments with so many features each a training sample holds."""
+        return max(FEWEST_SAMPLED, int(self.training_mb * 1e6) // (4 * features))
 
 
 class Representation(Settings):
@@ -67,6 +78,21 @@ class Representation(Settings):
 
     def plan(self, layout: Layout) -> Plan:
         return plan(self.kind, self.settings, layout.samples, layout.sample_rate)
+
+    def attributes(self, layout: Layout) -> dict[str, Any]:
+        """What the store says of its cubes."""
+        kind, ready = KINDS[self.kind], self.plan(layout)
+        return {
+            "quantity": kind.quantity,
+            "rows": kind.rows,
+            "units": ready.units,
+            "channel_units": list(layout.units),
+            "sample_rate": layout.sample_rate,
+        } | ({"names": list(ready.names)} if ready.names else {})
+
+    def axes(self, layout: Layout) -> CubeAxes:
+        ready = self.plan(layout)
+        return CubeAxes.of(layout.channels, ready.frequency, len(ready.time), self.attributes(layout))
 
 
 class Study(Settings):
@@ -93,7 +119,29 @@ class Study(Settings):
         return {name: Representation.of(name, table) for name, table in tables.items()}
 
     def grid(self) -> list[Method]:
-        return expand(self.methods, list(self.declared()))
+        methods = expand(self.methods, list(self.declared()))
+        for method in methods:
+            if not method.is_alone and self.evaluation.baseline == "none":
+                raise InputError(
+                    "methods: `context` and `per_cycle` look at the rest of a recording, which "
+                    'baseline = "none" forbids. Set it to "record" in [evaluation].'
+                )
+            if ("intervals" in method.contexts or method.per_cycle) and not self.segments.beats:
+                raise InputError(
+                    "methods: intervals and `per_cycle` take heart beats. Set beats = true in [segments]."
+                )
+        return methods
+
+    @property
+    def decides(self) -> bool:
+        """Whether calibration, smoothing and thresholds are learnt. A grid of its own has to ask for them."""
+        if self.evaluation.decide is not None:
+            return self.evaluation.decide
+        return not self.methods or self.evaluation.metric in ("macro_f1", "kappa")
+
+    def scores_unlabelled(self, methods: list[Method]) -> bool:
+        """Whether segments without a label bear on the others: as their context, or through the decision."""
+        return self.decides or not all(method.is_alone for method in methods)
 
     def table(self, kind: type[S]) -> S:
         """The table of an analysis, by its class."""

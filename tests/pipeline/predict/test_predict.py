@@ -15,9 +15,10 @@ from tfpipe.classify import score
 from tfpipe.cli import main
 from tfpipe.commands import execute
 from tfpipe.model.file import FORMAT, decode_model
-from tfpipe.model.inputs import look
 from tfpipe.pipeline.options import Options
-from tfpipe.pipeline.predict.scoring import load_model, merge_windows
+from tfpipe.pipeline.predict.outputs import merge_windows
+from tfpipe.pipeline.predict.scoring import load_model
+from tfpipe.study.inputs import context_of, method_inputs
 
 MIXED = """
 [representations.cwt]
@@ -64,13 +65,13 @@ def test_a_reloaded_model_gives_exactly_what_the_fitted_one_gives_on_the_stored_
     }
     as_in_training = []
     for member in fitted.members:
-        inputs = {
-            n: views.stored(n, member.inputs, member.weights.get(n)).method_input
-            for n in member.inputs.representations
-        }
-        as_in_training.append(
-            score(member.keys["classifier"], member.fitted, member.projection(look(inputs, cubes)), 2)
+        sources = method_inputs(
+            member.inputs, {name: views.groups[name].axes for name in cubes}, member.weights
         )
+        seen = context_of(sources, views.segments).arranged(
+            [np.hstack([own(cubes[n]) for n, own in sources.items()])]
+        )
+        as_in_training.append(score(member.keys["classifier"], member.fitted, member.projection(seen), 2))
     np.testing.assert_allclose(scores, np.mean(as_in_training, axis=0), atol=1e-5)
 
 

@@ -1,32 +1,31 @@
-"""The steps after ingestion: the sweep over methods, and fitting the chosen ones to everything."""
+"""The steps after ingestion: the checks of the labels, and the sweep over methods."""
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import tfpipe
-from tfpipe.archive.listing import formats_of
 from tfpipe.cluster.client import Call
+from tfpipe.cluster.features import StoredFeatures
 from tfpipe.cluster.placement import Views
 from tfpipe.core.cubes import Cubes, Folding, Training
 from tfpipe.core.settings import digest
+from tfpipe.decide.timeline import Timeline
 from tfpipe.errors import InputError
-from tfpipe.evaluate.comparison import Comparison, compare
-from tfpipe.evaluate.folds import Design, check_classes, make_design
-from tfpipe.evaluate.sweep import Outcome, Outcomes, fit_method, sweep
-from tfpipe.features.pooling import POOLINGS
-from tfpipe.model.model import Member, Model
+from tfpipe.evaluate.comparison import Comparison, compare, here
+from tfpipe.evaluate.folds import Design, check_classes, make_design, of_labelled_people
+from tfpipe.evaluate.metrics import Trials
+from tfpipe.evaluate.nesting import Rule
+from tfpipe.evaluate.sweep import Outcome, Outcomes, Sample, sweep
 from tfpipe.pipeline.compare.checkpoint import Checkpoint
 from tfpipe.pipeline.ingest.update import Ingested
 from tfpipe.pipeline.job import Job
 from tfpipe.study import Method
-from tfpipe.study.defaults import AVERAGE, default_methods
-from tfpipe.study.grid import expand
-from tfpipe.tfr import KINDS
 
 SETS_PER_TASK = 16
 """More share more of their statistics; fewer spread better, and lose less in a crash."""
@@ -68,36 +67,45 @@ def emptied_classes(job: Job, ingested: Ingested) -> list[str]:
 
 
 def compare_methods(job: Job, ingested: Ingested) -> Compared:
-    study, evaluation = job.study, job.study.evaluation
-    labelled = (ingested.table["label"] != "").to_numpy()
-    table = ingested.table[labelled].reset_index(drop=True)
-    views = Views(
-        job.cluster,
-        job.store,
-        job.writer.state.groups,
-        {name: catalog["_row"].to_numpy()[labelled] for name, catalog in ingested.catalogs.items()},
+    study, evaluation, methods = job.study, job.study.evaluation, ingested.portfolio.methods
+    used = (
+        of_labelled_people(ingested.table)
+        if study.scores_unlabelled(methods)
+        else (ingested.table["label"] != "").to_numpy()
     )
-    order, names = list(study.archive.classes), list(ingested.representations)
-    emptied = emptied_classes(job, ingested)
+    table = ingested.table[used].reset_index(drop=True)
     try:
-        design = make_design(table, evaluation, order, evaluation.nested)
+        design = make_design(
+            table, evaluation, list(study.archive.classes), evaluation.nested or study.decides
+        )
     except InputError as error:
-        raise InputError(" ".join([*emptied, str(error)])) from None
-    balanced = design.metric == "balanced_accuracy"
-    methods = expand(study.methods or default_methods(ingested.layout, names, len(table), balanced), names)
-    average = evaluation.average or (1 if study.methods else AVERAGE)
-    if len({method.key for method in methods}) <= average:  # there is nothing to choose
-        design = replace(design, splits=[replace(split, inner=()) for split in design.splits])
-    work = _Sweep(job, views, design, table, methods)
-    computed = work.run()
-    return Compared(
-        views, compare(design, table, methods, work.outcomes, evaluation.nested, average), methods, computed
+        raise InputError(" ".join([*emptied_classes(job, ingested), str(error)])) from None
+    timeline, distinct = (
+        Timeline.of(table, study.segments.usual_step),
+        len({method.key for method in methods}),
     )
+    rows = {name: catalog["_row"].to_numpy()[used] for name, catalog in ingested.catalogs.items()}
+    views = Views(job.cluster, job.store, job.writer.state.groups, rows, timeline, study.segments, evaluation)
+    rule = Rule(
+        design.metric,
+        evaluation.average or (1 if study.methods else distinct),
+        study.decides,
+        evaluation.smooth and evaluation.baseline != "none",
+    )
+    if distinct <= rule.average and not rule.learns:  # there is nothing to choose
+        design = replace(design, splits=[replace(split, inner=()) for split in design.splits])
+    work = _Sweep(job, views, design, table, methods, rule)
+    computed = work.run()
+    run_splits = job.cluster.run_all if rule.learns else here
+    comparison = compare(
+        Trials(design, table), timeline, methods, work.outcomes, rule, evaluation.nested, run_splits
+    )
+    return Compared(views, comparison, methods, computed)
 
 
 class _Sweep:
     def __init__(
-        self, job: Job, views: Views, design: Design, table: pd.DataFrame, methods: list[Method]
+        self, job: Job, views: Views, design: Design, table: pd.DataFrame, methods: list[Method], rule: Rule
     ) -> None:
         self.cluster, self.views, self.design = job.cluster, views, design
         self.methods = {method.key: method for method in methods}
@@ -105,15 +113,26 @@ class _Sweep:
             "".join(table["_content"].tolist()).encode() + table["start"].to_numpy().tobytes()
         )
         data.update(design.labels.tobytes() + b"".join(folding.fold.tobytes() for folding in design.foldings))
+        data.update(design.groups.tobytes() + pd.factorize(table["record"])[0].tobytes())
         self.checkpoint = Checkpoint(job.out, digest(tfpipe.__version__, data.hexdigest()))
-        groups = job.writer.state.groups
-        self.saved_as = {
-            key: digest(key, [groups[name].recipe for name in method.representations])
-            for key, method in self.methods.items()
-        }
-        self.trainings = [design.trainings(folding) for folding in range(len(design.foldings))]
+        self.saved_as = {key: self._saved_as(method) for key, method in self.methods.items()}
+        self.trainings = [
+            {
+                training: outer or rule.needs_inner_scores
+                for training, outer in design.trainings(folding).items()
+            }
+            for folding in range(len(design.foldings))
+        ]
         self.outcomes: dict[tuple[str, int, Training], Outcome | str] = {}
         self.total = len(self.methods) * sum(map(len, self.trainings))
+
+    def _saved_as(self, method: Method) -> str:
+        recipes: list[object] = [self.views.groups[name].recipe for name in method.representations]
+        if method.inputs.is_sampled:
+            features = self.views.features(method.inputs, {})
+            recipes += [part.key for source in features.sources.values() for part in source.parts]
+            recipes += [features.by_subject and method.needs_baseline, features.fit_whole or features.most]
+        return digest(method.key, recipes)
 
     def run(self) -> int:
         """Fill `outcomes`. Returns how many methods had anything left to compute."""
@@ -121,9 +140,9 @@ class _Sweep:
         missing: dict[tuple[object, int], dict[Training, list[Method]]] = {}
         for key, method in self.methods.items():
             for folding, trainings in enumerate(self.trainings):
-                for training, outer in trainings.items():
+                for training, details in trainings.items():
                     found = saved.get((self.saved_as[key], folding, training))
-                    if found and (found.scores is not None or not outer):
+                    if found and (found.scores is not None or not details):
                         self.outcomes[key, folding, training] = found
                     else:
                         missing.setdefault((method.inputs, folding), {}).setdefault(training, []).append(
@@ -149,7 +168,7 @@ class _Sweep:
     def _largest_first(self, item: tuple[object, dict[Training, list[Method]]]) -> tuple[int, str]:
         """So that the small tasks fill the gaps at the end."""
         method, groups = next(iter(item[1].values()))[0], self.views.groups
-        return 0 if method.pooling else -groups[method.representations[0]].cube_bytes, repr(item[0])
+        return -sum(groups[name].cube_bytes for name in method.representations), repr(item[0])
 
     def _calls(
         self, missing: dict[tuple[object, int], dict[Training, list[Method]]]
@@ -164,10 +183,12 @@ class _Sweep:
             if first.part == "whole" and (whole is None or whole[0] != seen):
                 whole = seen, self.views.view(first.inputs, {})
             shared = whole[1] if whole and first.part == "whole" else None
-            if shared is None or first.pooling:
+            if shared is None or shared.sampled:
                 size = 1
             elif shared.spread:
                 size = 2 * SETS_PER_TASK
+            elif first.inputs.is_sampled:  # classifiers take the time here, and share nothing between sets
+                size = _even(len(wanted), 2 * self.cluster.threads)
             else:
                 size = _even(
                     len(wanted),
@@ -182,6 +203,11 @@ class _Sweep:
                     if view.spread:
                         for outcomes in sweep(view.spread, folding, trainings, methods):
                             self._take(number, outcomes)
+                    elif view.sampled:
+                        yield (
+                            number,
+                            Call(partial(_sweep_sample, folding, trainings, methods), [view.sampled]),
+                        )
                     else:
                         yield number, view.call(partial(_sweep_all, folding, trainings, methods))
 
@@ -198,33 +224,23 @@ def _by_methods(wanted: Mapping[Training, list[Method]]) -> list[tuple[list[Meth
 
 
 def _sweep_all(
-    folding: Folding, trainings: dict[Training, bool], methods: Sequence[Method], cubes: Cubes
+    folding: Folding,
+    trainings: dict[Training, bool],
+    methods: Sequence[Method],
+    cubes: Cubes,
+    sample: Sample | None = None,
 ) -> Outcomes:
     return {
         key: outcome
-        for outcomes in sweep(cubes, folding, trainings, methods)
+        for outcomes in sweep(cubes, folding, trainings, methods, sample)
         for key, outcome in outcomes.items()
     }
 
 
-def fit_model(job: Job, ingested: Ingested, compared: Compared) -> Model:
-    comparison, views, members = compared.comparison, compared.views, []
-    design = comparison.trials.design
-    folding = Folding.whole(design.labels, len(design.classes))
-    chosen = comparison.ranking[: comparison.average]
-    for done, method in enumerate(chosen):
-        job.cluster.progress("Fitting the model", done, len(chosen))
-        weights = views.part_weights(method.inputs, folding, [(0,)])[0]
-        fitted = views.run(
-            method.inputs, weights, partial(fit_method, folding=folding, training=(0,), method=method)
-        )
-        members.append(Member(method.used, method.inputs, weights, *fitted))
-    job.cluster.progress("Fitting the model", len(chosen), len(chosen))
-    used = {name: ingested.representations[name] for method in chosen for name in method.representations}
-    extensions = [
-        *formats_of(job.study.archive, job.listing.entries),
-        *KINDS.extensions_among(*(representation.kind for representation in used.values())),
-        *POOLINGS.extensions_among(*dict.fromkeys(method.pooling for method in chosen)),
-    ]
-    study = job.study
-    return Model(study.archive, study.segments, ingested.layout, used, design.classes, members, extensions)
+def _sweep_sample(
+    folding: Folding, trainings: dict[Training, bool], methods: Sequence[Method], features: StoredFeatures
+) -> Outcomes:
+    (training,) = trainings
+    cubes, drawn, stands_for = features.sample(folding, training)
+    unseen = partial(features.stream, np.flatnonzero(folding.held_out(training)))
+    return _sweep_all(drawn, trainings, methods, cubes, Sample(stands_for, folding, unseen))

@@ -8,6 +8,7 @@ from tfpipe.core.cubes import Cubes, Folding
 from tfpipe.core.moments import gather_moments
 from tfpipe.evaluate.comparison import selection_stability
 from tfpipe.evaluate.pitfalls import pitfalls
+from tfpipe.io.text import some
 from tfpipe.model.file import encode_model
 from tfpipe.model.model import Model
 from tfpipe.pipeline.compare.methods import Compared, emptied_classes
@@ -16,6 +17,7 @@ from tfpipe.pipeline.job import Job
 from tfpipe.pipeline.summary import ingestion_summary, write_summary, write_table
 from tfpipe.relevance import relevance_of
 from tfpipe.report.overview import Overview
+from tfpipe.report.wording import METRICS, as_figure
 
 MOST_PICTURED = 3
 
@@ -62,18 +64,20 @@ def write_results(
         warnings.append(
             f"{failed} of {len(compared.methods)} methods failed. results.csv gives each one's reason."
         )
-    if (
-        comparison.nested
-        and len(comparison.ranking) > comparison.average
-        and not all(s.inner for s in design.splits)
-    ):
-        warnings.append(
-            f"Some splits have too few {design.unit}s for inner folds, and took the grid's first method."
-        )
-    summary = ingestion_summary(job, ingested, trials.table)
+    if not all(split.inner for split in design.splits):
+        if comparison.nested and len(comparison.ranking) > comparison.average:
+            warnings.append(
+                f"Some splits have too few {design.unit}s for inner folds, and took the grid's first method."
+            )
+        elif job.study.decides:
+            warnings.append(
+                f"Some splits have too few {design.unit}s for inner folds, and are not calibrated."
+            )
+    summary = ingestion_summary(job, ingested, trials.table[design.labels >= 0])
+    summary["notes"] = summary["notes"] + _notes(compared)
     summary |= {
         "warnings": warnings,
-        "classes": dict(zip(design.classes, np.bincount(design.labels), strict=True)),
+        "classes": dict(zip(design.classes, design.sizes, strict=True)),
         "subjects": int(trials.table["subject"][trials.table["subject"] != ""].nunique()),
         "evaluation": {
             "scheme": job.study.evaluation.scheme,
@@ -81,6 +85,8 @@ def write_results(
             "grouped_by": design.unit,
             "metric": design.metric,
             "average": comparison.average,
+            "baseline": job.study.evaluation.baseline,
+            "decide": job.study.decides,
         },
         "methods": {"count": len(compared.methods), "computed": compared.computed, "failed": failed},
         "chance": trials.chance(),
@@ -89,13 +95,14 @@ def write_results(
         "stability": selection_stability(comparison),
         "axes": comparison.effects.to_dict("records"),
         "model": [method.describe() for method in comparison.ranking[: comparison.average]],
+        "decision": comparison.decision.describe(design.classes),
     }
     summary["headline"] = _headline(summary)
     write_table(job, "results.csv", comparison.results)
-    write_table(job, "predictions.csv", trials.predictions(comparison.scores))
-    write_table(job, "records.csv", trials.by("record", comparison.scores))
+    write_table(job, "predictions.csv", trials.predictions(comparison.calls))
+    write_table(job, "records.csv", trials.by("record", comparison.calls))
     if design.unit == "subject":
-        write_table(job, "subjects.csv", trials.by("subject", comparison.scores))
+        write_table(job, "subjects.csv", trials.by("subject", comparison.calls))
     else:
         job.out.remove(["subjects.csv"])
     job.out.write("model.tfpipe", encode_model(model))
@@ -103,14 +110,40 @@ def write_results(
     return write_summary(job, summary)
 
 
+def _notes(compared: Compared) -> list[str]:
+    """What was left out of the fits, and of the scores."""
+    trials, notes = compared.comparison.trials, []
+    seen = {method.inputs for method in compared.methods if method.inputs.is_sampled}
+    sizes = sorted(
+        {
+            most
+            for inputs in seen
+            if (most := compared.views.features(inputs, {}).most) < trials.design.sizes.sum()
+        }
+    )
+    if sizes:
+        notes.append(
+            f"Some methods were fitted to weighted samples of {sizes[0]:,} segments or more, with rare "
+            "classes whole. Raise `training_mb` in [evaluation] for larger ones."
+        )
+    for level, (first, truth) in trials.levels.items():
+        if mixed := sorted(set(trials.index[level].to_numpy()[first[truth < 0]])):
+            notes.append(
+                f"The scores per {level} leave out {len(mixed)} with more than one label: {some(mixed)}."
+            )
+    return notes
+
+
 def _headline(summary: dict[str, Any]) -> list[list[str]]:
-    metric, rows = summary["evaluation"]["metric"], [["", "accuracy", "balanced", ""]]
+    metric = summary["evaluation"]["metric"]
+    columns = {"accuracy": "accuracy", "balanced_accuracy": "balanced"}
+    columns.setdefault(metric, METRICS[metric])
     remarks = {"best": f"optimistic: {summary['best']['description']}", "chance": ""}
     if nested := summary["nested"]:
-        low, high = nested[f"{metric}_interval"]
-        remarks = {"nested": f"95% interval of {metric.replace('_', ' ')}: {low:.1%} to {high:.1%}"} | remarks
-    for name, remark in remarks.items():
-        rows.append(
-            [name, f"{summary[name]['accuracy']:.1%}", f"{summary[name]['balanced_accuracy']:.1%}", remark]
-        )
-    return rows
+        low, high = (as_figure(end, metric) for end in nested[f"{metric}_interval"])
+        remarks = {"nested": f"95% interval of {METRICS[metric]}: {low} to {high}"} | remarks
+    rows = [
+        [name, *(as_figure(summary[name][key], key) for key in columns), remark]
+        for name, remark in remarks.items()
+    ]
+    return [["", *columns.values(), ""], *rows]

@@ -4,14 +4,13 @@ from functools import partial
 
 import pandas as pd
 
-from tfpipe.archive import ArchiveSettings, Entry, Facts, Layout, choose_layout, survey
+from tfpipe.archive import ArchiveSettings, Entry, Facts, choose_layout, survey
 from tfpipe.core.settings import digest
-from tfpipe.errors import InputError, reason
+from tfpipe.errors import reason
+from tfpipe.pipeline.ingest.portfolio import representations_of
 from tfpipe.pipeline.job import Job
 from tfpipe.segments import SegmentSettings
 from tfpipe.store.catalog import ROOT
-from tfpipe.study import Representation, Study
-from tfpipe.study.defaults import default_representations
 
 READING_VERSION = 1
 """Raise it when the same file and settings give other samples or facts than before."""
@@ -30,19 +29,6 @@ def survey_batch(
     return results
 
 
-def representations_of(study: Study, layout: Layout) -> dict[str, Representation]:
-    """The study's representations or else the default ones, each checked against the layout."""
-    found = study.declared() or {
-        n: Representation.of(n, t) for n, t in default_representations(layout).items()
-    }
-    for name, representation in found.items():
-        try:
-            representation.plan(layout)
-        except InputError as error:
-            raise InputError(f"representations.{name}: {error}") from None
-    return found
-
-
 def try_a_few(job: Job) -> None:
     """Before a first run starts anything: fail now if a few records that agree show the study cannot work."""
     entries, study = job.listing.entries, job.study
@@ -54,7 +40,7 @@ def try_a_few(job: Job) -> None:
     if len(facts) == len(few) and len({(found.channels, found.unbroken) for found in facts}) == 1:
         archive = study.archive.model_copy(update={"classes": {}})  # a rare event need not be among the few
         named = {entry.name: found for entry, found in zip(few, facts, strict=True)}
-        representations_of(study, choose_layout(named, archive, study.segments)[0])
+        representations_of(study, choose_layout(named, archive, study.segments)[0], archive.modality)
 
 
 def survey_archive(job: Job) -> tuple[dict[str, Facts], dict[str, str], pd.DataFrame | None]:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,13 @@ from tfpipe.archive import Entry, Facts, Layout, choose_layout, label_segments
 from tfpipe.cluster.client import Call, tapering
 from tfpipe.core.settings import digest
 from tfpipe.errors import InputError
-from tfpipe.pipeline.ingest.survey import READING_VERSION, representations_of, survey_archive, try_a_few
-from tfpipe.pipeline.ingest.workers import BufferSlice, CutRecord, cut_records, fill_chunk_rows, split_slices
+from tfpipe.features.pooling import PooledPart
+from tfpipe.pipeline.ingest.budget import Estimate, check_disk, check_memory, expected_segments
+from tfpipe.pipeline.ingest.portfolio import Portfolio, modality_of, portfolio_of
+from tfpipe.pipeline.ingest.survey import READING_VERSION, survey_archive, try_a_few
+from tfpipe.pipeline.ingest.workers import BufferSlice, CutRecord, Filler, cut_records, split_slices
 from tfpipe.pipeline.job import Job
+from tfpipe.segments.modality import Modality
 from tfpipe.store.layout import Group, choose_chunks
 from tfpipe.store.writer import empty_catalog
 from tfpipe.study import Representation
@@ -31,14 +36,25 @@ OWN_COLUMNS = ["record", "start", "_row", "_content", "_dropped", "_sketch"]
 
 @dataclass(frozen=True)
 class Ingested:
-    layout: Layout
-    representations: dict[str, Representation]
+    portfolio: Portfolio
+    modality: Modality | None
     catalogs: dict[str, pd.DataFrame]
     """The study's segments in each representation, all in one order: by record and start."""
     facts: dict[str, Facts]
     computed: int
+    features_computed: int
+    """Records whose features were pooled in this run, from new cubes or from stored ones."""
+    estimate: Estimate
     skipped: dict[str, str]
     notes: list[str]
+
+    @property
+    def layout(self) -> Layout:
+        return self.portfolio.layout
+
+    @property
+    def representations(self) -> dict[str, Representation]:
+        return self.portfolio.representations
 
     @property
     def table(self) -> pd.DataFrame:
@@ -52,7 +68,8 @@ class Ingested:
         return dict(counts)
 
 
-def ingest(job: Job) -> Ingested:
+def ingest(job: Job, purpose: Literal["cubes", "features", "comparison"] = "cubes") -> Ingested:
+    """With "features" the store also gets those of the study's methods. A "comparison" will then run them."""
     try_a_few(job)
     facts, skipped, records = survey_archive(job)
     skipped |= dict(job.listing.skipped)
@@ -60,11 +77,19 @@ def ingest(job: Job) -> Ingested:
     _require_some(usable, skipped)
     layout, misfits = choose_layout(usable, job.study.archive, job.study.segments)
     skipped |= dict(misfits)
-    work = _Ingestion(job, layout, representations_of(job.study, layout), facts, skipped)
-    work.keep_what_is_current(records)
     wanted = [entry for entry in job.listing.entries if entry.name not in skipped]
+    modality, notes = modality_of(job, layout, wanted)
+    portfolio = portfolio_of(job.study, layout, modality, with_methods=purpose != "cubes")
+    memory = check_memory(job, portfolio, wanted, facts) if purpose == "comparison" else 0
+    work = _Ingestion(job, portfolio, facts, skipped)
+    work.keep_what_is_current(records)
     missing = [entry for entry in wanted if any(entry.name not in held for held in work.held.values())]
+    disk = check_disk(job, work.bytes_to_add(missing))
+    pooled = work.pool_stored_cubes()
     work.compute(missing)
+    pooled |= {
+        e.name for name, held in work.held.items() if work.parts[name] for e in missing if e.name not in held
+    }
     for name, group in list(job.writer.state.groups.items()):
         worthwhile = group.live * group.cube_bytes <= CHEAP_BYTES or 4 * group.live <= 3 * group.rows
         if name in work.representations and group.live < group.rows and worthwhile:
@@ -76,7 +101,8 @@ def ingest(job: Job) -> Ingested:
         name: table[table["record"].isin(names)].reset_index(drop=True) for name, table in catalogs.items()
     }
     computed = sum(entry.name in names for entry in missing)
-    return Ingested(layout, work.representations, catalogs, facts, computed, skipped, job.listing.notes)
+    counts, notes = (computed, len(pooled & names)), job.listing.notes + notes
+    return Ingested(portfolio, modality, catalogs, facts, *counts, Estimate(disk, memory), skipped, notes)
 
 
 def _require_some(records: object, skipped: dict[str, str]) -> None:
@@ -88,14 +114,10 @@ def _require_some(records: object, skipped: dict[str, str]) -> None:
 
 class _Ingestion:
     def __init__(
-        self,
-        job: Job,
-        layout: Layout,
-        representations: dict[str, Representation],
-        facts: dict[str, Facts],
-        skipped: dict[str, str],
+        self, job: Job, portfolio: Portfolio, facts: dict[str, Facts], skipped: dict[str, str]
     ) -> None:
-        self.job, self.layout, self.representations = job, layout, representations
+        self.job, self.layout, self.representations = job, portfolio.layout, portfolio.representations
+        self.parts = portfolio.stored_parts()
         self.facts, self.skipped, self.writer = facts, skipped, job.writer
         self.entries = {entry.name: entry for entry in (*job.listing.entries, *job.listing.left_out)}
         self.columns = sorted(
@@ -144,17 +166,12 @@ class _Ingestion:
             "segments": study.segments.model_dump(mode="json"),
             "layout": self.layout.as_stored(),
         }
-        units = {
-            "units": plan.units,
-            "channel_units": list(self.layout.units),
-            "sample_rate": self.layout.sample_rate,
-        }
         return Group(
             name=name,
             recipe=digest(READING_VERSION, settings),
             settings=settings,
             pattern=pattern,
-            attributes={"quantity": kind.quantity, "rows": kind.rows, **units},
+            attributes=representation.attributes(self.layout),
             channels=self.layout.channels,
             frequency=tuple(plan.frequency),
             time=tuple(plan.time),
@@ -193,18 +210,59 @@ class _Ingestion:
                     columns["label"][place] = label or ""
         return pd.concat([rows[OWN_COLUMNS], pd.DataFrame(columns, rows.index, dtype=str)], axis=1)
 
+    def _segments(self, entry: Entry) -> int:
+        return expected_segments(self.job.study, self.layout, self.facts[entry.name])
+
+    def _segment_bytes(self, name: str) -> int:
+        return self.groups[name][0].cube_bytes + 4 * sum(part.width for part in self.parts[name])
+
     def _bytes(self, entry: Entry) -> int:
-        """Roughly what a record's segments and cubes take."""
-        segments, layout = self.job.study.segments, self.layout
-        count = (
-            1
-            if layout.kind == "record"
-            else self.facts[entry.name].seconds / (segments.step or layout.seconds)
+        """Roughly what a record's segments, cubes and features take."""
+        stored = sum(self._segment_bytes(name) for name in self.groups if entry.name not in self.held[name])
+        return self._segments(entry) * (stored + 4 * len(self.layout.channels) * self.layout.samples)
+
+    def bytes_to_add(self, missing: list[Entry]) -> dict[str, int]:
+        """By representation: the cubes and features that the store lacks."""
+        added = {}
+        for name, (group, _) in self.groups.items():
+            segments = sum(self._segments(entry) for entry in missing if entry.name not in self.held[name])
+            behind = sum(part.width * (group.rows - _table_rows(group, part)) for part in self.parts[name])
+            added[name] = segments * self._segment_bytes(name) + 4 * behind
+        return added
+
+    def pool_stored_cubes(self) -> set[str]:
+        """Give each group the study's feature tables, up to its last row. Returns the records that gained."""
+        gained, cluster = set(), self.job.cluster
+        for name, parts in self.parts.items():
+            group, catalog = self.groups[name]
+            new = {
+                part.key: self.writer.new_table(part.names(group.axes))
+                for part in parts
+                if part.key not in group.features
+            }
+            group = group.model_copy(update={"features": group.features | new})
+            first = min((_table_rows(group, part) for part in parts), default=group.rows)
+            lacking = range(first // group.chunks[0], group.chunk_rows) if first < group.rows else range(0)
+            batches = (
+                tapering(lacking, [1] * len(lacking), CHUNK_ROWS_PER_TASK, cluster.threads) if lacking else ()
+            )
+            calls = (
+                (len(some), Call(partial(self._filler(group).pool_chunk_rows, some))) for some in batches
+            )
+            done = 0
+            for count, future in cluster.as_done(calls):
+                future.result()
+                cluster.progress(f"Pooling {name}", done := done + count, len(lacking))
+            gained |= set(catalog["record"][catalog["_row"] >= first].tolist())
+            self.groups[name] = group.with_feature_rows({part.key: group.rows for part in parts}), catalog
+            if lacking:
+                self.writer.commit({name: self.groups[name]})
+        return gained
+
+    def _filler(self, group: Group) -> Filler:
+        return Filler(
+            self.writer.permit, group, self.representations[group.name], self.layout, self.parts[group.name]
         )
-        cubes = sum(
-            group.cube_bytes for name, (group, _) in self.groups.items() if entry.name not in self.held[name]
-        )
-        return int(max(count, 1) * (cubes + 4 * len(layout.channels) * layout.samples))
 
     def _waves(self, entries: list[Entry]) -> Iterator[list[Entry]]:
         """A commit rewrites the catalogue, so waves grow with what is done: the total cost stays linear."""
@@ -253,6 +311,7 @@ class _Ingestion:
                     group, catalog = self.groups[name]
                     good = self._describe(rows[~rows["record"].isin(self.skipped)].reset_index(drop=True))
                     grown = group.model_copy(update={"rows": group.rows + len(rows)})
+                    grown = grown.with_feature_rows({part.key: grown.rows for part in self.parts[name]})
                     changes[name] = grown, pd.concat([catalog, good], ignore_index=True)
             self.groups |= changes
             if changes:
@@ -261,14 +320,11 @@ class _Ingestion:
             done += len(wave)
 
     def _fills(self, group: Group, slices: list[BufferSlice]) -> Iterator[Call]:
-        fill = partial(
-            fill_chunk_rows, self.writer.permit, group, self.representations[group.name], self.layout
-        )
         chunk_rows = list(split_slices(slices, group.rows, group.chunks[0]))
         for some in tapering(
             chunk_rows, [1] * len(chunk_rows), CHUNK_ROWS_PER_TASK, self.job.cluster.threads
         ):
-            yield Call(partial(fill, some))
+            yield Call(partial(self._filler(group).fill_chunk_rows, some))
 
     def _new_rows(self, buffered: dict[str, CutRecord], first: int) -> pd.DataFrame:
         counts = np.array([len(record.starts) for record in buffered.values()], int)
@@ -287,6 +343,10 @@ class _Ingestion:
             ),
             _row=first + np.arange(counts.sum()),
         )
+
+
+def _table_rows(group: Group, part: PooledPart) -> int:
+    return group.features[part.key].rows if part.key in group.features else 0
 
 
 def _same(one: pd.DataFrame, other: pd.DataFrame) -> bool:

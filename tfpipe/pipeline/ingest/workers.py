@@ -6,7 +6,7 @@ whole chunk rows, so that each chunk has one writer and the arrays have no holes
 
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -15,6 +15,7 @@ import numpy as np
 from tfpipe.archive import ArchiveSettings, Batch, Entry, Layout, cut
 from tfpipe.core.arrays import Array
 from tfpipe.errors import reason
+from tfpipe.features.pooling import PooledPart, pool
 from tfpipe.segments import SegmentSettings
 from tfpipe.segments.sketch import sketches
 from tfpipe.store.layout import Group, read_rows, write_chunk_row
@@ -100,39 +101,72 @@ def cut_records(
     return results
 
 
-def fill_chunk_rows(
-    permit: Permit,
-    group: Group,
-    representation: Representation,
-    layout: Layout,
-    chunk_rows: list[tuple[int, list[BufferSlice]]],
-) -> list[int]:
-    """Compute some of the chunk rows that `split_slices` gives. Returns the rows that are not finite."""
-    return [row for each in chunk_rows for row in _fill(permit, group, representation, layout, *each)]
+@dataclass(frozen=True)
+class Filler:
+    """Computes chunk rows of one group, and of its feature tables while the cubes are at hand."""
+
+    permit: Permit
+    group: Group
+    representation: Representation
+    layout: Layout
+    parts: Sequence[PooledPart]
+
+    def fill_chunk_rows(self, chunk_rows: list[tuple[int, list[BufferSlice]]]) -> list[int]:
+        """Compute some of the chunk rows that `split_slices` gives. Returns the rows that are not finite."""
+        return [row for each in chunk_rows for row in self._fill(*each)]
+
+    def pool_chunk_rows(self, chunk_rows: Sequence[int]) -> None:
+        """For the tables that lack these chunk rows, from the stored cubes."""
+        group, step = self.group, self.group.chunks[0]
+        for first in (chunk_row * step for chunk_row in chunk_rows):
+            rows = np.arange(first, min(first + step, group.rows))
+            lacking = [part for part in self.parts if group.features[part.key].rows <= rows[-1]]
+            cubes = read_rows(self.permit.store, group, rows)
+            for part, values in zip(lacking, self._pooled(lacking, cubes, _finite(cubes)), strict=True):
+                self._write(
+                    group.table(part.key), first, values, durable=group.features[part.key].rows > first
+                )
+
+    def _fill(self, first: int, slices: list[BufferSlice]) -> list[int]:
+        layout, store = self.layout, self.permit.store
+        size = 4 * len(layout.channels) * layout.samples
+        content = b"".join(
+            store.read(f"{BUFFERS}/{n}", at * size, (at + count) * size) for n, at, count in slices
+        )
+        with np.errstate(over="ignore", invalid="ignore"):
+            signals = np.frombuffer(content, "<f4").reshape(-1, len(layout.channels), layout.samples)
+            cubes = self.representation.plan(layout)(signals)
+        finite = _finite(cubes)
+        self._write(self.group, first, cubes)
+        for part, values in zip(self.parts, self._pooled(self.parts, cubes, finite), strict=True):
+            self._write(self.group.table(part.key), first, values)
+        return (first + np.flatnonzero(~finite)).tolist()
+
+    def _pooled(self, parts: Sequence[PooledPart], cubes: Array, finite: Array) -> list[Array]:
+        """As (n, 1, feature, 1). Rows that are not finite belong to no live segment, and stay NaN."""
+        tables = [np.full((len(cubes), 1, part.width, 1), np.nan, np.float32) for part in parts]
+        if parts and finite.any():
+            with np.errstate(over="ignore", invalid="ignore"):
+                pooled = pool(parts, self.group.axes, cubes if finite.all() else cubes[finite])
+            for table, values in zip(tables, pooled, strict=True):
+                table[finite, 0, :, 0] = values
+        return tables
+
+    def _write(self, group: Group, first: int, values: Array, durable: bool = False) -> None:
+        """From row `first` on. A chunk that holds committed rows must reach the disk whole."""
+        chunk_row, kept = divmod(first, group.chunks[0])
+        if kept:
+            values = np.concatenate(
+                [read_rows(self.permit.store, group, np.arange(first - kept, first)), values]
+            )
+        self.permit.check()
+        write_chunk_row(self.permit.store, group, chunk_row, values, durable or kept > 0)
 
 
-def _fill(
-    permit: Permit,
-    group: Group,
-    representation: Representation,
-    layout: Layout,
-    first: int,
-    slices: list[BufferSlice],
-) -> list[int]:
-    chunk_row, kept = divmod(first, group.chunks[0])
-    size = 4 * len(layout.channels) * layout.samples
-    content = b"".join(
-        permit.store.read(f"{BUFFERS}/{n}", at * size, (at + count) * size) for n, at, count in slices
-    )
+def _finite(cubes: Array) -> Array:
+    """Of each cube, and of its bands' sums, which later steps take."""
     with np.errstate(over="ignore", invalid="ignore"):
-        signals = np.frombuffer(content, "<f4").reshape(-1, len(layout.channels), layout.samples)
-        cubes = representation.plan(layout)(signals)
-        sums = cubes @ np.ones(len(group.time), np.float32)  # later steps add up a band's values too
-    if kept:
-        cubes = np.concatenate([read_rows(permit.store, group, np.arange(first - kept, first)), cubes])
-    permit.check()
-    write_chunk_row(permit.store, group, chunk_row, cubes, durable=kept > 0)
-    return (first + np.flatnonzero(~np.isfinite(sums).all(axis=(1, 2)))).tolist()
+        return np.asarray(np.isfinite(cubes @ np.ones(cubes.shape[-1], np.float32)).all(axis=(1, 2)))
 
 
 def split_slices(slices: list[BufferSlice], first: int, step: int) -> Iterator[tuple[int, list[BufferSlice]]]:

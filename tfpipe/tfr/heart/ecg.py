@@ -39,7 +39,7 @@ WAVES = {"p": _between(-0.28, -0.06), "qrs": _between(-0.07, 0.09), "t": _betwee
 _PEAK, _SEGMENT = round(BEFORE * BEAT_RATE), _between(-0.09, -0.05)
 
 
-class Beats(NamedTuple):
+class Complexes(NamedTuple):
     """R peaks (n,) in seconds, the `waves` (n, LAGS) around them, their `template` (LAGS,), which is their
     median, and the filtered `signal` (samples,). All are turned so that the complex points up."""
 
@@ -49,7 +49,7 @@ class Beats(NamedTuple):
     signal: Array
 
 
-def find_beats(ecg: Array, sample_rate: float) -> Beats:
+def find_beats(ecg: Array, sample_rate: float) -> Complexes:
     """The beats of `ecg` (samples,). Where there is none, its largest deflection stands for one."""
     signal = band_pass(ecg, sample_rate, *BAND)
     peaks = r_peaks(array_reader(ecg[None], sample_rate))
@@ -58,7 +58,7 @@ def find_beats(ecg: Array, sample_rate: float) -> Beats:
     waves = np.interp((peaks[:, None] + LAGS) * sample_rate, np.arange(len(signal)), signal)
     template = median(waves)
     sign = 1 if template[_PEAK] >= template[_SEGMENT].mean() else -1
-    return Beats(peaks, sign * waves, sign * template, sign * signal)
+    return Complexes(peaks, sign * waves, sign * template, sign * signal)
 
 
 def ecg_rows(ecg: Array, sample_rate: float) -> Rows:

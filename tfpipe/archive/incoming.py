@@ -1,0 +1,116 @@
+"""New recordings for a model: finding them, and whose they are."""
+
+import os
+import posixpath
+import re
+from collections import Counter
+from dataclasses import replace
+
+from tfpipe.archive import labels
+from tfpipe.archive.listing import Entry, Listing, contents, gather_entries, match_files
+from tfpipe.archive.settings import ArchiveSettings, ColumnSettings
+from tfpipe.errors import InputError
+from tfpipe.io.files import File
+from tfpipe.io.locations import is_url
+from tfpipe.io.patterns import Pattern
+from tfpipe.io.text import some
+from tfpipe.io.tree import Tree, find_file, list_tree
+
+
+def find_paths(paths: list[str], archive: ArchiveSettings) -> Listing:
+    """New recordings, given as files, folders or zips, to be read as those of `archive` were."""
+    patterns = [Pattern(posixpath.basename(Pattern(text).text)) for text in archive.files]
+    suffixes = [pattern.suffix for pattern in patterns]
+    folders: dict[str, Tree] = {}
+    found: dict[tuple[str, File | None], tuple[str, Entry]] = {}
+    total = Listing()
+    for given in paths:
+        file = find_file(given)
+        if file and file.suffix != ".zip":
+            folder = given.rpartition("/")[0] if file.url else os.path.dirname(file.path)
+            tree = folders[folder] = folders.get(folder) or list_tree(folder, deep=False)
+            stem = posixpath.splitext(file.name)[0]
+            twins = [
+                tree.locate(stem + suffix) for suffix in suffixes if suffix and file.suffix not in suffixes
+            ]
+            chosen = [next(filter(None, twins), file.name)]
+        else:
+            folder = given
+            if not is_url(given) and ".zip" not in given.lower() and not os.path.exists(given):
+                raise InputError(f"{given} does not exist. Give a recording, or a folder of them.")
+            tree = list_tree(given).unwrapped()
+            chosen = _like_the_study(tree, patterns, archive, total.notes)
+            if not chosen:
+                raise InputError(f"{given} has no recordings like {some(archive.files)}. {contents(tree)}")
+        matches = {
+            path: next(filter(None, (pattern.match(posixpath.basename(path)) for pattern in patterns)), {})
+            for path in chosen
+        }
+        listing, _ = gather_entries(tree, matches, archive)
+        total.skipped += listing.skipped
+        for entry in listing.entries:
+            entry.columns.pop("label", None)
+            entry.columns.update(_subject_in_folders(entry.file.path, archive))
+            found[entry.file.path, entry.file.holder] = folder, replace(entry, events=None)
+    counts = Counter(entry.name for _, entry in found.values())
+    for folder, entry in found.values():
+        name = (
+            entry.name if counts[entry.name] == 1 else f"{folder.rstrip('/')}/{entry.name}{entry.file.suffix}"
+        )
+        total.entries.append(replace(entry, name=name))
+    total.entries.sort(key=lambda entry: entry.name)
+    return total
+
+
+def _like_the_study(
+    tree: Tree, patterns: list[Pattern], archive: ArchiveSettings, notes: list[str]
+) -> list[str]:
+    """The files named as the study's are; failing that, those of the same type; failing that, any."""
+    anywhere = archive.model_copy(update={"exclude": ()})
+    tables = {posixpath.basename(name) for name in archive.table}
+
+    def look(names: list[str]) -> list[str]:
+        found = match_files(tree, [Pattern(f"**/{name}") for name in names], anywhere)
+        return [path for path in found if posixpath.basename(path) not in tables]
+
+    typed = look([f"*{pattern.suffix or ''}" for pattern in patterns])
+    # A word in the pattern may tell recordings from other files of their type; columns alone do not.
+    worded = any(re.search(r"[^\W_]", re.sub(r"\{.*?\}|\.\w+$", "", pattern.text)) for pattern in patterns)
+    named = look([pattern.text for pattern in patterns]) if worded else typed
+    if named and (others := sorted(set(typed) - set(named))):
+        notes.append(
+            f"Not named like the study's files, so left out unless given one by one: {some(others)}."
+        )
+    return named or typed or look(["*"])
+
+
+def _subject_in_folders(path: str, archive: ArchiveSettings) -> dict[str, str]:
+    """The subject, if the study's patterns take it from a folder, and the end of `path` fits one of them."""
+    parts = path.replace(os.sep, "/").split("/")
+    for text in (Pattern(text).text for text in archive.files):
+        if from_subject_on := re.search(r"[^/]*\{ *subject *\}.*", text, re.I):
+            pattern = Pattern(from_subject_on[0])
+            for first in reversed(range(len(parts))):
+                if found := pattern.match("/".join(parts[first:])):
+                    return {"subject": found["subject"]}
+    return {}
+
+
+def join_subjects(listing: Listing, table: str) -> list[str]:
+    """Give the records the subjects that the file `table` lists. Returns notes."""
+    file = find_file(table)
+    if file is None:
+        raise InputError(f"--subjects {table} is no file. Give a table with the columns record and subject.")
+    columns: labels.Columns = {entry.name: {} for entry in listing.entries}
+    paths = {entry.name: entry.name + entry.file.suffix for entry in listing.entries}
+    join = labels.Join(columns, paths, ArchiveSettings(columns=ColumnSettings(subject="subject")))
+    join.add(file.name, file)
+    join.finish()
+    if join.conflicts:
+        raise InputError("{}: {}".format(*min(join.conflicts.items())))
+    labels.unify_spelling(columns, "subject")
+    for entry in listing.entries:
+        if subject := columns[entry.name].get("subject"):
+            entry.columns["subject"] = subject
+    lacking = [name for name, row in columns.items() if not row.get("subject")]
+    return [f"{file.name} gives no subject for {some(lacking)}."] if lacking else []

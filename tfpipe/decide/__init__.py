@@ -1,0 +1,1 @@
+"""From the scores of several methods to a call for each segment, record and subject."""

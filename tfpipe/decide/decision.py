@@ -1,0 +1,125 @@
+"""The decision of a method: stacking and calibration, smoothing, thresholds, and records and subjects."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tfpipe.core.arrays import Array
+from tfpipe.decide.blend import Blend, fit_blend, log_odds
+from tfpipe.decide.thresholds import balancing, called, fit_offsets
+from tfpipe.decide.timeline import Timeline, mostly_one_label, unit_labels, unit_means, unit_quantiles
+
+LEVELS = ("segment", "record", "subject")
+REACHES = (1, 3, 9, 27)
+"""Smoothing blends a segment's scores with their means over so many steps to each side."""
+HIGH = {"record": 0.9, "subject": 1.0}
+"""A finding may show in a part only. So this quantile of the parts' scores counts beside their mean."""
+
+
+class Calls(NamedTuple):
+    """For each segment: the scores (n, class) and the class (n,) of itself, its record or its subject."""
+
+    scores: Array
+    predicted: Array
+
+
+Decided = dict[str, Calls]
+"""By level."""
+
+
+@dataclass(frozen=True)
+class Decision:
+    """One that has learnt nothing takes means, and calls the class with the highest."""
+
+    blends: Mapping[str, Blend] = field(default_factory=dict)
+    """By step: "members", "smoothing", "record" and "subject"."""
+    offsets: Mapping[str, Array] = field(default_factory=dict)
+    """By level."""
+    usual: int = 0
+    """The commonest class, which stands for the absence of findings."""
+
+    def probabilities(self, scores: Array, timeline: Timeline) -> Array:
+        """From the members' scores (member, n, class) to the segments' (n, class)."""
+        if "members" not in self.blends:
+            return np.asarray(np.mean(scores, axis=0))
+        found = self.blends["members"](log_odds(scores))
+        return self.blends["smoothing"](_smoothed(found, timeline)) if "smoothing" in self.blends else found
+
+    def calls(self, probabilities: Array, timeline: Timeline) -> Decided:
+        offsets = self.offsets.get("segment")
+        decided, parts = {"segment": Calls(probabilities, called(probabilities, offsets))}, probabilities
+        for level, (of_part, of_segment) in _units(timeline).items():
+            if level in self.blends:
+                parts, offsets = (
+                    self.blends[level](_pooled(level, of_part, parts, self.usual)),
+                    self.offsets[level],
+                )
+            else:
+                parts = unit_means(of_part, parts) if self.blends else unit_means(of_segment, probabilities)
+            decided[level] = Calls(parts[of_segment], called(parts, offsets)[of_segment])
+        return decided
+
+    def describe(self, classes: list[str]) -> dict[str, Any]:
+        """What was learnt, for a summary. The weights of "members" come in the order of the model's."""
+        weights = {step: blend.weights.round(3).tolist() for step, blend in self.blends.items()}
+        offsets = {
+            level: dict(zip(classes, own.round(3).tolist(), strict=True))
+            for level, own in self.offsets.items()
+        }
+        return {"weights": weights, "offsets": offsets}
+
+    def __call__(self, scores: Array, timeline: Timeline) -> Decided:
+        return self.calls(self.probabilities(scores, timeline), timeline)
+
+
+def _units(timeline: Timeline) -> dict[str, tuple[Array, Array]]:
+    """By level: the unit of each of its parts, and that of each segment. A subject's parts are records."""
+    return {
+        "record": (timeline.record, timeline.record),
+        "subject": (timeline.subject[timeline.firsts], timeline.subject),
+    }
+
+
+def _smoothed(probabilities: Array, timeline: Timeline) -> Array:
+    odds = log_odds(probabilities)
+    return np.array([odds, *(timeline.around(odds, steps) for steps in REACHES)])
+
+
+def _pooled(level: str, unit: Array, probabilities: Array, usual: int) -> Array:
+    """The log odds of a unit's parts against the `usual` class: their mean, and their high quantile."""
+    odds = log_odds(probabilities)
+    odds -= odds[:, [usual]]
+    return np.array([unit_means(unit, odds), unit_quantiles(unit, odds, HIGH[level])])
+
+
+def fit_decision(scores: Array, timeline: Timeline, labels: Array, metric: str, smooth: bool) -> Decision:
+    """From scores (member, n, class) that were given out of fold. A segment without a label has -1."""
+    odds, usual = log_odds(scores), int(np.bincount(labels[labels >= 0]).argmax())
+    blends = {"members": fit_blend(odds, labels, timeline.subject, np.full(len(scores), 1 / len(scores)))}
+    found, shift = blends["members"](odds), blends["members"].bias
+    if smooth and len(timeline.firsts) < len(labels):
+        opinions = _smoothed(found, timeline)
+        blends["smoothing"] = blend = fit_blend(opinions, labels, timeline.subject, np.eye(len(opinions))[0])
+        found, shift = blend(opinions), blend.weights.sum() * shift + blend.bias
+    offsets = {"segment": fit_offsets(metric, found, labels, timeline.subject, -shift)}
+    for level, (of_part, of_segment) in _units(timeline).items():
+        own = unit_labels(of_segment, labels)
+        every_class = set(own[own >= 0]) == set(labels[labels >= 0])
+        if len(own) == len(found) or not (every_class and mostly_one_label(of_segment, labels)):
+            found = unit_means(of_part, found)
+            continue
+        opinions, subjects = (
+            _pooled(level, of_part, found, usual),
+            timeline.subject[np.unique(of_segment, return_index=True)[1]],
+        )
+        blends[level] = fit_blend(opinions, own, subjects, np.full(2, 0.5))
+        found = blends[level](opinions)
+        offsets[level] = fit_offsets(metric, found, own, subjects, np.zeros(found.shape[1]))
+    return Decision(blends, offsets, usual)
+
+
+def untried_decision(labels: Array, classes: int, metric: str) -> Decision:
+    """For a training set too small to give scores out of fold."""
+    return Decision({}, {"segment": balancing(labels, classes)} if metric == "balanced_accuracy" else {})

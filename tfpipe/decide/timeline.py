@@ -1,0 +1,77 @@
+"""Which recording and which person each segment belongs to, and when it starts."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from tfpipe.core.arrays import Array
+from tfpipe.features.context import neighbours
+
+
+def people(table: pd.DataFrame) -> Array:
+    """A number for each row's subject. A record whose subject is unknown counts as a person of its own."""
+    names = ("s" + table["subject"]).where(table["subject"] != "", "r" + table["record"])
+    return np.asarray(pd.factorize(names, sort=True)[0])
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Segments in the order of their records and their starts. Records and subjects are numbered from 0."""
+
+    record: Array
+    subject: Array
+    start: Array
+    step: float
+    """The usual seconds from one segment to the next."""
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, step: float) -> "Timeline":
+        """From the columns record, subject and start."""
+        return cls(pd.factorize(table["record"])[0], people(table), table["start"].to_numpy(float), step)
+
+    def take(self, rows: Array) -> "Timeline":
+        record, subject = (
+            np.unique(own[rows], return_inverse=True)[1] for own in (self.record, self.subject)
+        )
+        return Timeline(record, subject, self.start[rows], self.step)
+
+    @cached_property
+    def firsts(self) -> Array:
+        """The first segment of each record."""
+        return np.flatnonzero(np.diff(self.record, prepend=-1))
+
+    def around(self, values: Array, steps: int) -> Array:
+        """For each of `values` (n, d), the mean of its record's within so many steps of it."""
+        seconds = (steps + 0.5) * self.step
+        clock = self.start + self.record * np.ceil(np.ptp(self.start) + 2 * seconds)
+        first, end = neighbours(clock, clock, seconds)
+        sums = np.zeros((len(values) + 1, values.shape[1]))
+        np.cumsum(values, axis=0, out=sums[1:])
+        return np.asarray((sums[end] - sums[first]) / (end - first)[:, None])
+
+
+def unit_means(unit: Array, values: Array) -> Array:
+    """The mean (unit, d) of the `values` (n, d) that belong to each `unit` (n,), such as a record."""
+    return np.asarray(np.transpose([np.bincount(unit, own) for own in values.T]) / np.bincount(unit)[:, None])
+
+
+def unit_quantiles(unit: Array, values: Array, share: float) -> Array:
+    """As `unit_means`, for the value that `share` of a unit's lie below."""
+    sizes = np.bincount(unit)
+    places = np.cumsum(sizes) - sizes + np.rint(share * (sizes - 1)).astype(int)
+    return np.transpose([own[np.lexsort((own, unit))[places]] for own in values.T])
+
+
+def unit_labels(unit: Array, labels: Array) -> Array:
+    """The one label that each unit's labelled segments have; -1 where they have several, or none."""
+    lowest, highest = np.full(unit.max() + 1, np.iinfo(int).max), np.full(unit.max() + 1, -1)
+    np.minimum.at(lowest, unit[labels >= 0], labels[labels >= 0])
+    np.maximum.at(highest, unit, labels)
+    return np.where(lowest == highest, highest, -1)
+
+
+def mostly_one_label(unit: Array, labels: Array) -> bool:
+    """Whether over half of the units that have labels have one only. A night of sleep has no label itself."""
+    return bool(2 * np.count_nonzero(unit_labels(unit, labels) >= 0) > len(np.unique(unit[labels >= 0])))

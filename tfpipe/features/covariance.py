@@ -1,0 +1,69 @@
+"""How channels move together, octave by octave. Amplitudes keep their sign; powers count as magnitudes."""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+import scipy.fft
+
+from tfpipe.core.arrays import Array
+from tfpipe.core.scale import Scale, rescale
+from tfpipe.core.settings import Settings
+from tfpipe.features.parts import Named, PoolingInput
+
+OCTAVES = 7
+SHRINKAGE = 0.01
+"""Towards the diagonal. It keeps a matrix invertible under an average reference, in any mix of units."""
+
+
+def of_eigenvalues(function: Callable[[Array], Array], matrices: Array) -> Array:
+    """A function of symmetric `matrices` (..., d, d), such as their logarithm or their root."""
+    values, vectors = np.linalg.eigh(matrices)
+    result: Array = (vectors * function(values)[..., None, :]) @ vectors.mT
+    return result
+
+
+def _octave_products(cube: PoolingInput, least: int, dtype: type) -> dict[str, Array]:
+    """(n, channel, channel) for each of the top octaves. Those under `least` FFT bins are joined."""
+    scale: Scale = "magnitude" if cube.axes.quantity == "power" else "raw"
+    waves = scipy.fft.rfft(
+        rescale(cube.values, scale, cube.axes.quantity).astype(dtype, copy=False), norm="forward"
+    )
+    count, channels, _, bins = waves.shape
+    edges = sorted({bins, *(edge if (edge := bins >> n) > least else 1 for n in range(1, OCTAVES + 1))})
+    products = {}
+    for low, high in list(pairwise(edges)) or [(0, 1)]:
+        band: Array = np.ascontiguousarray(waves[..., low:high]).reshape(count, channels, -1).view(dtype)
+        products[f"{low} to {high} cycles"] = band @ band.mT
+    return products
+
+
+def _pair_names(cube: PoolingInput, word: str, octaves: list[str], pairs: tuple[Array, ...]) -> list[str]:
+    names = cube.axes.channels
+    return [
+        f"{names[a]} with {names[b]} {word} at {octave}"
+        for octave in octaves
+        for a, b in zip(*pairs, strict=True)
+    ]
+
+
+def log_covariance(cube: PoolingInput, options: Settings) -> Named:
+    """The upper triangle of each covariance's matrix logarithm. The bands of a channel are summed over."""
+    products, pairs = _octave_products(cube, 0, float), np.triu_indices(len(cube.axes.channels))
+    logarithms = [of_eigenvalues(lambda sizes: rescale(sizes, "log"), each) for each in products.values()]
+    values = np.hstack([logarithm[:, *pairs] for logarithm in logarithms])
+    return Named(values, _pair_names(cube, "log covariance", list(products), pairs))
+
+
+def covariance_matrices(cube: PoolingInput, options: Settings) -> Named:
+    """Positive definite matrices (octave, channel, channel), flattened. The spatial reducers take these."""
+    channels = len(cube.axes.channels)
+    products = _octave_products(cube, channels, np.float32)
+    matrices = np.stack(list(products.values()), axis=1)
+    powers = np.diagonal(matrices, axis1=2, axis2=3)
+    floor = 1e-10 * powers.mean(axis=(1, 2), keepdims=True) + np.float32(1e-35)  # for a flat channel
+    matrices = (1 - SHRINKAGE) * matrices + (SHRINKAGE * powers + floor)[..., None] * np.eye(
+        channels, dtype="f4"
+    )
+    pairs = tuple(np.indices((channels, channels)).reshape(2, -1))
+    return Named(matrices.reshape(len(matrices), -1), _pair_names(cube, "covariance", list(products), pairs))

@@ -1,0 +1,102 @@
+"""What a method sees of the cubes. Training and prediction both go through here."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tfpipe.core.arrays import Array
+from tfpipe.core.scale import rescale
+from tfpipe.errors import InputError
+from tfpipe.features.context import Context
+from tfpipe.features.cycle import CycleStretch
+from tfpipe.features.deviation import Deviation
+from tfpipe.features.parts import CubeAxes
+from tfpipe.features.pooling import POOLINGS, PooledPart, parts_of, pool
+from tfpipe.segments import SegmentSettings
+from tfpipe.study.methods import Inputs
+
+
+@dataclass(frozen=True)
+class MethodInput:
+    """One representation, weighted for the stationary split if need be, and then scaled or pooled."""
+
+    inputs: Inputs
+    axes: CubeAxes
+    weights: Array | None = None
+    """(channel, frequency): the share of the power that this part takes."""
+
+    @cached_property
+    def parts(self) -> list[PooledPart]:
+        return parts_of(self.inputs.pooling, self.inputs.scale, self.axes) if self.inputs.pooling else []
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether the store keeps these features. Those of a stationary part differ from fold to fold."""
+        return bool(self.inputs.pooling) and self.inputs.part == "whole"
+
+    @property
+    def width(self) -> int:
+        return sum(part.width for part in self.parts) if self.inputs.pooling else math.prod(self.axes.shape)
+
+    def scaled(self, block: Array, band_range: slice = slice(None), out: Array | None = None) -> Array:
+        """From stored bands (n, band, time)."""
+        return rescale(self._weighted(block, band_range), self.inputs.scale, self.axes.quantity, out)
+
+    def __call__(self, cubes: Array) -> Array:
+        """Flat features (n, d) of stored cubes (n, channel, frequency, time)."""
+        block = cubes.reshape(len(cubes), -1, cubes.shape[-1])
+        if self.inputs.pooling is None:
+            return self.scaled(block).reshape(len(cubes), -1)
+        return np.hstack(pool(self.parts, self.axes, self._weighted(block, slice(None)).reshape(cubes.shape)))
+
+    def _weighted(self, block: Array, band_range: slice) -> Array:
+        if self.weights is None:
+            return block
+        factor = self.weights.reshape(-1, 1)[band_range].astype(np.float32)
+        weighted: Array = block * (np.sqrt(factor) if self.axes.quantity == "amplitude" else factor)
+        return weighted
+
+
+def method_inputs(
+    inputs: Inputs, axes: Mapping[str, CubeAxes], weights: Mapping[str, Array] | None = None
+) -> dict[str, MethodInput]:
+    """By representation, in the order in which their features are joined."""
+    return {
+        name: MethodInput(inputs, axes[name], (weights or {}).get(name)) for name in inputs.representations
+    }
+
+
+def context_of(sources: Mapping[str, MethodInput], segments: SegmentSettings) -> Context:
+    """For the joined features of `sources`."""
+    first = next(iter(sources.values()))
+    inputs, (channels, bands, times) = first.inputs, first.axes.shape
+    parts = [(part.shape, part.part.keeps_time) for source in sources.values() for part in source.parts]
+    places, pictures, width = [np.empty((0, channels), int)], [], 0
+    for shape, keeps_time in parts if inputs.pooling else [(first.axes.shape, times > 1)]:
+        own = slice(width, width := width + math.prod(shape))
+        if len(shape) > 1:
+            places.append(np.arange(own.start, own.stop).reshape(channels, -1).T)
+        if keeps_time:
+            pictures.append((own, shape[-1]))
+    if not width:
+        raise InputError(f"this pooling gives no features of {inputs.representation}. Choose another.")
+    if "deviation" in inputs.contexts and len(places) == 1:
+        raise InputError(
+            'deviation takes the features of single channels. For these, set context = "relative".'
+        )
+    if inputs.per_cycle and not pictures:
+        raise InputError('`per_cycle` stretches features that run over time. Set reducer = "time_course".')
+    matrices = bool(inputs.pooling and POOLINGS[inputs.pooling.name].matrices)
+    return Context(
+        inputs,
+        width,
+        (channels, channels) if matrices else None if inputs.pooling else (bands, times),
+        np.vstack(places),
+        Deviation([len(own) for own in places[1:]]),
+        CycleStretch(pictures, segments.span, segments.before),
+        matrices,
+        segments.usual_step,
+    )
