@@ -124,6 +124,7 @@ class Task:
     """`name` is that of the example and of the data's folder. `evaluation` is added for this checkout only.
 
     `convert` fills a folder with the same data in a form that the release reads, and adapts [archive].
+    With `detected` beats each side has its own R peaks, so only the records' folds are compared.
     """
 
     name: str
@@ -132,6 +133,7 @@ class Task:
     classes: bool = True
     evaluation: dict[str, str] = field(default_factory=dict)
     convert: Callable[[dict, Path, Path], None] | None = None
+    detected: bool = False
 
 
 def _mean_f1(*labels: str) -> Callable[[pd.Series, pd.Series], float]:
@@ -160,6 +162,7 @@ TASKS = {
         "cinc2016",
         (Measure("balanced accuracy per recording", balanced_accuracy_score, gain=3, rows=per_record),),
         FIVE_SEEDS,
+        detected=True,
     ),
     "eegmat": Task(
         "eegmat",
@@ -205,7 +208,10 @@ class Bench:
         cell["seconds"] = run_tfpipe(
             "run", self.study(task, seed, side), out, *options, source=source_of(side)
         )
-        cell["folds"] = checksum(per_segment(out), "label")
+        tests = per_segment(out)
+        cell["folds"] = checksum(
+            tests.drop_duplicates("record").assign(start=0) if task.detected else tests, "label"
+        )
         for measure in task.measures:
             rows = measure.rows(out)
             cell[measure.title] = float(measure.score(rows["label"], rows["predicted"]))

@@ -2,7 +2,8 @@
 
     .venv/bin/python benchmarks/long_eeg.py [--hours 6 60 240] [--scratch DIR]
 
-The release runs on the smallest size only. Times are on a warm cluster, and each starts from an empty store.
+The release runs on the smallest size only. Times are on a warm cluster. The whole run is `ingest` into an empty
+store, and then `run`.
 An hour of EDF takes 34 MB, besides its store. Prints a Markdown table, and the ratios with their targets.
 """
 
@@ -11,6 +12,7 @@ import json
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import edfio
@@ -67,9 +69,15 @@ def simulate_recording(path: Path, seconds: int, seed: int) -> None:
 
 
 def grow_archive(root: Path, recordings: int, seconds: int = RECORDING_SECONDS) -> None:
-    for number in range(recordings):
-        if not (path := root / f"s{number:04}.edf").exists():
-            simulate_recording(path, seconds, seed=seconds * 10_000 + number)
+    with ProcessPoolExecutor(WORKERS) as pool:
+        paths = {seconds * 10_000 + number: root / f"s{number:04}.edf" for number in range(recordings)}
+        jobs = [
+            pool.submit(simulate_recording, path, seconds, seed)
+            for seed, path in paths.items()
+            if not path.exists()
+        ]
+        for job in jobs:
+            job.result()
 
 
 def measure(side: str, hours: float, scratch: Path) -> Cell:

@@ -89,13 +89,17 @@ def main() -> None:
         if set(client.run(lambda: tfpipe.__file__).values()) != {tfpipe.__file__}:
             sys.exit(f"The workers do not import {tfpipe.__file__}.")
         measure(client, tfpipe.run, study, arguments.warm_up, out)
-        for command in (tfpipe.ingest, tfpipe.run):
-            shutil.rmtree(out)
-            measured[command.__name__] = measure(client, command, study, arguments.archive, out)
+        shutil.rmtree(out)
+        measured["ingest"] = first = measure(client, tfpipe.ingest, study, arguments.archive, out)
+        rest = measure(client, tfpipe.run, study, arguments.archive, out)
+        measured["run"] = rest | {
+            "seconds": first["seconds"] + rest["seconds"],
+            "worker_mb": list(map(max, first["worker_mb"], rest["worker_mb"])),
+        }
         if arguments.add:
             for path in arguments.add.iterdir():
                 path.rename(arguments.archive / path.name)
-            measured["added"] = measure(client, tfpipe.run, study, arguments.archive, out)
+            measured["added"] = measure(client, tfpipe.ingest, study, arguments.archive, out)
     study.with_name("measured.json").write_text(json.dumps(measured), encoding="utf-8")
 
 

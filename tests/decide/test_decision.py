@@ -147,3 +147,12 @@ def test_a_handful_of_flawless_or_wrong_scores_give_a_finite_decision(metric, la
     timeline, scores = timeline_of(2, 1, 2), np.eye(3)[[0, 0, 2, 2]][None]
     for calls in fit_decision(scores, timeline, np.array(labels), metric, True)(scores, timeline).values():
         np.testing.assert_allclose(calls.scores.sum(axis=1), 1)
+
+
+def test_records_of_one_label_teach_no_smoothing():
+    timeline = timeline_of(40, 1, 100)
+    labels = timeline.record % 2
+    decision = fit_decision(scores_of(opinion(labels, 4, 1))[None], timeline, labels, "accuracy", smooth=True)
+    event = (np.abs(np.arange(100) - 50) < 2).astype(int)
+    called = decision(scores_of(8.0 * (2 * event - 1))[None], timeline_of(1, 1, 100))["segment"].predicted
+    np.testing.assert_array_equal(called, event)

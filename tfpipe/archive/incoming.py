@@ -50,7 +50,7 @@ def find_paths(paths: list[str], archive: ArchiveSettings) -> Listing:
         total.skipped += listing.skipped
         for entry in listing.entries:
             entry.columns.pop("label", None)
-            entry.columns.update(_subject_in_folders(entry.file.path, archive))
+            entry.columns.update(_subject_in_folders(entry, archive))
             found[entry.file.path, entry.file.holder] = folder, replace(entry, events=None)
     counts = Counter(entry.name for _, entry in found.values())
     for folder, entry in found.values():
@@ -84,15 +84,15 @@ def _like_the_study(
     return named or typed or look(["*"])
 
 
-def _subject_in_folders(path: str, archive: ArchiveSettings) -> dict[str, str]:
-    """The subject, if the study's patterns take it from a folder, and the end of `path` fits one of them."""
-    parts = path.replace(os.sep, "/").split("/")
+def _subject_in_folders(entry: Entry, archive: ArchiveSettings) -> dict[str, str]:
+    """The subject, if the record's path fits one of the study's patterns from that column on."""
+    parts = entry.file.path.replace(os.sep, "/").split("/")
     for text in (Pattern(text).text for text in archive.files):
-        if from_subject_on := re.search(r"[^/]*\{ *subject *\}.*", text, re.I):
-            pattern = Pattern(from_subject_on[0])
-            for first in reversed(range(len(parts))):
-                if found := pattern.match("/".join(parts[first:])):
-                    return {"subject": found["subject"]}
+        if tail := re.search(r"[^/]*\{ *subject *\}.*", text, re.I):
+            # ** has no depth of its own, so only the path below the given folder can tell.
+            depth = (entry.name if "**" in tail[0] else tail[0]).count("/") + 1
+            if found := Pattern(tail[0]).match("/".join(parts[-depth:])):
+                return {"subject": found["subject"]}
     return {}
 
 

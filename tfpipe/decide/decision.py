@@ -99,7 +99,9 @@ def fit_decision(scores: Array, timeline: Timeline, labels: Array, metric: str, 
     odds, usual = log_odds(scores), int(np.bincount(labels[labels >= 0]).argmax())
     blends = {"members": fit_blend(odds, labels, timeline.subject, np.full(len(scores), 1 / len(scores)))}
     found, shift = blends["members"](odds), blends["members"].bias
-    if smooth and len(timeline.firsts) < len(labels):
+    known = labels >= 0
+    # Records of one label cannot tell how long a state lasts, and would teach a model to blur every event.
+    if smooth and np.diff(labels[known])[np.diff(timeline.record[known]) == 0].any():
         opinions = _smoothed(found, timeline)
         blends["smoothing"] = blend = fit_blend(opinions, labels, timeline.subject, np.eye(len(opinions))[0])
         found, shift = blend(opinions), blend.weights.sum() * shift + blend.bias

@@ -207,6 +207,7 @@ def test_a_subjects_baseline_takes_in_unpicked_records_in_training_and_in_predic
 
     whole, said = predict(tmp_path / "archive", "--only-new")
     assert "Warning" not in said
+    assert "The paths name 6 subjects: p0, p1" in said
     assert set(whole["label"][whole.index.str.endswith("task")]) == {"task"}
     one, _ = predict(tmp_path / "archive/p3")
     np.testing.assert_allclose(

@@ -102,6 +102,11 @@ def predict(
     listing = settled(partial(find_paths, places, model.archive), options.settle if only_new else 0)
     if options.subjects:
         listing.notes += join_subjects(listing, absolute(options.subjects))
+    elif model.by_subject or "subject" in model.usage.levels:
+        if named := sorted({entry.columns.get("subject", "") for entry in listing.entries} - {""}):
+            listing.notes.append(
+                f"The paths name {len(named)} subjects: {some(named)}. --subjects overrules that."
+            )
     together = _scored_together(model, listing.entries)
     signed = [replace(entry, signature=_signature(own)) for own in together for entry in own]
     ledger = Ledger(out, content) if out and only_new else None
