@@ -2,8 +2,8 @@
 
     .venv/bin/python benchmarks/long_eeg.py [--hours 6 60 240] [--scratch DIR]
 
-The release runs on the smallest size only. Times are on a warm cluster. The whole run is `ingest` into an empty
-store, and then `run`.
+The release runs on the smallest size only. Times are on a warm cluster. The whole run is `ingest` into an
+empty store, and then `run`.
 An hour of EDF takes 34 MB, besides its store. Prints a Markdown table, and the ratios with their targets.
 """
 
@@ -162,7 +162,7 @@ def main() -> None:
     print(markdown_table(header, [_row(side, hours, cell) for (side, hours), cell in cells.items()]))
     if ratios := _ratios(cells, sizes):
         print("\n" + markdown_table(["ratio", "measured", "target"], ratios))
-    if any(cell["added"]["computed"] != 1 for cell in cells.values() if "added" in cell):
+    if any(cell["added"][key] != 1 for cell in cells.values() if "added" in cell for key in ("computed", "features_computed")):
         sys.exit("After one recording was added, the run did not compute exactly one.")
 
 

@@ -100,13 +100,11 @@ def predict(
     if out and os.path.isdir(out):
         raise InputError(f"--out {options.out} is a folder. Give a file, such as predictions.csv.")
     listing = settled(partial(find_paths, places, model.archive), options.settle if only_new else 0)
+    named = sorted({entry.columns.get("subject", "") for entry in listing.entries} - {""})
     if options.subjects:
         listing.notes += join_subjects(listing, absolute(options.subjects))
-    elif model.by_subject or "subject" in model.usage.levels:
-        if named := sorted({entry.columns.get("subject", "") for entry in listing.entries} - {""}):
-            listing.notes.append(
-                f"The paths name {len(named)} subjects: {some(named)}. --subjects overrules that."
-            )
+    elif named and (model.by_subject or "subject" in model.usage.levels):
+        listing.notes.append(f"The paths name {len(named)} subjects: {some(named)}. --subjects overrules that.")
     together = _scored_together(model, listing.entries)
     signed = [replace(entry, signature=_signature(own)) for own in together for entry in own]
     ledger = Ledger(out, content) if out and only_new else None
