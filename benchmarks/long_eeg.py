@@ -162,7 +162,12 @@ def main() -> None:
     print(markdown_table(header, [_row(side, hours, cell) for (side, hours), cell in cells.items()]))
     if ratios := _ratios(cells, sizes):
         print("\n" + markdown_table(["ratio", "measured", "target"], ratios))
-    if any(cell["added"][key] != 1 for cell in cells.values() if "added" in cell for key in ("computed", "features_computed")):
+    if any(
+        cell["added"][key] != 1
+        for cell in cells.values()
+        if "added" in cell
+        for key in ("computed", "features_computed")
+    ):
         sys.exit("After one recording was added, the run did not compute exactly one.")
 
 

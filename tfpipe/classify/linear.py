@@ -59,12 +59,30 @@ def fit_lda(problem: Problem[Any]) -> Fitted:
 
 
 def fit_ridge(problem: Problem[RidgeOptions]) -> Fitted:
+    alpha = problem.options.alpha
+    if alpha is not None and len(problem.labels) > problem.features.shape[1]:
+        return _ridge_from_sums(problem, alpha)
     from sklearn.linear_model import RidgeClassifier, RidgeClassifierCV
 
-    alpha = problem.options.alpha
     model = RidgeClassifierCV(np.logspace(-2, 5, 15)) if alpha is None else RidgeClassifier(alpha)
     model.fit(problem.features.astype(float), problem.labels, problem.weights)
     return linear_weights(4 * model.coef_, 4 * model.intercept_)  # a fitted 1 or -1 then scores about 98%
+
+
+def _ridge_from_sums(problem: Problem[RidgeOptions], alpha: float) -> Fitted:
+    """The normal equations, block by block. scikit-learn would hold six times the float32 table."""
+    features, weights, shares = problem.features, problem.weights, priors(problem)
+    blocks = [slice(start, start + 1024) for start in range(0, len(features), 1024)]
+    centre = sum(weights[rows] @ features[rows] for rows in blocks) / weights.sum()
+    targets = 2 * (np.eye(problem.classes)[problem.labels] - shares) * np.sqrt(weights[:, None])
+    scatter, cross = alpha * np.eye(features.shape[1]), np.zeros((features.shape[1], problem.classes))
+    for rows in blocks:
+        centred = (features[rows] - centre) * np.sqrt(weights[rows, None])
+        scatter += centred.T @ centred
+        cross += centred.T @ targets[rows]
+    coefficients = np.linalg.solve(scatter, cross).T
+    own = slice(1, None) if problem.classes == 2 else slice(None)
+    return linear_weights(4 * coefficients[own], 4 * (2 * shares - 1 - coefficients @ centre)[own])
 
 
 def fit_bayes(problem: Problem[Any]) -> Fitted:

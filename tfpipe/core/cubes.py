@@ -129,6 +129,8 @@ def a_few(block: Array) -> Array:
 def in_order(pieces: Sequence[tuple[Array, Array]]) -> Array:
     """Join pairs of segment numbers and values into the values of segments 0, 1, 2 and so on."""
     first = pieces[0][1]
+    if len(pieces) == 1 and (np.diff(pieces[0][0]) == 1).all():
+        return first
     joined = np.empty((sum(len(index) for index, _ in pieces), *first.shape[1:]), first.dtype)
     for index, values in pieces:
         joined[index] = values
@@ -148,6 +150,22 @@ class ArrayCubes(Cubes):
 
     def gather(self, band_range: slice = ALL) -> Array:
         return self.values[:, band_range]
+
+    def project(self, prepare: Callable[[], Project]) -> list[list[tuple[Array, Array]]]:
+        """Features that are the values themselves come in one piece, which spares a copy of them."""
+        whole = self.values.reshape(len(self.values), -1)
+
+        def unchanged(piece: Array) -> bool:
+            return (
+                piece.shape[1:] == whole.shape[1:]
+                and piece.flags.c_contiguous
+                and np.may_share_memory(piece, whole)
+            )
+
+        return [
+            [(np.arange(len(whole)), whole)] if unchanged(own[0][1]) else own
+            for own in super().project(prepare)
+        ]
 
     def blocks(self, band_range: slice = ALL) -> Iterator[tuple[Array, Array]]:
         values = self.values[:, band_range]

@@ -166,7 +166,12 @@ class _Test:
         for reduction, kept in self.columns.items():
             known, memo, fitted = _columns(features if rows.all() else features[rows], kept), Memo(), {}
             methods = {method.key: method for method in self.methods if method.reduction == reduction}
-            for key, method in methods.items():
+            last = None
+            for key, method in sorted(methods.items(), key=lambda item: item[1].classifier):
+                memo, last = (
+                    memo if method.classifier == last else Memo(),
+                    method.classifier,
+                )  # frees its tables
                 with _noting(outcomes, key):
                     fitted[key] = fit_classifier(
                         method.classification, known, self.folding.labels[rows], memo, stands_for

@@ -82,6 +82,12 @@ class TangentProjection:
     """(octave, channel, channel)"""
 
     def __call__(self, cubes: Array) -> Array:
+        step = max(1, CACHED_VALUES // 4 // cubes[0].size)
+        return np.concatenate(
+            [self._vectors(cubes[start : start + step]) for start in range(0, len(cubes), step)]
+        )
+
+    def _vectors(self, cubes: Array) -> Array:
         logarithms = of_eigenvalues(positive_log, self.whitening @ cubes @ self.whitening)
         one, other = np.triu_indices(cubes.shape[-1])
         vectors = logarithms[..., one, other] * np.where(one == other, 1, np.sqrt(2))

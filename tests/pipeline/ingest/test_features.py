@@ -112,7 +112,7 @@ WIDE = "[representations.stft]\nfreqs = {}\ntimes = {}\n[[methods]]\n"
         (WIDE.format(256, 64) + 'reducer = "none"', 'reducer = "profile"'),
         (
             WIDE.format(256, 64) + 'context = "segment+relative"\n[evaluation]\ntraining_mb = 5000',
-            "training_mb = 466",
+            "training_mb = 440",
         ),
         (WIDE.format(4000, 8) + 'reducer = "pca2d"', r"`times` in \[representations.stft\]"),
         (WIDE.format(4000, 64) + 'reducer = "pca"', "`components`"),

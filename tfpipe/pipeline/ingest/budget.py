@@ -15,7 +15,7 @@ from tfpipe.reduce import REDUCERS
 from tfpipe.study import Method, Study
 from tfpipe.study.inputs import context_of
 
-IDLE_WORKER = 250e6
+IDLE_WORKER = 350e6
 """Bytes of a worker that has imported its libraries."""
 COPIES = 3
 """Of a training table while it is fitted: as read, as selected, and standardised."""

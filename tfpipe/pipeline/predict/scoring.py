@@ -104,7 +104,9 @@ def predict(
     if options.subjects:
         listing.notes += join_subjects(listing, absolute(options.subjects))
     elif named and (model.by_subject or "subject" in model.usage.levels):
-        listing.notes.append(f"The paths name {len(named)} subjects: {some(named)}. --subjects overrules that.")
+        listing.notes.append(
+            f"The paths name {len(named)} subjects: {some(named)}. --subjects overrules that."
+        )
     together = _scored_together(model, listing.entries)
     signed = [replace(entry, signature=_signature(own)) for own in together for entry in own]
     ledger = Ledger(out, content) if out and only_new else None
