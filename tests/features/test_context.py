@@ -52,11 +52,14 @@ def test_a_segment_beside_its_record_and_its_neighbours(pooling):
     np.testing.assert_allclose(seen(context), expected, atol=1e-6)
 
 
-def test_a_long_record_counts_as_a_short_one_in_a_subjects_baseline():
-    other = RANDOM.normal(5, size=(7, 12)).astype(np.float32)
-    expected = VALUES - (np.median(VALUES, axis=0) + np.median(other, axis=0)) / 2
+@pytest.mark.parametrize("count", [2, 3, 6, 51])
+def test_a_subjects_baseline_counts_its_records_alike_and_leaves_out_the_segment_itself(count):
+    values, other = VALUES[:count].round(1), RANDOM.normal(5, size=(7, 12)).astype(np.float32)
+    without = np.array([np.median(np.delete(values, place, axis=0), axis=0) for place in range(count)])
+    expected = values - (without + np.median(other, axis=0)) / 2
     for own in (other, np.tile(other, (9, 1))):
-        np.testing.assert_allclose(seen(made(context="relative"), others=[own]), expected, atol=1e-6)
+        found = seen(made(context="relative"), values, STARTS[:count], others=[own])
+        np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 @given(st.integers(1, 60), st.sets(st.integers(0, len(STARTS) - 1), min_size=1))

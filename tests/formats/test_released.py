@@ -15,6 +15,7 @@ import xarray
 import tfpipe
 from tests import simulated
 from tfpipe.cli import main
+from tfpipe.model import file
 from tfpipe.store import layout
 
 HERE = Path(__file__).parent
@@ -39,11 +40,10 @@ def test_a_released_store_opens_and_takes_new_records(tmp_path, scheduler, versi
     )
 
 
-@pytest.mark.parametrize("version", [1])
-def test_a_released_model_gives_the_scores_that_it_gave(tmp_path, version):
+def test_a_released_model_gives_the_scores_that_it_gave(tmp_path):
     simulated.archive(tmp_path, subjects=3)
-    found = tfpipe.predict(HERE / f"model-{version}.tfpipe", tmp_path / "archive")
-    expected = pd.read_csv(HERE / f"model-{version}.csv")
+    found = tfpipe.predict(HERE / "model-1.tfpipe", tmp_path / "archive")
+    expected = pd.read_csv(HERE / "model-1.csv")
     pd.testing.assert_frame_equal(found, expected, atol=1e-4, check_dtype=False)
 
 
@@ -64,8 +64,9 @@ def test_a_released_default_store_is_reused_and_keeps_its_groups(tmp_path, sched
             np.testing.assert_allclose(fresh, expected, atol=1e-4 * np.abs(expected).max())
 
 
-def test_a_released_default_model_gives_the_scores_that_it_gave(tmp_path):
+@pytest.mark.parametrize("version", range(1, file.FORMAT + 1))
+def test_a_released_default_model_gives_the_scores_that_it_gave(tmp_path, version):
     simulated.channels(tmp_path, seed=1)
-    found = tfpipe.predict(HERE / "model-1-default.tfpipe", tmp_path / "archive")
-    expected = pd.read_csv(HERE / "model-1-default.csv")
+    found = tfpipe.predict(HERE / f"model-{version}-default.tfpipe", tmp_path / "archive")
+    expected = pd.read_csv(HERE / f"model-{version}-default.csv")
     pd.testing.assert_frame_equal(found, expected, atol=1e-4, check_dtype=False)

@@ -9,7 +9,7 @@ from tfpipe.core.cubes import ArrayCubes, Folding
 from tfpipe.evaluate.sweep import fit_method
 from tfpipe.features.context import RecordFeatures
 from tfpipe.segments import SegmentSettings
-from tfpipe.study import Representation
+from tfpipe.study import Representation, Study
 from tfpipe.study.defaults import default_methods, default_representations
 from tfpipe.study.grid import expand
 from tfpipe.study.inputs import context_of, method_inputs
@@ -30,7 +30,11 @@ def layout_of(samples, channels=1, rate=100.0, kind="window"):
 
 
 def methods_of(layout, names, own=False, modality=None, baseline="record"):
-    return expand(default_methods(layout, modality, list(names), own, baseline), list(names))
+    tables = {name: {"kind": "stft"} for name in names if own}
+    study = Study.parse(
+        {"archive": {"events": {}}, "representations": tables, "evaluation": {"baseline": baseline}}
+    )
+    return expand(default_methods(study, layout, modality, list(names)), list(names))
 
 
 def features_by_method(signals, layout, tables=None, modality=None, baseline="record"):

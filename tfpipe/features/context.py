@@ -70,6 +70,7 @@ class Usual(NamedTuple):
 
     features: Array
     distances: Array
+    records: int
 
 
 def neighbours(starts: Array, at: Array, seconds: float) -> tuple[Array, Array]:
@@ -109,6 +110,26 @@ class Context:
             return np.resize(np.eye(self.plane[0], dtype=np.float32), (1, self.width))
         return np.ones((1, self.width), np.float32)
 
+    @property
+    def _baseline_segments(self) -> int:
+        return max(15, min(BASELINE_SEGMENTS, 2 * BLOCK_VALUES // self.width))
+
+    def _own_share(self, record: RecordFeatures, usual: Usual | None) -> Array | None:
+        """(n, d): how far each segment of a short record has drawn its subject's baseline towards itself.
+
+        Left in, it would bring a short record nearer to the baseline than a long one, and so tell its length.
+        """
+        count = len(record.starts)
+        if not (usual and usual.records > 1 and 1 < count <= self._baseline_segments) or self.matrices:
+            return None
+        values = record.read(np.arange(count))
+        ordered = np.sort(values, axis=0)
+        middles = (
+            np.where(values > ordered[n], ordered[n], ordered[n + 1])
+            for n in (count // 2 - 1, (count - 1) // 2)
+        )
+        return np.asarray((_median(values) - sum(middles) / 2) / usual.records)
+
     def baseline(self, records: Sequence[RecordFeatures]) -> Usual | None:
         """The mean over `records` of each one's median, so that a long one counts as a short one does.
 
@@ -118,14 +139,13 @@ class Context:
             return None
         features, distances = np.zeros(self.width), np.zeros(())
         for record in map(self._in_cycles, records):
-            most = max(15, min(BASELINE_SEGMENTS, 2 * BLOCK_VALUES // self.width))
-            values = record.read(evenly(len(record.starts), most))
+            values = record.read(evenly(len(record.starts), self._baseline_segments))
             own = values.mean(axis=0) if self.matrices else _median(values)
             features += own
             if "deviation" in self.keys.contexts:
                 found = self.deviation.distances(values.take(self.by_channel, axis=1), own[self.by_channel])
                 distances = distances + _median(found)
-        return Usual((features / len(records)).astype(np.float32), distances / len(records))
+        return Usual((features / len(records)).astype(np.float32), distances / len(records), len(records))
 
     def blocks(
         self, record: RecordFeatures, usual: Usual | None, wanted: Array
@@ -139,6 +159,7 @@ class Context:
             runs = np.split(wanted, np.flatnonzero(np.diff(wanted // size)) + 1)
         else:
             runs = np.split(wanted, np.arange(size, len(wanted), size))
+        share = self._own_share(record, usual) if "relative" in contexts else None
         for places in runs:
             own, means = _with_neighbours(record, places, reaches)
             parts, others = [own] if "segment" in contexts else [], []
@@ -149,7 +170,7 @@ class Context:
                 others.append(_extremes(found) if self.keys.across_channels else found.reshape(len(own), -1))
             if usual and "relative" in contexts:
                 own, *means = (self._relative(values, usual.features) for values in (own, *means))
-                parts.append(own)
+                parts.append(own if share is None else own + share[places])
             if usual and "baseline" in contexts:
                 parts.append(np.broadcast_to(usual.features, own.shape))
             yield (

@@ -1,14 +1,14 @@
 """The portfolio of a study that names no representations or no methods. docs/default-study.md says why.
 
-It follows the segments' shape and modality alone: neither the labels, nor how large the archive is.
+It follows the study file and the segments' shape and modality: neither the labels, nor the archive's size.
 """
 
 import math
 from typing import Any
 
 from tfpipe.archive import Layout
-from tfpipe.features.context import Baseline
 from tfpipe.segments.modality import Modality
+from tfpipe.study.schema import Study
 from tfpipe.tfr.grid import FEWEST_SAMPLES
 from tfpipe.tfr.heart.kinds import LOWEST_RATES
 
@@ -69,27 +69,25 @@ def _shows_rhythm(layout: Layout, modality: str) -> bool:
     )
 
 
-def default_methods(
-    layout: Layout, modality: Modality | None, names: list[str], own: bool, baseline: Baseline
-) -> list[Keys]:
-    """[[methods]] tables for the default representations, or for the study's `own`, by their `names`."""
-    channels = len(layout.channels)
-    many, alone = (
-        channels > FEW_CHANNELS,
-        baseline == "none" or (baseline == "record" and layout.kind == "record"),
-    )
+def default_methods(study: Study, layout: Layout, modality: Modality | None, names: list[str]) -> list[Keys]:
+    """[[methods]] tables for the representations `names`: the default ones, or the study's own."""
+    channels, own, baseline = len(layout.channels), bool(study.declared()), study.evaluation.baseline
+    many = channels > FEW_CHANNELS
+    # Where a record has one label, its windows' differences from it can tell only how long it is.
+    clips = layout.kind == "record" or (layout.kind == "window" and study.archive.events is None)
+    alone = baseline == "none" or (clips and baseline == "record")
     every = "+".join(names)
     pictures = every if own else "+".join(name for name in names if name in ("cwt", "signal"))
     spectra = every if own else names[0]
     cells = 8 if many else 24 if layout.kind == "beat" else 16
     clip = {"representation": every, "reducer": "profile_and_time_course", "cells": cells}
-    views: Members = [(clip, [SHARP, SMOOTH] if alone or layout.kind == "record" else [SHARP])]
-    if alone or layout.kind == "record":
+    views: Members = [(clip, [SHARP, SMOOTH] if alone or clips else [SHARP])]
+    if alone or clips:
         views += _of_clips(every, pictures, cells, many)
     if not alone and layout.kind == "beat":
         views += _of_beats(pictures, spectra, modality == "pcg", many)
     elif not alone:
-        views += _in_context(every, spectra, layout.kind == "window", many)
+        views += _in_context(every, spectra, not clips, many)
     if own and len(names) > 1:
         views += [(clip | {"representation": name}, [SHARP]) for name in names]
     if not own and 1 < channels <= MOST_COVARIED:
@@ -110,8 +108,8 @@ def _of_clips(every: str, pictures: str, cells: int, many: bool) -> Members:
     return [(profile, [SHARP, TREES, LINEAR]), (course, [SHARP])]
 
 
-def _in_context(every: str, spectra: str, windows: bool, many: bool) -> Members:
-    context: Keys = {"representation": every, "context": "segment+relative" + "+nearby" * windows}
+def _in_context(every: str, spectra: str, nearby: bool, many: bool) -> Members:
+    context: Keys = {"representation": every, "context": "segment+relative" + "+nearby" * nearby}
     if not many:
         course = context | {"reducer": "time_course", "cells": 8, "reach": [5, 20]}
         return [

@@ -223,3 +223,19 @@ def test_a_subjects_baseline_takes_in_unpicked_records_in_training_and_in_predic
     again, said = predict(tmp_path / "archive", "--only-new")
     assert "(2 computed, 15 reused" in said
     pd.testing.assert_frame_equal(again, predict(tmp_path / "archive")[0])
+
+
+@pytest.mark.parametrize("baseline", ["record", "subject"])
+def test_the_default_cannot_tell_noise_by_the_length_of_its_record(tmp_path, scheduler, baseline):
+    for subject in range(16):
+        for label, seconds in (("short", 6), ("long", 18)):
+            (tmp_path / "archive" / label).mkdir(parents=True, exist_ok=True)
+            noise = np.random.default_rng([subject, seconds]).normal(size=(8, seconds * RATE))
+            np.save(tmp_path / f"archive/{label}/{subject}_0.npy", noise)
+    (tmp_path / "study.toml").write_text(
+        ARCHIVE.replace(".txt", ".npy")
+        + f'[segments]\nseconds = 1\n[evaluation]\nbaseline = "{baseline}"\nfolds = 3'
+    )
+    summary = simulated.run(tmp_path / "study.toml", scheduler)
+    assert summary["nested"]["roc_auc_interval"][0] < 0.5
+    assert simulated.results(tmp_path / "study.toml")["roc_auc"].max() < 0.65

@@ -60,8 +60,7 @@ def portfolio_of(study: Study, layout: Layout, modality: Modality | None, with_m
     representations = representations_of(study, layout, modality)
     tables = study.methods if with_methods else []
     if with_methods and not tables:
-        own, baseline = bool(study.declared()), study.evaluation.baseline
-        tables = default_methods(layout, modality, list(representations), own, baseline)
+        tables = default_methods(study, layout, modality, list(representations))
     return Portfolio(layout, representations, expand(tables, list(representations)))
 
 
