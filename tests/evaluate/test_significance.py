@@ -41,3 +41,14 @@ def test_altered_copies_are_found_among_recordings_with_one_spectrum(tone):
     names = [f"{number:03d}" for number in range(400)]
     found = duplicates(pd.DataFrame({"record": names, "_content": names, "_sketch": rows}))
     assert found == [("000", "001"), ("002", "003"), ("004", "005")]
+
+
+def test_records_whose_beats_all_look_alike_are_no_duplicates():
+    random = np.random.default_rng(0)
+    beats = np.cumsum(random.normal(size=256)) + 0.01 * random.normal(size=(40, 1, 256))
+    windows = np.tile(random.normal(size=(20, 1, 256)), (2, 1, 1))
+    rows = [row.tobytes() for row in sketches(np.vstack([beats, windows]).astype(np.float32))]
+    names = np.repeat(["heart", "other heart", "noise", "noise again"], 20)
+    table = pd.DataFrame({"record": names, "_content": names, "_sketch": rows})
+    assert duplicates(table) == [("noise", "noise again")]
+    assert ("heart", "other heart") in duplicates(table[::20])

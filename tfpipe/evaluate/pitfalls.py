@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tfpipe.archive import Facts
+from tfpipe.core.arrays import Array
 from tfpipe.evaluate.folds import Design
 from tfpipe.io.text import some
 from tfpipe.segments.sketch import SKETCH
@@ -14,6 +15,8 @@ from tfpipe.segments.sketch import SKETCH
 ALIKE = 0.8
 """Sketches of unrelated segments correlate by 0 ± 0.09."""
 MOST_COMPARED = 25_000
+APART = 10
+"""Segments. Nearer ones may be alike because they overlap."""
 
 
 def duplicates(table: pd.DataFrame) -> list[tuple[str, str]]:
@@ -30,6 +33,8 @@ def duplicates(table: pd.DataFrame) -> list[tuple[str, str]]:
     record, names = pd.factorize(table["record"])
     unit = np.frombuffer(b"".join(table["_sketch"]), np.int8).reshape(-1, SKETCH).astype(np.float32)
     unit /= np.maximum(np.linalg.norm(unit, axis=1, keepdims=True), 1)
+    for rows in table.groupby("record").indices.values():
+        unit[rows[_recurring(unit[rows])]] = 0
     twins: Counter[tuple[int, int]] = Counter()
     step = max(1, 2**23 // len(unit))
     for start in range(0, len(unit), step):
@@ -43,6 +48,18 @@ def duplicates(table: pd.DataFrame) -> list[tuple[str, str]]:
         (names[a], names[b]) for (a, b), n in twins.items() if a < b and 3 * n >= min(sizes[a], sizes[b])
     }
     return sorted(pairs)
+
+
+def _recurring(unit: Array) -> Array:
+    """Which of one record's sketches have a twin well away in that record, as an ECG's beats have.
+
+    Such a segment looks like those of other people too.
+    """
+    found, step = np.zeros(len(unit), bool), max(1, 2**23 // len(unit))
+    for start in range(0, len(unit) if len(unit) > APART else 0, step):
+        here, there = np.nonzero(unit[start : start + step] @ unit.T > ALIKE)
+        found[start + here[np.abs(start + here - there) >= APART]] = True
+    return found
 
 
 def pitfalls(design: Design, table: pd.DataFrame, facts: Mapping[str, Facts]) -> list[str]:
