@@ -8,6 +8,8 @@ from tfpipe.report.overview import Overview
 from tfpipe.report.page import render
 from tfpipe.report.wording import METRICS, as_figure
 
+MOST_LEADING, LEADING = 7, ("representation", "relevance", "keep", "reducer", "context", "classifier")
+
 
 def comparison_page(summary: dict[str, Any], comparison: Comparison, overviews: list[Overview]) -> str:
     trials, results, design = comparison.trials, comparison.results, comparison.trials.design
@@ -31,13 +33,16 @@ def comparison_page(summary: dict[str, Any], comparison: Comparison, overviews: 
             figures["stability"] = cubes.kept_bands(overview, comparison.selected[1])
     varying = [axis for axis in comparison.axes if results[axis].nunique(dropna=False) > 1]
     constant = {axis: results[axis].iloc[0] for axis in comparison.axes if axis not in varying}
+    # Many axes would push the scores off the page.
+    later = [axis for axis in varying if len(varying) > MOST_LEADING and axis not in LEADING]
     return render(
         "comparison.html",
         summary,
         figures=figures,
         metrics=METRICS,
         as_figure=as_figure,
-        varying=varying,
+        varying=[axis for axis in varying if axis not in later],
+        later=later,
         constant={axis: value for axis, value in constant.items() if value is not None},
         rows=results.sort_values(design.metric, ascending=False, kind="stable").to_dict("records"),
         ties=int(results["ties_with_best"].eq(True).sum()),
