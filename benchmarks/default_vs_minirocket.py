@@ -35,6 +35,8 @@ from environments import REPOSITORY, peer_python
 
 import tfpipe
 from tfpipe.core.arrays import Array
+from tfpipe.decide.decision import Decision
+from tfpipe.decide.timeline import Timeline
 from tfpipe.evaluate.folds import make_design
 from tfpipe.evaluate.metrics import Trials
 from tfpipe.study import Evaluation
@@ -106,7 +108,9 @@ class Bench:
         python = peer_python("aeon", "aeon==1.6.0")
         subprocess.run([python, script, job, result], check=True, env=os.environ | threads)
         found, trials = dict(np.load(result)), Trials(design, table)
-        measured = trials.measure(found["scores"][np.concatenate(tested)])
+        timeline = Timeline.of(table, 1.0)
+        calls = [Decision()(found["scores"][None, rows], timeline.take(rows)) for rows in tested]
+        measured = trials.measure(trials.join(calls))
         cell = {"seconds": float(found["seconds"]), "folds": checksum(trials.index)}
         return {name: measured[name] for name in task.measures} | cell
 

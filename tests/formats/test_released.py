@@ -1,7 +1,7 @@
 """What a release wrote opens, whole, in this one. Never rewrite these files: add a pair for a new format.
 
 They were made by the study in the store's zip: from `simulated.archive`, and those that are called default
-from `simulated.channels`.
+from `simulated.channels`. The model with context is from `simulated.nights`.
 """
 
 import shutil
@@ -70,3 +70,10 @@ def test_a_released_default_model_gives_the_scores_that_it_gave(tmp_path, versio
     found = tfpipe.predict(HERE / f"model-{version}-default.tfpipe", tmp_path / "archive")
     expected = pd.read_csv(HERE / f"model-{version}-default.csv")
     pd.testing.assert_frame_equal(found, expected, atol=1e-4, check_dtype=False)
+
+
+def test_a_released_model_with_context_gives_the_scores_that_it_gave(tmp_path):
+    simulated.nights(tmp_path, subjects=2, windows=20, channels=2, seed=1)
+    found = tfpipe.predict(HERE / "model-2-context.tfpipe", tmp_path / "archive")
+    expected = pd.read_csv(HERE / "model-2-context.csv")
+    pd.testing.assert_frame_equal(found, expected, rtol=0.01, atol=0, check_dtype=False)

@@ -81,12 +81,12 @@ def default_methods(study: Study, layout: Layout, modality: Modality | None, nam
     spectra = every if own else names[0]
     cells = 8 if many else 24 if layout.kind == "beat" else 16
     clip = {"representation": every, "reducer": "profile_and_time_course", "cells": cells}
-    views: Members = [(clip, [SHARP, SMOOTH] if alone or clips else [SHARP])]
-    if alone or clips:
+    views: Members = [(clip, [SHARP, SMOOTH] if alone else [SHARP])]
+    if alone:
         views += _of_clips(every, pictures, cells, many)
-    if not alone and layout.kind == "beat":
+    elif layout.kind == "beat":
         views += _of_beats(pictures, spectra, modality == "pcg", many)
-    elif not alone:
+    else:
         views += _in_context(every, spectra, not clips, many)
     if own and len(names) > 1:
         views += [(clip | {"representation": name}, [SHARP]) for name in names]
