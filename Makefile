@@ -1,13 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint env pins
+.PHONY: demo test test-lowest lint env pins
 
 demo: env
 	$(BIN)/tfpipe demo --out demo
 
 test: env
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# The tests again, with the lowest version of each dependency that pyproject.toml allows.
+test-lowest: env
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip compile --quiet --resolution lowest-direct --python $(BIN)/python --no-header \
+		--extra s3 --extra slurm pyproject.toml > .venv-lowest/lowest.txt
+	$(BIN)/uv pip install --quiet --python .venv-lowest --compile-bytecode -r .venv-lowest/lowest.txt -e ".[dev]"
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv-lowest/numba .venv-lowest/bin/pytest -q -n 2 --dist loadfile $(TESTS)
 
 lint: env
 	$(BIN)/ruff check .

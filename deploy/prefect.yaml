@@ -11,7 +11,8 @@ pull:
 definitions:
   common: &common
     work_pool: {name: tfpipe}
-    concurrency_limit: {limit: 1, collision_strategy: CANCEL_NEW}
+    # The flows take turns by themselves. A limit of Prefect's would stay taken after a crash.
+    concurrency_limit: null
   study: &study
     study: "{{ $TFPIPE_FOLDER }}/study.toml"
     options:

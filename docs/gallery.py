@@ -1,4 +1,4 @@
-"""Draw every kind of representation of one simulated signal: .venv/bin/python docs/gallery.py"""
+"""Draw the time-frequency kinds on one simulated signal: .venv/bin/python docs/gallery.py"""
 
 import io
 import math
@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from tfpipe.core.arrays import Array
+from tfpipe.study.defaults import HEART
 from tfpipe.tfr import KINDS, transform
 
 RATE = 128.0
@@ -43,7 +44,7 @@ def draw(axes: Axes, signal: Array, kind: str) -> None:
 
 
 def main() -> None:
-    kinds = ["signal", *(kind for kind in KINDS if kind != "signal")]
+    kinds = ["signal", *(kind for kind in KINDS if kind not in ("signal", "psd", *HEART))]
     rows = math.ceil(len(kinds) / COLUMNS)
     figure = Figure(figsize=(3.2 * COLUMNS, 2.1 * rows), layout="constrained")
     signal = simulate()

@@ -34,14 +34,19 @@ def stationarity(study: Place, **options: Any) -> Summary:
 
 
 def predict(model: Place, paths: Place | Sequence[Place], **options: Any) -> pd.DataFrame:
-    """`tfpipe predict`: a row per segment.
+    """`tfpipe predict`: a row per segment, which ends in the id of the `model`.
 
     In its `attrs`, "skipped" gives the reason for each record left out, and "warnings" lists those of the
-    command. "records" and "subjects" list their calls, where the model makes such.
+    command, and "bad_channels" what was wrong with the channels. "records" and "subjects" list their calls,
+    where the model makes such.
     """
     listed = list(paths) if isinstance(paths, Sequence) and not isinstance(paths, str) else [paths]
     found = prediction.predict(model, listed, Options(**options))
-    found.segments.attrs |= {"skipped": found.skipped, "warnings": found.warnings}
+    found.segments.attrs |= {
+        "skipped": found.skipped,
+        "warnings": found.warnings,
+        "bad_channels": found.bad_channels,
+    }
     for level in found.others.keys() - {"events"}:  # pandas cannot compare a table in `attrs`
         found.segments.attrs[level] = found.others[level].to_dict("records")
     return found.segments

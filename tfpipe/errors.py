@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 
 class InputError(ValueError):
@@ -10,6 +11,20 @@ class InputError(ValueError):
 
 class StoreError(InputError):
     """The fault lies with the store, and not with the record or the method at hand."""
+
+
+class ClusterError(Exception):
+    """The fault lies with the Dask cluster, and not with the record or the method at hand."""
+
+
+class UnknownLabel(InputError):
+    """A class names a label that no record has: a misspelling, or recordings that have gone."""
+
+
+class TooManySkipped(InputError):
+    """The command has finished and written its `summary`, but skipped more than it was allowed to."""
+
+    summary: dict[str, Any]
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

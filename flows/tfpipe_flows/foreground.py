@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from tfpipe.commands import Summary
-from tfpipe.pipeline.job import Progress
+from tfpipe.pipeline.log import Progress
 from tfpipe.pipeline.options import Options
 from tfpipe_flows.preflight import check
 from tfpipe_flows.settings import server_is_configured, user_settings

@@ -2,10 +2,8 @@
 
 from dataclasses import replace
 
-from tfpipe.cluster.client import Cluster
-from tfpipe.commands import open_job
+from tfpipe.commands import open_job, prepared
 from tfpipe.errors import InputError
-from tfpipe.pipeline.compare.methods import check_labels
 from tfpipe.pipeline.ingest.survey import try_a_few
 from tfpipe.pipeline.options import Options
 from tfpipe.pipeline.predict.scoring import load_model
@@ -17,14 +15,13 @@ def check(command: str, file: str, options: Options) -> None:
     try:
         if command == "predict":
             load_model(file)
-            Cluster(options.workers, options.memory_limit, options.scheduler)
+            options.cluster()
             return
-        with open_job(file, replace(options, settle=0)) as job:
+        with open_job(command, file, replace(options, settle=0)) as opened:
+            job = prepared(opened)
             job.listing  # noqa: B018  (a missing root, or a pattern that matches nothing, fails here)
-            if command == "run":
-                check_labels(job)
             if command in ("run", "ingest"):  # the analyses cut their own segments
                 try_a_few(job)
-    except InputError as error:
+    except (InputError, OSError) as error:
         if not is_passing(error):  # those are for the flow's retries
             raise

@@ -9,7 +9,6 @@ from typing import Any, cast
 from zoneinfo import available_timezones
 
 import prefect
-from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
 from prefect.client.schemas.schedules import CronSchedule
 from prefect.deployments.runner import RunnerDeployment
 from prefect.types.entrypoint import EntrypointType
@@ -22,9 +21,6 @@ from tfpipe_flows.preflight import check
 from tfpipe_flows.server import own_server, require_server
 from tfpipe_flows.settings import server_is_configured
 from tfpipe_flows.studies import FLOWS
-
-ONE_AT_A_TIME = ConcurrencyLimitConfig(limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW)
-"""A run that falls due during another is dropped, so that none pile up. The next takes what is new."""
 
 
 def _schedule(cron: str, timezone: str) -> CronSchedule:
@@ -42,7 +38,9 @@ def _schedule(cron: str, timezone: str) -> CronSchedule:
 
 def _parameters(command: str, file: str, options: Options) -> dict[str, Any]:
     """With absolute paths, since a run need not start in this folder."""
-    flags = {name: value for name, value in asdict(options).items() if value is not None}
+    flags = {
+        name: value for name, value in asdict(options).items() if value is not None and value is not False
+    }
     flags |= {name: absolute(flags[name]) for name in ("root", "out", "store", "subjects") if name in flags}
     if command != "predict":
         return {"study": absolute(file), "options": {"out": default_out(file)} | flags}
@@ -69,7 +67,7 @@ def serve(command: str, file: str, options: Options, cron: str, timezone: str, n
             name,
             schedules=[schedule],
             parameters=parameters,
-            concurrency_limit=ONE_AT_A_TIME,
+            concurrency_limit=None,  # lifts the one that version 0.1 set; the flow takes turns by itself
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
         print(f"Serving {FLOWS[command].name}/{name} at '{cron}' ({timezone}). Ctrl-C stops it.", flush=True)

@@ -1,19 +1,23 @@
 """The Prefect server that a schedule needs: the configured one, or else one of tfpipe's own."""
 
-import socket
+import ctypes
+import signal
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 
 import httpx
 from prefect import get_client
 from prefect.settings import get_current_settings, temporary_settings
 
+from tfpipe.cluster.local import HOST, free_port
 from tfpipe.errors import InputError, reason
 
-HOST, USUAL_PORT = "127.0.0.1", 4200
+USUAL_PORT = 4200
+PARENT_DEATH_SIGNAL = 1
 
 
 def require_server() -> None:
@@ -37,13 +41,13 @@ def require_server() -> None:
         ) from None
 
 
-def _free_port() -> int:
-    with socket.socket() as probe:
-        try:
-            probe.bind((HOST, USUAL_PORT))
-        except OSError:
-            probe.bind((HOST, 0))
-        return int(probe.getsockname()[1])
+def _ending_with_us() -> Callable[[], object] | None:
+    """For `preexec_fn`: on Linux the child is terminated even if this process is killed."""
+    return (
+        partial(ctypes.CDLL(None).prctl, PARENT_DEATH_SIGNAL, int(signal.SIGTERM))
+        if sys.platform == "linux"
+        else None
+    )
 
 
 @contextmanager
@@ -52,14 +56,19 @@ def own_server() -> Iterator[str]:
 
     The embedded server will not do: it has no scheduler.
     """
-    port, settings = _free_port(), get_current_settings()
+    port, settings = free_port(USUAL_PORT), get_current_settings()
     address, log = f"http://{HOST}:{port}", settings.home / f"tfpipe-server-{port}.log"
     log.parent.mkdir(parents=True, exist_ok=True)
     command = [sys.executable, "-m", "prefect", "server", "start", "--host", HOST, "--port", str(port)]
     with open(log, "wb") as output:
         # In a session of its own, it outlives Ctrl-C for long enough to be told to pause the schedule.
         server = subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+            preexec_fn=_ending_with_us(),
         )
     try:
         deadline = time.monotonic() + settings.server.ephemeral.startup_timeout_seconds

@@ -23,7 +23,7 @@ def as_task(function: Callable[..., Any], *arguments: Any) -> Any:
     return task(name=name, cache_policy=NO_CACHE, persist_result=False)(lambda: function(*arguments))()
 
 
-def with_retries(attempt: Callable[[], Summary], delays: Sequence[float]) -> Summary:
+def retried_task(attempt: Callable[[], Summary | None], delays: Sequence[float]) -> Summary | None:
     def worth_retrying(task: Task[..., Any], task_run: TaskRun, state: State[Any]) -> bool:
         if passing := isinstance(state.data, Exception) and is_passing(state.data):
             get_run_logger().warning("Will try again: %s", reason(state.data))

@@ -40,11 +40,11 @@ def test_hidden_files_and_outputs_are_never_recordings(study, write, tmp_path):
         *("a.txt", "x/b.txt", "x/summary.json", "._a.txt", ".git/c.txt", "README.txt", "notes.pdf"),
         *(
             "out/results.csv",
-            "out/summary.json",
+            "out/model.tfpipe",
             "out/more.csv",
             "cubes.zarr/d.txt",
             "results.csv",
-            "report.html",
+            "model.tfpipe",
         ),
     ):
         write(path)

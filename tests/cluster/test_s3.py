@@ -1,6 +1,7 @@
 """Archive, store and output on moto's S3 server."""
 
 import json
+import shutil
 import sys
 
 import fsspec
@@ -11,6 +12,7 @@ import xarray
 
 import tfpipe
 from tests.cluster.support import Processes, free_port, listens, make_study, record
+from tests.simulated import PROJECT
 from tfpipe.cli import main
 from tfpipe.io.folder import Folder
 from tfpipe.io.locations import Unreachable
@@ -70,7 +72,7 @@ def test_a_study_runs_from_s3_to_s3_as_it_does_on_disk(s3, processes, tmp_path):
     s3.rm("lab/archive/slow/0.txt")
     summary = tfpipe.ingest("s3://lab/study.toml", out="s3://lab/out", **options)
     assert (summary["computed"], summary["reused"]) == (1, 11)
-    assert xarray.open_zarr(stores[0], group="stft").sizes["segment"] == 12
+    assert (xarray.open_zarr(stores[0], group="stft").record != "").sum() == 12
 
     expected = tfpipe.predict(tmp_path / "out/model.tfpipe", tmp_path / "archive/fast")
     command = [
@@ -156,3 +158,40 @@ def test_a_silent_server_is_not_taken_for_an_empty_store(monkeypatch):
     store = Folder("s3://lab/out/store.zarr")
     with pytest.raises(Unreachable):
         store.exists("zarr.json")
+
+
+def test_an_export_goes_to_the_bucket(s3, tmp_path, monkeypatch):
+    shutil.unpack_archive(PROJECT / "tests/formats/store-1.zip", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    for target in ("s3://lab/exports/[a].csv", "here.csv"):
+        assert main(["store", "query", "out/store.zarr", "--band", "all=0:32", "--out", target]) == 0
+    assert s3.cat_file("lab/exports/[a].csv") == (tmp_path / "here.csv").read_bytes()
+    assert not (tmp_path / "s3:").exists()
+
+
+def test_compact_deletes_a_removed_patient_or_fails(s3, processes, study, tmp_path, capsys):
+    """The path has a bracket, and for a while the bucket's policy forbids deleting."""
+    s3.mkdir("ward")
+    store, (_, address) = "s3://ward/[2026]/store.zarr", processes.scheduler()
+    processes.worker(address, "only", "--no-nanny")
+    options = {"out": tmp_path / "out", "store": store, "scheduler": address, "settle": 0}
+    secret = record(tmp_path / "archive", "fast/Zimmermann")
+    tfpipe.ingest(study, **options)
+    secret.unlink()
+    rules = [
+        {"Effect": effect, "Principal": "*", "Action": action, "Resource": "arn:aws:s3:::ward/*"}
+        for effect, action in (("Deny", "s3:DeleteObject"), ("Allow", "s3:*"))
+    ]
+    s3.call_s3(
+        "put_bucket_policy", Bucket="ward", Policy=json.dumps({"Version": "2012-10-17", "Statement": rules})
+    )
+    assert tfpipe.ingest(study, **options)["removed"] == 1
+    assert "refused to delete" in " ".join(tfpipe.ingest(study, **options)["warnings"])
+    assert main(["store", "compact", store]) == 2
+    assert "may still hold removed recordings" in capsys.readouterr().err
+    s3.call_s3("delete_bucket_policy", Bucket="ward")
+    assert main(["store", "compact", store]) == 0
+    files = Folder(store).files()
+    assert [name for name in files if b"Zimmermann" in Folder(store).read(name)] == []
+    assert [name for name in files if name.startswith("stft/cube/c")] == ["stft/cube/c.0.0.0.0"]
+    assert xarray.open_zarr(store, group="stft").sizes["segment"] == 12

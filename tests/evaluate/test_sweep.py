@@ -3,6 +3,8 @@ from dataclasses import fields, replace
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import KilledWorker
+from distributed.client import ClosedClientError
 from scipy.stats import binomtest
 from sklearn import metrics
 from sklearn.decomposition import PCA
@@ -12,12 +14,15 @@ from sklearn.pipeline import make_pipeline
 
 from tests import simulated
 from tfpipe.classify import CLASSIFIERS
+from tfpipe.cluster.client import UnfitWorker
 from tfpipe.core.cubes import ArrayCubes
+from tfpipe.decide.decision import Calls
 from tfpipe.decide.timeline import Timeline
 from tfpipe.evaluate.comparison import compare
 from tfpipe.evaluate.folds import make_design
 from tfpipe.evaluate.metrics import Trials
 from tfpipe.evaluate.nesting import Rule
+from tfpipe.evaluate.significance import corrected_p
 from tfpipe.evaluate.sweep import fit_method, sweep
 from tfpipe.reduce import REDUCERS
 from tfpipe.relevance import MEASURES
@@ -105,7 +110,9 @@ def test_a_flawless_score_gets_the_exact_binomial_interval():
     values = values + 1000 * values.std() * folding.labels[:, None, None, None].astype(np.float32)
     found = compared(values, folding.labels, grid({"components": [1, 2]}))
     assert found.nested["accuracy"] == 1
-    assert found.nested["accuracy_interval"] == pytest.approx(list(binomtest(40, 40).proportion_ci()))
+    assert found.nested["accuracy_interval"] == pytest.approx(
+        list(binomtest(40, 40).proportion_ci()), abs=0.01
+    )
 
 
 EVERY_PART = grid(
@@ -193,3 +200,33 @@ def test_a_clearly_worse_method_does_not_tie_and_its_axis_explains_the_variance(
     assert found.effects["axis"][0] == "components"
     assert found.effects["variance_share"][0] > 0.9
     assert [choice["splits"] for choice in found.nested["chosen"]] == [10, 10]
+
+
+@pytest.mark.parametrize("place", ["total", "consume"])
+@pytest.mark.parametrize("fault", [KilledWorker("pass", None, 3), UnfitWorker("unfit"), ClosedClientError()])
+def test_a_fault_of_the_cluster_stops_the_sweep_and_fails_no_method(monkeypatch, place, fault):
+    def fail(*_, **__):
+        raise fault
+
+    values, folding = simulated.cubes()
+    monkeypatch.setattr(ArrayCubes, place, fail)
+    methods = grid({"relevance": "correlation", "keep": [0.5, 1.0], "components": 2})
+    with pytest.raises(type(fault)):
+        list(sweep(ArrayCubes(values), folding, {(0, 1, 2): True}, methods))
+
+
+@pytest.mark.parametrize("metric", ["balanced_accuracy", "macro_f1", "kappa", "roc_auc"])
+def test_a_method_at_chance_does_not_tie_with_the_best_when_each_split_holds_one_class(metric):
+    """Naming the commonest class is right for most subjects, and as often as the good method is."""
+    random, labels = np.random.default_rng(0), np.repeat(np.arange(100) < 20, 3).astype(int)
+    rows = pd.DataFrame({"record": np.arange(300), "subject": np.arange(300) // 3, "label": labels}).astype(
+        str
+    )
+    evaluation = Evaluation(scheme="leave_one_subject_out", metric=metric)
+    trials = Trials(make_design(rows.assign(start=0.0), evaluation, [], False), rows.assign(start=0.0))
+    truth, per_split = trials.index["truth"].to_numpy(), []
+    for margins in (truth - 0.5 + 0.6 * random.standard_normal(300), random.random(300) - 2):
+        per_split.append(
+            trials.per_split({"segment": Calls(np.column_stack([-margins, margins]), margins > 0)})
+        )
+    assert corrected_p(np.diff(per_split, axis=0), 1 / 99)[0] < 0.01

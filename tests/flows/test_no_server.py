@@ -1,7 +1,9 @@
 """With no Prefect server configured: the embedded one, and the one that `tfpipe serve` starts."""
 
 import signal
+from contextlib import suppress
 
+import psutil
 import pytest
 
 from tests.cluster.support import PATIENCE, family, is_alive, listening, wait_for
@@ -66,3 +68,20 @@ def test_what_cannot_work_is_refused_before_any_server_starts(processes, study, 
     assert message in output
     assert output.count("\n") == 1
     assert not (tmp_path / "home/prefect.db").exists()
+
+
+def test_after_kill_9_during_a_run_a_restart_runs_on_schedule(processes, study, tmp_path):
+    flags = ["--command", "ingest", "--workers", 1, "--settle", 0, "--cron", "* * * * * */5"]
+    first = processes.python("tfpipe", "serve", study, *flags, PREFECT_RUNNER_POLL_FREQUENCY=2)
+    processes.until(first, (tmp_path / "out/study/store.zarr").exists)
+    members = family(first.pid)
+    (server,) = [member for member in members if "server start" in " ".join(member.cmdline())]
+    for member in members:
+        if member != server:
+            with suppress(psutil.NoSuchProcess):
+                member.kill()
+    wait_for(lambda: not is_alive(server), "the server to end with serve")
+    assert not (tmp_path / "out/study/summary.json").exists()
+    second = processes.python("tfpipe", "serve", study, *flags, PREFECT_RUNNER_POLL_FREQUENCY=2)
+    processes.until(second, (tmp_path / "out/study/summary.json").exists)
+    assert "Step started: ingest" in second.output()

@@ -61,6 +61,16 @@ def tasks_of_last_run(server, count):
     return wait_for(ended, "the task runs")
 
 
+def as_released(server, name):
+    """A deployment of version 0.1, whose one slot a killed run has kept."""
+    flow = server.post("/flows/", json={"name": "tfpipe-ingest"}).json()
+    made = server.post(
+        "/deployments/", json={"name": name, "flow_id": flow["id"], "concurrency_limit": 1}
+    ).json()
+    slot = {"slots": 1, "names": [made["global_concurrency_limit"]["name"]]}
+    server.post("/v2/concurrency_limits/increment", json=slot).raise_for_status()
+
+
 def test_a_schedule_fires_twice_and_computes_only_the_new_file(connected, server, study, tmp_path):
     (tmp_path / "archive/slow/broken.txt").write_text("no | numbers\n")
     flags = [
@@ -75,6 +85,7 @@ def test_a_schedule_fires_twice_and_computes_only_the_new_file(connected, server
         "--name",
         "often",
     ]
+    as_released(server, "often")
     often = {"PREFECT_RUNNER_POLL_FREQUENCY": 2}
     serving = connected.python("tfpipe", "serve", study.name, "--cron", "* * * * * */5", *flags, **often)
     connected.until(serving, (tmp_path / "out/study/store.zarr").exists)  # the first run has listed the files
@@ -97,7 +108,6 @@ def test_a_schedule_fires_twice_and_computes_only_the_new_file(connected, server
     assert "(1 computed, 12 reused, 1 skipped)" in texts[1]
     assert "| slow/broken |" in texts[1]
     (deployment,) = server.read("deployments", deployments={"name": {"any_": ["often"]}})
-    assert deployment["global_concurrency_limit"]["limit"] == 1
     assert deployment["schedules"][0]["schedule"]["timezone"] == "Asia/Tokyo"
 
 
@@ -132,10 +142,11 @@ def test_a_wrong_password_is_named(connected, study):
 def test_the_work_pools_file_deploys(connected, server, tmp_path):
     shutil.copy(DEPLOY / "prefect.yaml", tmp_path)
     server.post("/work_pools/", json={"name": "tfpipe", "type": "process"}).raise_for_status()
+    as_released(server, "nightly")
     connected.finish("prefect", "--no-prompt", "deploy", "--all", TFPIPE_FOLDER=tmp_path)
     found = {
         own["name"]: own for own in server.read("deployments", work_pools={"name": {"any_": ["tfpipe"]}})
     }
     assert set(found) == {"nightly", "weekly", "hourly"}
     assert found["nightly"]["parameters"]["study"] == f"{tmp_path}/study.toml"
-    assert all(own["global_concurrency_limit"]["limit"] == 1 and own["schedules"] for own in found.values())
+    assert all(own["global_concurrency_limit"] is None and own["schedules"] for own in found.values())

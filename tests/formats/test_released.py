@@ -44,7 +44,7 @@ def test_a_released_model_gives_the_scores_that_it_gave(tmp_path):
     simulated.archive(tmp_path, subjects=3)
     found = tfpipe.predict(HERE / "model-1.tfpipe", tmp_path / "archive")
     expected = pd.read_csv(HERE / "model-1.csv")
-    pd.testing.assert_frame_equal(found, expected, atol=1e-4, check_dtype=False)
+    pd.testing.assert_frame_equal(found.drop(columns="model"), expected, atol=1e-4, check_dtype=False)
 
 
 def test_a_released_default_store_is_reused_and_keeps_its_groups(tmp_path, scheduler):
@@ -52,8 +52,12 @@ def test_a_released_default_store_is_reused_and_keeps_its_groups(tmp_path, sched
     shutil.unpack_archive(HERE / "store-1-default.zip", tmp_path)
     store = tmp_path / "out/store.zarr"
     assert main(["store", "verify", str(store)]) == 0
-    summary = simulated.run(tmp_path / "study.toml", scheduler)
-    assert (summary["computed"], summary["reused"]) == (0, 8)
+    chunks = {path: path.stat().st_mtime_ns for path in store.glob("*/cube/c/*/*/*/*")}
+    assert set(tfpipe.open_store(store).quality("cwt")["quality"]) == {"unknown"}
+    assert simulated.run(tmp_path / "study.toml", scheduler)["computed"] == 8  # for psd alone
+    assert len(chunks) >= 3
+    assert chunks == {path: path.stat().st_mtime_ns for path in chunks}
+    assert set(tfpipe.open_store(store).quality("psd")["quality"]) == {"good"}
     simulated.ingest(tmp_path / "study.toml", scheduler, "fresh")
     with np.load(tmp_path / "cubes.npz") as released:
         assert list(released) == ["coupling", "cwt", "signal"]
@@ -69,11 +73,11 @@ def test_a_released_default_model_gives_the_scores_that_it_gave(tmp_path, versio
     simulated.channels(tmp_path, seed=1)
     found = tfpipe.predict(HERE / f"model-{version}-default.tfpipe", tmp_path / "archive")
     expected = pd.read_csv(HERE / f"model-{version}-default.csv")
-    pd.testing.assert_frame_equal(found, expected, atol=1e-4, check_dtype=False)
+    pd.testing.assert_frame_equal(found.drop(columns="model"), expected, atol=1e-4, check_dtype=False)
 
 
 def test_a_released_model_with_context_gives_the_scores_that_it_gave(tmp_path):
     simulated.nights(tmp_path, subjects=2, windows=20, channels=2, seed=1)
     found = tfpipe.predict(HERE / "model-2-context.tfpipe", tmp_path / "archive")
     expected = pd.read_csv(HERE / "model-2-context.csv")
-    pd.testing.assert_frame_equal(found, expected, rtol=0.01, atol=0, check_dtype=False)
+    pd.testing.assert_frame_equal(found.drop(columns="model"), expected, rtol=0.01, atol=0, check_dtype=False)

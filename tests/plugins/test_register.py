@@ -100,7 +100,7 @@ def plain_classifiers():
             with warnings.catch_warnings(action="ignore"):
                 estimator = kind()
                 kind().fit(np.random.default_rng(0).uniform(size=(30, 3)), np.arange(30) % 2)
-        except (TypeError, ValueError, AttributeError):  # it wraps another one
+        except (TypeError, ValueError, AttributeError, IndexError):  # it wraps another one
             continue
         if name != "RadiusNeighborsClassifier":  # it cannot score a point without neighbours
             yield pytest.param(estimator, id=name)

@@ -1,6 +1,6 @@
 import pytest
 
-from tfpipe.pipeline.ingest import update
+from tfpipe.pipeline.ingest import computing
 from tfpipe.store import layout
 
 
@@ -8,4 +8,4 @@ from tfpipe.store import layout
 def _small_chunks_and_waves(monkeypatch):
     """So that two dozen tiny records fill several chunk rows, of two slabs each, over several commits."""
     monkeypatch.setattr(layout, "CHUNK_BYTES", 2048)
-    monkeypatch.setattr(update, "WAVE_BYTES", 6000)
+    monkeypatch.setattr(computing, "WAVE_BYTES", 6000)

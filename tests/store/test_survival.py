@@ -15,6 +15,7 @@ import pytest
 
 import tfpipe
 from tests import simulated
+from tests.mishaps import failing
 from tests.simulated import assert_holds_the_archive, ingest
 from tfpipe.cli import main
 from tfpipe.io.folder import Folder
@@ -22,7 +23,7 @@ from tfpipe.store.lock import StoreBusy
 from tfpipe.store.writer import open_writer
 
 SLOW_INGEST = """
-import sys, tfpipe, tfpipe.pipeline.ingest.update as ingest, tfpipe.store.layout as layout, distributed
+import sys, tfpipe, tfpipe.pipeline.ingest.computing as ingest, tfpipe.store.layout as layout, distributed
 ingest.WAVE_BYTES, layout.CHUNK_BYTES = 6000, 2048
 tfpipe.ingest(sys.argv[1], out=sys.argv[2], scheduler=sys.argv[3], settle=0)
 """
@@ -170,3 +171,30 @@ def test_a_store_of_a_later_format_is_left_alone(tmp_path, scheduler):
     root.write_text(root.read_text().replace('"format": 1', '"format": 99'))
     with pytest.raises(tfpipe.InputError, match="Upgrade tfpipe"):
         ingest(study, scheduler)
+
+
+def test_verify_lists_the_damage_of_a_store_that_it_cannot_write_to(tmp_path, scheduler, capsys):
+    study, store = simulated.archive(tmp_path), tmp_path / "out/store.zarr"
+    ingest(study, scheduler)
+    flip_a_byte_unseen(store / "stft/cube/c/0/0/0/0")
+    with failing(lambda call, path: ".partial" in path, errno.EROFS), pytest.raises(SystemExit, match="1"):
+        main(["store", "verify", str(store)])
+    assert "damaged: stft/cube/c/0/0/0/0\nThis could not be noted" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["cubes.csv", "cubes.parquet", "cubes.nc"])
+def test_a_failed_export_leaves_the_last_good_one(tmp_path, scheduler, name):
+    study, store, target = (
+        simulated.archive(tmp_path),
+        tmp_path / "out/store.zarr",
+        tmp_path / "exports" / name,
+    )
+    ingest(study, scheduler)
+    for _ in range(2):
+        assert main(["store", "query", str(store), "--out", str(target)]) == 0
+        mode, good = target.stat().st_mode, target.read_bytes()
+        target.chmod(0o640)
+    assert mode & 0o777 == 0o640
+    flip_a_byte_unseen(store / "stft/cube/c/2/0/0/0")
+    assert main(["store", "query", str(store), "--out", str(target)]) == 2
+    assert (list(target.parent.iterdir()), target.read_bytes()) == ([target], good)

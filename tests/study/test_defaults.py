@@ -107,7 +107,7 @@ def test_every_method_works_on_any_layout(samples, channels, rate, kind, modalit
 )
 def test_segments_with_several_heart_beats_get_their_rhythm(modality, seconds, kind, expected):
     tables = default_representations(layout_of(250 * seconds, 1, 250.0, kind), modality)
-    assert list(tables) == ["cwt", "coupling", "signal", *expected]
+    assert list(tables) == ["cwt", "coupling", "signal", *expected, "psd"]
 
 
 def simulate(difference):

@@ -104,7 +104,7 @@ def test_thirty_seconds_at_two_kilohertz_take_little_memory(kind):
     tracemalloc.stop()
     assert peak < 200e6
     if KINDS[kind].quantity != "amplitude":
-        assert cube.sizes["frequency"] <= (256 if kind in ("coupling", "rhythm") else 128)
+        assert cube.sizes["frequency"] <= {"coupling": 256, "rhythm": 256, "psd": 2049}.get(kind, 128)
         assert cube.sizes["time"] <= 256
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from tfpipe.archive.layout import Layout, match, require_length
 from tfpipe.archive.listing import Entry
 from tfpipe.archive.recording import Recording, open_recording
 from tfpipe.archive.settings import ArchiveSettings
+from tfpipe.io.faults import resuming
 from tfpipe.segments import SegmentSettings
 from tfpipe.segments.conditioning import Stretch, array_reader, condition
 from tfpipe.segments.cutting import Batch, cut_beats, cut_record, cut_windows
@@ -21,6 +23,12 @@ def cut(
     entry: Entry, archive: ArchiveSettings, segments: SegmentSettings, layout: Layout, *, adapt: bool = False
 ) -> Iterator[Batch]:
     """The segments of one record, in order. `adapt` resamples a record of any rate to the layout's."""
+    return resuming(partial(_cut, entry, archive, segments, layout, adapt))
+
+
+def _cut(
+    entry: Entry, archive: ArchiveSettings, segments: SegmentSettings, layout: Layout, adapt: bool
+) -> Iterator[Batch]:
     with open_stretches(entry, archive, segments, layout, adapt) as (stretches, beats):
         longest = max(stretches, key=lambda stretch: stretch.samples)
         require_length(longest.samples / layout.sample_rate, layout)

@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 
 from pydantic import TypeAdapter
 
@@ -13,7 +13,11 @@ from tfpipe.archive.marks import read_events
 from tfpipe.archive.recording import Recording, open_recording
 from tfpipe.archive.settings import ArchiveSettings
 from tfpipe.errors import InputError
+from tfpipe.io.faults import with_retries
 from tfpipe.segments import SegmentSettings
+
+READING_VERSION = 1
+"""Raise it when the same file and settings give other samples or facts than before."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +56,10 @@ def _shared(channels: tuple[Channel, ...]) -> tuple[Channel, ...]:
 
 def survey(entry: Entry, archive: ArchiveSettings, segments: SegmentSettings) -> Facts:
     """Look at one record. Raises for a file that cannot be used."""
+    return with_retries(partial(_survey, entry, archive, segments))
+
+
+def _survey(entry: Entry, archive: ArchiveSettings, segments: SegmentSettings) -> Facts:
     if not (segments.rr or segments.beats):
         with open_recording(entry, archive) as recording:
             require_samples(recording)

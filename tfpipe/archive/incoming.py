@@ -10,7 +10,7 @@ from tfpipe.archive import labels
 from tfpipe.archive.listing import Entry, Listing, contents, gather_entries, match_files
 from tfpipe.archive.settings import ArchiveSettings, ColumnSettings
 from tfpipe.errors import InputError
-from tfpipe.io.files import File
+from tfpipe.io.files import File, exists
 from tfpipe.io.locations import is_url
 from tfpipe.io.patterns import Pattern
 from tfpipe.io.text import some
@@ -36,9 +36,10 @@ def find_paths(paths: list[str], archive: ArchiveSettings) -> Listing:
             chosen = [next(filter(None, twins), file.name)]
         else:
             folder = given
-            if not is_url(given) and ".zip" not in given.lower() and not os.path.exists(given):
+            if not is_url(given) and ".zip" not in given.lower() and not exists(given):
                 raise InputError(f"{given} does not exist. Give a recording, or a folder of them.")
             tree = list_tree(given).unwrapped()
+            total.name_unread_folders(tree)
             chosen = _like_the_study(tree, patterns, archive, total.notes)
             if not chosen:
                 raise InputError(f"{given} has no recordings like {some(archive.files)}. {contents(tree)}")

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from tfpipe.archive.codes import matching_codes
 from tfpipe.archive.settings import ArchiveSettings
-from tfpipe.errors import InputError, suggestion
+from tfpipe.errors import InputError, UnknownLabel, suggestion
 from tfpipe.io.files import File
 from tfpipe.io.locations import is_url
 from tfpipe.io.patterns import Pattern
@@ -254,4 +254,4 @@ def unknown_label(name: str, label: str, known: Collection[str]) -> InputError:
     remedy = (
         suggestion(label, sorted(known)[:40]) if known else "Put {label} into `files`, or name a `table`."
     )
-    return InputError(f"The class '{name}' names the label '{label}', which no record has. {remedy}")
+    return UnknownLabel(f"The class '{name}' names the label '{label}', which no record has. {remedy}")

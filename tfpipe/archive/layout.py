@@ -45,15 +45,24 @@ class Layout(BaseModel):
     before: float = 0.0
     detector: int = 1
 
+    def describe(self) -> str:
+        return f"{some(self.channels, 24)} at {self.sample_rate:g} Hz, {self.seconds:.6g} s long"
+
     def as_stored(self) -> dict[str, Any]:
         """What a store's recipe holds of it. The first detector goes without saying."""
         return self.model_dump(mode="json", exclude={"detector"} if self.detector == 1 else None)
 
 
 def choose_layout(
-    facts: Mapping[str, Facts], archive: ArchiveSettings, segments: SegmentSettings
+    facts: Mapping[str, Facts],
+    archive: ArchiveSettings,
+    segments: SegmentSettings,
+    kept: Layout | None = None,
 ) -> tuple[Layout, list[tuple[str, str]]]:
-    """The layout, and (record, reason) for those that do not fit it. Raises InputError if none can."""
+    """The layout, and (record, reason) for those that do not fit it. Raises InputError if none can.
+
+    It has the commonest channels, rate and length; or those of `kept`, which these settings had before.
+    """
     if not facts:
         raise InputError("No recording could be read. Check `files` in [archive].")
     usable, skipped = dict(sorted(facts.items())), {}
@@ -69,11 +78,13 @@ def choose_layout(
                     raise InputError(f"No recording can be used. {name}: {error}") from None
 
     if segments.rr:
-        layout = _finish(("RR",), ("s",), segments.rr_rate, usable, keep, archive, segments)
+        layout = _finish(("RR",), ("s",), segments.rr_rate, usable, keep, archive, segments, kept)
         return layout, sorted(skipped.items())
     keep(_require_rate)
     shapes = Counter(record.channels for record in usable.values())
-    names, units, rate = _choose_channels(shapes, archive, segments)
+    names, units, rate = (
+        (kept.channels, kept.units, kept.sample_rate) if kept else _choose_channels(shapes, archive, segments)
+    )
     fitting: dict[tuple[Channel, ...], object] = {}
     keep(
         lambda record: (
@@ -83,7 +94,7 @@ def choose_layout(
             )
         )
     )
-    return _finish(names, units, rate, usable, keep, archive, segments), sorted(skipped.items())
+    return _finish(names, units, rate, usable, keep, archive, segments, kept), sorted(skipped.items())
 
 
 def _require_rate(record: Facts) -> None:
@@ -99,11 +110,14 @@ def _finish(
     keep: Callable[[Callable[[Facts], object]], None],
     archive: ArchiveSettings,
     segments: SegmentSettings,
+    kept: Layout | None,
 ) -> Layout:
     if segments.kind != "record":
         span = round(segments.span * rate)
     elif segments.length:
         span = round(segments.length * rate)
+    elif kept:
+        span = kept.samples
     else:
         span = common_length([round(record.unbroken * rate) for record in usable.values()])
     layout = Layout(
@@ -119,7 +133,8 @@ def _finish(
         detector=DETECTOR_VERSION if (segments.rr or segments.beats) and archive.beats.may_detect else 1,
     )
     _check_limits(layout, span, segments)
-    _check_event_classes(usable.values(), archive)
+    if not kept:  # or else the classes were there once, and are not misspelt
+        _check_event_classes(usable.values(), archive)
     keep(lambda record: require_length(record.unbroken, layout))
     return layout
 

@@ -43,12 +43,24 @@ class Entry:
 
 @dataclass
 class Listing:
-    """`skipped` holds (record, reason); `left_out` the records whose label no class picks."""
+    """`skipped` holds (record, reason); `left_out` the records whose label no class picks.
+
+    `paths` has every file under the root, also those that the study does not take.
+    """
 
     entries: list[Entry] = field(default_factory=list)
     skipped: list[tuple[str, str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     left_out: list[Entry] = field(default_factory=list)
+    paths: list[str] = field(default_factory=list)
+
+    def name_unread_folders(self, tree: Tree) -> None:
+        self.skipped += [
+            (folder, f"This folder cannot be read: {why}. Check your access, and the mount.")
+            for folder, why in tree.unreadable.items()
+        ]
+        if tree.outputs:
+            self.notes.append(f"These folders hold tfpipe's results, and are not read: {some(tree.outputs)}.")
 
     def keep_as_context(self) -> None:
         """Take in the left-out records of the subjects that are in the study, without their labels."""
@@ -60,8 +72,11 @@ class Listing:
         self.entries = sorted(self.entries + kept, key=lambda entry: entry.name)
 
 
-def find(archive: ArchiveSettings) -> Listing:
-    """The recordings under the root, with their columns. Raises InputError if the study cannot work."""
+def find(archive: ArchiveSettings, every_class: bool = True) -> Listing:
+    """The recordings under the root, with their columns. Raises InputError if the study cannot work.
+
+    With `every_class`, a class that has no recordings is taken for a misspelling.
+    """
     whole = list_tree(archive.root)
     patterns = [Pattern(text) for text in archive.files]
     tree = whole.unwrapped()
@@ -74,8 +89,8 @@ def find(archive: ArchiveSettings) -> Listing:
         raise _nothing_matches(whole.unwrapped(), archive)
     _check_templates(archive, patterns)
     listing, paths = gather_entries(tree, matches, archive)
-    if tree.unreadable:
-        listing.notes.append(f"These folders cannot be read, so check your access: {some(tree.unreadable)}.")
+    listing.paths = tree.paths
+    listing.name_unread_folders(tree)
     columns = {entry.name: entry.columns for entry in listing.entries}
     if tables and columns:
         join = labels.Join(columns, paths, archive)
@@ -90,7 +105,9 @@ def find(archive: ArchiveSettings) -> Listing:
     if archive.same_subject and columns and not labels.any_column(columns, "subject"):
         raise InputError("`same_subject` needs subjects. Put {subject} into `files`, or name a `table`.")
     labels.merge_listed_subjects(columns, archive.same_subject)
-    _apply_classes(listing, {row["label"] for row in columns.values() if "label" in row}, archive)
+    _apply_classes(
+        listing, {row["label"] for row in columns.values() if "label" in row}, archive, every_class
+    )
     _note_missing_events(listing, archive)
     listing.skipped.sort()
     return listing
@@ -127,7 +144,8 @@ def contents(tree: Tree) -> str:
     for path in tree.paths:
         kinds.setdefault(posixpath.splitext(path)[1].lower(), []).append(path)
     common = sorted(kinds.values(), key=len, reverse=True)[:4]
-    return f"It holds {', '.join(f'{len(same)} like {same[0]}' for same in common) or 'no files'}."
+    unread = f" These folders cannot be read: {some(tree.unreadable)}." if tree.unreadable else ""
+    return f"It holds {', '.join(f'{len(same)} like {same[0]}' for same in common) or 'no files'}.{unread}"
 
 
 def _nothing_matches(tree: Tree, archive: ArchiveSettings) -> InputError:
@@ -207,11 +225,11 @@ def _only(tree: Tree, paths: list[str] | None) -> File | None:
     return tree.file(paths[0]) if paths else None
 
 
-def _apply_classes(listing: Listing, known: set[str], archive: ArchiveSettings) -> None:
+def _apply_classes(listing: Listing, known: set[str], archive: ArchiveSettings, every_class: bool) -> None:
     picked = labels.classes_of(known, archive.classes)
     if not archive.classes or (archive.events and not picked):
         return
-    for name, patterns in archive.classes.items():
+    for name, patterns in archive.classes.items() if every_class else ():
         for pattern in patterns:
             if not archive.events and not matching(pattern, known):
                 raise labels.unknown_label(name, pattern, known)

@@ -118,6 +118,7 @@ def fit_classifier(
     labels: Array,
     memo: Memo | None = None,
     stands_for: Array | None = None,
+    subjects: Array | None = None,
 ) -> Fitted:
     """Fit to features (n, d) and class numbers (n,). Share `memo` between calls on the same features.
 
@@ -133,7 +134,7 @@ def fit_classifier(
             labels[rows],
             more,
         )
-        memo = memo(("of the drawn", most), Memo)
+        memo, subjects = memo(("of the drawn", most), Memo), None if subjects is None else subjects[rows]
     present, labels = np.unique(labels, return_inverse=True)
     if len(present) < 2:
         raise InputError("a training set holds one class only. Add subjects to the other classes.")
@@ -149,7 +150,8 @@ def fit_classifier(
     with warnings.catch_warnings():
         # The limit on iterations is part of the method. Naming the warning's class would import scikit-learn.
         warnings.filterwarnings("ignore", "lbfgs failed to converge")
-        return fitted | entry.fit(Problem(features, labels, len(present), weights, settings.options, memo))
+        problem = Problem(features, labels, len(present), weights, settings.options, memo, subjects)
+        return fitted | entry.fit(problem)
 
 
 def score(classifier: str, fitted: Fitted, features: Array, classes: int, memo: Memo | None = None) -> Array:

@@ -10,6 +10,9 @@ from tfpipe.classify.problem import Fitted, Memo, Problem
 from tfpipe.core.arrays import Array
 from tfpipe.core.settings import Settings
 
+PENALTIES = np.logspace(-2, 5, 15)
+PENALTY_FOLDS = 5
+
 
 class LogisticOptions(Settings):
     c: float = Field(default=1.0, gt=0)
@@ -59,14 +62,44 @@ def fit_lda(problem: Problem[Any]) -> Fitted:
 
 
 def fit_ridge(problem: Problem[RidgeOptions]) -> Fitted:
-    alpha = problem.options.alpha
+    alpha, subjects = problem.options.alpha, problem.subjects
+    if alpha is None and subjects is not None and 1 < len(np.unique(subjects)) < len(subjects):
+        alpha = penalty_for_new_subjects(problem, subjects)
     if alpha is not None and len(problem.labels) > problem.features.shape[1]:
         return _ridge_from_sums(problem, alpha)
     from sklearn.linear_model import RidgeClassifier, RidgeClassifierCV
 
-    model = RidgeClassifierCV(np.logspace(-2, 5, 15)) if alpha is None else RidgeClassifier(alpha)
+    model = RidgeClassifierCV(PENALTIES) if alpha is None else RidgeClassifier(alpha)
     model.fit(problem.features.astype(float), problem.labels, problem.weights)
     return linear_weights(4 * model.coef_, 4 * model.intercept_)  # a fitted 1 or -1 then scores about 98%
+
+
+def penalty_for_new_subjects(problem: Problem[RidgeOptions], subjects: Array) -> float:
+    """The penalty with the least squared error on subjects who are left out, a fold of them at a time.
+
+    Leaving out single segments would reward recognising the person, and so too small a penalty.
+    """
+    fold = np.unique(subjects, return_inverse=True)[1] % PENALTY_FOLDS
+    targets, errors = 2 * np.eye(problem.classes)[problem.labels] - 1, np.zeros(len(PENALTIES))
+    for held_out in (fold == number for number in range(fold.max() + 1)):
+        weights = problem.weights[~held_out]
+        roots, shares = np.sqrt(weights[:, None]), weights / weights.sum()
+        known, offset = problem.features[~held_out].astype(float), shares @ targets[~held_out]
+        centre, wanted = shares @ known, (targets[~held_out] - offset) * roots
+        known -= centre
+        known *= roots
+        unseen = problem.features[held_out] - centre
+        if len(known) < known.shape[1]:
+            sizes, directions = np.linalg.eigh(known @ known.T)
+            unseen = unseen @ known.T
+        else:
+            sizes, directions = np.linalg.eigh(known.T @ known)
+            wanted = known.T @ wanted
+        unseen, wanted = unseen @ directions, directions.T @ wanted
+        for place, penalty in enumerate(PENALTIES):
+            predicted = offset + unseen @ (wanted / (sizes.clip(0) + penalty)[:, None])
+            errors[place] += problem.weights[held_out] @ np.square(predicted - targets[held_out]).sum(axis=1)
+    return float(PENALTIES[errors.argmin()])
 
 
 def _ridge_from_sums(problem: Problem[RidgeOptions], alpha: float) -> Fitted:

@@ -36,3 +36,5 @@ class Problem(Generic[OptionsType]):
     weights: Array
     options: OptionsType
     memo: Memo
+    subjects: Array | None = None
+    """(n,) numbers. A classifier that validates on part of its training set leaves out whole subjects."""

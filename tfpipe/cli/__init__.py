@@ -8,16 +8,19 @@ from importlib import import_module
 
 from tfpipe.cli.parser import build_parser
 from tfpipe.cluster.client import WorkersLost
-from tfpipe.errors import InputError
+from tfpipe.errors import InputError, TooManySkipped
+from tfpipe.io.faults import passing_fault
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exit 0: done. Exit 2: the study or the input cannot be used. Exit 1: anything else."""
+    """Exits 0 when done, 2 if the study or the input cannot be used, 130 after Ctrl-C, and 1 otherwise."""
     given = build_parser().parse_args(arguments)
     module, _, function = given.handler.partition(":")
     try:
         getattr(import_module(f"tfpipe.cli.{module}"), function)(given)
     except InputError as error:
+        if isinstance(error, TooManySkipped):
+            import_module("tfpipe.cli.terminal").print_summary(error.summary)
         return _fail(str(error), 2)
     except WorkersLost as error:
         return _fail(str(error), 1)
@@ -28,9 +31,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return _fail(f"{error}. What was committed is safe: free some space, and run again.", 1)
         if error.errno in (errno.EACCES, errno.EROFS) or isinstance(error, PermissionError):
             return _fail(f"{error}. Check the permissions, or give another path.", 2)
+        if passing_fault(error):
+            return _fail(
+                f"{error}, again and again. Nothing is lost: check the disk or the mount, and run again.", 1
+            )
         raise
     except KeyboardInterrupt:
-        return _fail("interrupted. Run it again to go on from the last commit.", 1)
+        exec("")  # or else, if it came while an import was running `exec`, Python would end by the signal
+        return _fail("interrupted. Run it again to go on from the last commit.", 130)
     return 0
 
 

@@ -25,6 +25,20 @@ def _cluster_flags(command: ArgumentParser) -> None:
     )
     command.add_argument("--memory-limit", metavar="SIZE", help="per local worker, such as 2GB")
     command.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler's workers")
+    command.add_argument("--dashboard", action="store_true", help="serve Dask's dashboard on 127.0.0.1")
+
+
+def share(text: str) -> float:
+    return float(text.rstrip("% ")) / (100 if "%" in text else 1)
+
+
+def _skipped_flag(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--max-skipped",
+        type=share,
+        metavar="SHARE",
+        help="fail if more of the records are skipped, as in 0.05",
+    )
 
 
 def _prefect_flag(command: ArgumentParser) -> None:
@@ -42,6 +56,7 @@ def _study_flags(command: ArgumentParser) -> None:
         metavar="SECONDS",
         help="watch files newer than this, and skip those still growing",
     )
+    _skipped_flag(command)
     _cluster_flags(command)
 
 
@@ -77,6 +92,14 @@ def build_parser() -> ArgumentParser:
     for name, purpose in STUDY_COMMANDS.items():
         command = _add(commands, name, "studies:run", purpose)
         _study_flags(command)
+        command.add_argument(
+            "--dry-run", action="store_true", help="say what would be computed and removed; change nothing"
+        )
+        command.add_argument(
+            "--accept-changes",
+            action="store_true",
+            help="replace the model, even if records have gone or the new one is clearly worse",
+        )
         _prefect_flag(command)
 
     predict = _add(commands, "predict", "studies:predict", "score new recordings with a saved model")
@@ -91,6 +114,7 @@ def build_parser() -> ArgumentParser:
         metavar="TABLE",
         help="with the columns record and subject, if the files' names do not tell",
     )
+    _skipped_flag(predict)
     _cluster_flags(predict)
     _prefect_flag(predict)
     _serve_flags(_add(commands, "serve", "studies:serve", "run a command on a schedule, until stopped"))
@@ -128,4 +152,5 @@ def _store_commands(store: ArgumentParser) -> None:
     query.add_argument("--time", metavar="LOW:HIGH", help="in seconds within a segment")
     query.add_argument("--start", metavar="LOW:HIGH", help="of the segment, in seconds within its record")
     query.add_argument("--band", action="append", metavar="NAME=LOW:HIGH", help="give a table of band power")
-    query.add_argument("--out", metavar="FILE", help=".csv, .parquet or .nc")
+    query.add_argument("--quality", action="store_true", help="give a table of each channel's quality")
+    query.add_argument("--out", metavar="FILE", help="a path or URL: .csv, .parquet or .nc")

@@ -1,14 +1,17 @@
 """tfpipe store info, query, verify and compact."""
 
 import json
+import sys
+import warnings
 from argparse import Namespace
 from typing import Any
 
 from tfpipe.cli.terminal import print_table
-from tfpipe.errors import InputError
+from tfpipe.errors import InputError, StoreError, reason
 from tfpipe.io.folder import Folder
 from tfpipe.io.locations import absolute
 from tfpipe.store import upkeep
+from tfpipe.store.writer import report_damage
 
 
 def info(given: Namespace) -> None:
@@ -22,7 +25,7 @@ def info(given: Namespace) -> None:
         print(f"\n{name} ({group['kind']}), {group['bytes'] / 1e6:,.1f} MB")
         rows = {
             "records": group["records"],
-            "segments": f"{group['segments']} ({group['dead_segments']} dead)",
+            "segments": "{segments} ({absent_segments} absent, {dead_segments} dead)".format(**group),
             "channels": ", ".join(group["channels"]),
             "frequency": axis.format(**group["frequency"]) + " Hz",
             "time": axis.format(**group["time"]) + " s",
@@ -34,9 +37,14 @@ def info(given: Namespace) -> None:
 
 
 def verify(given: Namespace) -> None:
-    damaged = upkeep.verify(Folder(absolute(given.store)))
+    store = Folder(absolute(given.store))
+    damaged = upkeep.verify(store)
     for key in damaged:
         print(f"Missing or damaged: {key}")
+    try:
+        report_damage(store, damaged)
+    except (OSError, StoreError) as error:
+        print(f"This could not be noted in the store ({reason(error)}). Verify it again with write access.")
     print("Run the study again to mend the store." if damaged else "The store is sound.")
     if damaged:
         raise SystemExit(1)
@@ -80,14 +88,16 @@ def _conditions(given: Namespace) -> dict[str, Any]:
 
 
 def query(given: Namespace) -> None:
-    from tfpipe.store.query import export, open_store
+    from tfpipe.store.export import export
+    from tfpipe.store.query import open_store
 
     store, where = open_store(given.store), _conditions(given)
-    if not given.representation and len(store.representations) != 1:
+    usual = "psd" if (given.band or given.quality) and "psd" in store.representations else None
+    if not (given.representation or usual) and len(store.representations) != 1:
         raise InputError(
             f"name a representation after the store: {', '.join(store.representations) or 'it has none'}."
         )
-    name = given.representation or store.representations[0]
+    name = given.representation or usual or store.representations[0]
     result: Any = store.select(name, **where)
     if not result.size:
         raise InputError("nothing matches. `tfpipe store info` lists the labels, the columns and the axes.")
@@ -99,9 +109,17 @@ def query(given: Namespace) -> None:
         if not all(isinstance(ends, slice) for ends in ranges.values()):
             raise InputError("--band needs two frequencies. Write it as in alpha=8:13.")
         bands = {band: (ends.start or 0.0, ends.stop or float("inf")) for band, ends in ranges.items()}
-        result = store.band_power(name, bands, **where)
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", UserWarning)
+            result = store.band_power(name, bands, **where)
+        for warning in raised:
+            print(f"Warning: {warning.message}", file=sys.stderr)
+    elif given.quality:
+        channels = result["channel"].to_numpy()
+        result = store.quality(name, **{key: where[key] for key in where.keys() - set(result.dims)})
+        result = result[result["channel"].isin(channels)]
     if given.out:
         export(result, given.out)
         print(f"Wrote {given.out}")
     else:
-        print(result.to_csv(index=False).rstrip() if given.band else result)
+        print(result.to_csv(index=False).rstrip() if given.band or given.quality else result)

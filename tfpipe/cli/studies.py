@@ -3,7 +3,7 @@
 from argparse import Namespace
 from dataclasses import fields, replace
 
-from tfpipe.cli.terminal import print_summary, progress_bars
+from tfpipe.cli.terminal import print_summary, showing_progress
 from tfpipe.pipeline.options import SCHEDULED_SETTLE, Options
 from tfpipe_flows import server_is_configured
 
@@ -14,8 +14,8 @@ def options_of(given: Namespace) -> Options:
 
 
 def run(given: Namespace) -> None:
-    with progress_bars() as progress:
-        if given.prefect or server_is_configured():
+    with showing_progress() as progress:
+        if (given.prefect or server_is_configured()) and not options_of(given).dry_run:
             from tfpipe_flows.foreground import run_flow
 
             summary = run_flow(given.command, given.study, options_of(given), progress)
@@ -45,7 +45,7 @@ def init(given: Namespace) -> None:
 
 def predict(given: Namespace) -> None:
     options = options_of(given)
-    with progress_bars() as progress:
+    with showing_progress() as progress:
         if given.prefect or server_is_configured():
             from tfpipe_flows.foreground import run_flow
 

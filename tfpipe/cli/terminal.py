@@ -1,5 +1,7 @@
-"""Progress bars, and the lines that close a command."""
+"""Progress, and the lines that close a command."""
 
+import logging
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -8,13 +10,27 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TimeElapsedColumn
 from rich.table import Table
 
+from tfpipe.pipeline.log import logging_to, stamped
 from tfpipe.report.wording import counts_of, whereabouts
 
 MOST_SKIPPED = 10
 
 
+class _Lines(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(stamped(record.getMessage()), file=sys.stderr, flush=True)
+
+
 @contextmanager
-def progress_bars() -> Iterator[Callable[[str, float, float], None]]:
+def showing_progress() -> Iterator[Callable[[str, float, float], None] | None]:
+    """Bars in a terminal. Anywhere else, a line with the time for each step and every ten seconds."""
+    watched = sys.stderr.isatty()
+    with logging_to(_Lines(logging.WARNING if watched else logging.INFO)), _bars() as show:
+        yield show if watched else None
+
+
+@contextmanager
+def _bars() -> Iterator[Callable[[str, float, float], None]]:
     bars = Progress(
         "{task.description:18}",
         BarColumn(),

@@ -1,6 +1,5 @@
 """The Dask cluster of a run: started when first needed, and fed a bounded number of tasks."""
 
-import logging
 import os
 import pickle
 import threading
@@ -13,8 +12,9 @@ from functools import cached_property, partial
 from itertools import chain, count, islice
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from tfpipe.cluster.worker import ENVIRONMENT, LOCAL, inspection, quiet_worker
-from tfpipe.errors import InputError, reason
+from tfpipe.cluster.local import holding_interrupts, local_cluster, show_dashboard
+from tfpipe.cluster.worker import inspection
+from tfpipe.errors import ClusterError, InputError, reason
 
 if TYPE_CHECKING:
     from tfpipe.core.registry import Extension
@@ -33,11 +33,15 @@ RECOUNT_SECONDS = 5
 KILLER = "Reading it killed the worker, again and again. Check the file, or raise --memory-limit."
 
 
-class SchedulerAway(InputError):
+class SchedulerAway(InputError, ClusterError):
     """The cluster cannot be reached. Trying again later may work."""
 
 
-class WorkersLost(RuntimeError):
+class UnfitWorker(InputError, ClusterError):
+    """A worker lacks the code or the data."""
+
+
+class WorkersLost(RuntimeError, ClusterError):
     """Workers died under one task too often. Trying again later may work."""
 
 
@@ -74,7 +78,7 @@ def _invoke_if_fit(inspect: bytes, packed: bytes, *results: Any) -> Any:
 
 def _refuse(faults: Iterable[str]) -> None:
     if named := "; ".join(filter(None, faults)):
-        raise InputError(
+        raise UnfitWorker(
             f"{named}. Every worker needs this version of tfpipe, the study's plugins, and "
             "the data at the same paths."
         )
@@ -108,6 +112,7 @@ class Cluster:
     workers: int | None = None
     memory_limit: str | None = None
     scheduler: str | None = None
+    dashboard: bool = False
     progress: Callable[[str, float, float], None] = _silent
     must_see: dict[str, str] = field(default_factory=dict)
     """What every worker has to find, by what it is: a path or a URL."""
@@ -165,34 +170,20 @@ class Cluster:
     @cached_property
     def client(self) -> Any:
         import dask
-        from distributed import Client, LocalCluster, Nanny
+        from distributed import Client
 
         self._closing.enter_context(
             dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"})
         )
         if self.scheduler:
             client = self._closing.enter_context(_connect(self.scheduler))
+            if self.dashboard:
+                show_dashboard(client.dashboard_link)
             self._check_workers(client)
             return client
-        self._closing.enter_context(dask.config.set(LOCAL))
-        self._closing.callback(_restore_environment, dict(os.environ))
-        logger = logging.getLogger("distributed")  # `silence_logs` misses a handler such as Prefect's
-        self._closing.callback(logger.setLevel, logger.level)
-        logger.setLevel(logging.CRITICAL)
-        local = LocalCluster(
-            n_workers=self.threads,
-            threads_per_worker=1,
-            processes=True,
-            worker_class=partial(Nanny, worker_class=quiet_worker),
-            memory_limit=self.memory,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.CRITICAL,
-        )
-        self._closing.enter_context(local)
-        return self._closing.enter_context(Client(local, set_as_default=False))
+        with holding_interrupts():
+            local = self._closing.enter_context(local_cluster(self.threads, self.memory, self.dashboard))
+            return self._closing.enter_context(Client(local, set_as_default=False))
 
     @cached_property
     def _inspect(self) -> Callable[[Any], str]:
@@ -245,7 +236,8 @@ class Cluster:
         ended = threading.Event()
         self._closing.callback(ended.set)
         threading.Thread(target=self._watch, args=(client, patience, ended), daemon=True).start()
-        _refuse(client.run(self._inspect).values())
+        # One that is just dying gives no answer. Its successor is checked before its first task.
+        _refuse(client.run(self._inspect, on_error="ignore").values())
 
     def _watch(self, client: Any, patience: float, ended: threading.Event) -> None:
         """Dask would wait for ever once every worker is gone. Closing the client ends whatever waits."""
@@ -354,12 +346,3 @@ def tapering(items: Sequence[Item], sizes: Sequence[int], most: int, threads: in
         held += size
     if batch:
         yield batch
-
-
-def _restore_environment(before: dict[str, str]) -> None:
-    """Dask sets the workers' variables in this process, to pass them on."""
-    for key in (*ENVIRONMENT, "PYTHONHASHSEED"):
-        if key in before:
-            os.environ[key] = before[key]
-        else:
-            os.environ.pop(key, None)

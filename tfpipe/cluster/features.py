@@ -1,23 +1,26 @@
 """Stored features in their context, as a worker reads them: some segments at a time, never all at once."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
 import numpy as np
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import ArrayCubes, Folding, Training
-from tfpipe.core.sampling import draw
+from tfpipe.core.sampling import draw, evenly
 from tfpipe.decide.timeline import Timeline
 from tfpipe.features.context import Context, RecordFeatures, Usual
+from tfpipe.features.reference import Reference, reference_of, without_channels
 from tfpipe.io.folder import Folder
+from tfpipe.segments.channel_quality import ChannelNorms
 from tfpipe.store.layout import Group, chunk_runs, read_chunk, read_rows
 from tfpipe.study.inputs import MethodInput
 
 CACHE_BYTES = 2**25
 """Of chunks that are kept, since a record is read for its baseline and then again."""
 STREAMED_BYTES = 2**24
+REFERENCE_SEGMENTS, REFERENCE_VALUES = 256, 2**23
 
 
 @dataclass(frozen=True)
@@ -34,10 +37,31 @@ class StoredFeatures:
     """Whether a subject's records share a baseline."""
     most: int
     """The segments in a training sample."""
+    quality: Array | None = None
+    """(segment, channel), if any channel has to be replaced."""
+    replaced: tuple[Array, Array] | None = None
+    """Which those are (segment, channel), and the typical features of one training set."""
 
     @property
     def fit_whole(self) -> bool:
-        return len(self.timeline.start) <= self.most
+        """Whether all training sets can share one table of all segments."""
+        return len(self.timeline.start) <= self.most and self.quality is None
+
+    def reference(self, training: Array, most: int = REFERENCE_SEGMENTS) -> Reference:
+        """From a few of the segments `training` (bool), whose channels are all good if there are such."""
+        rows = np.flatnonzero(training)
+        if self.quality is not None:
+            good = ~ChannelNorms.of(self.quality[rows]).replaceable(self.quality[rows]).any(axis=1)
+            rows = rows[good] if good.any() else rows
+        rows = rows[evenly(len(rows), min(most, max(16, REFERENCE_VALUES // self.context.width)))]
+        return reference_of(_FeatureReader(self).read(0, rows), self.context.matrices)
+
+    def for_training(self, training: Array) -> "StoredFeatures":
+        """With the bad channels replaced, from what the segments `training` (bool) alone are like."""
+        if self.quality is None:
+            return self
+        bad = ChannelNorms.of(self.quality[training]).replaceable(self.quality)
+        return replace(self, replaced=(bad, self.reference(training, REFERENCE_SEGMENTS // 4)["typical"]))
 
     def load(self) -> ArrayCubes:
         return ArrayCubes(_FeatureReader(self).cubes(np.arange(len(self.timeline.start))))
@@ -45,8 +69,7 @@ class StoredFeatures:
     def sample(self, folding: Folding, training: Training) -> tuple[ArrayCubes, Folding, Array]:
         """A draw from one training set: its cubes, their folds and labels, and what each stands for."""
         drawn, stands_for = draw(np.where(folding.rows(training), folding.labels, -1), self.most)
-        own = Folding(folding.fold[drawn], folding.labels[drawn], folding.classes)
-        return ArrayCubes(_FeatureReader(self).cubes(drawn)), own, stands_for
+        return ArrayCubes(_FeatureReader(self).cubes(drawn)), folding.take(drawn), stands_for
 
     def stream(self, wanted: Array) -> Iterator[Array]:
         """The cubes of the rising segments `wanted`, some megabytes at a time."""
@@ -74,18 +97,21 @@ class _FeatureReader:
             else:
                 self.columns.append((name, source.width, partial(_from_cubes, stored.store, group, source)))
 
-    def _read(self, first: int, places: Array) -> Array:
+    def read(self, first: int, places: Array) -> Array:
         values, column = np.empty((len(places), self.stored.context.width), np.float32), 0
         for name, width, read in self.columns:
             rows = self.stored.rows[name][first + places]
             for run in chunk_runs(rows, self.stored.groups[name].chunks[0]):
                 values[run, column : column + width] = read(rows[run])
             column += width
+        if self.stored.replaced:
+            bad, typical = self.stored.replaced
+            return without_channels(values, bad[first + places], typical, self.stored.context)
         return values
 
     def _record(self, number: int) -> RecordFeatures:
         first, end = self.ends[number : number + 2]
-        return RecordFeatures(self.stored.timeline.start[first:end], partial(self._read, first))
+        return RecordFeatures(self.stored.timeline.start[first:end], partial(self.read, first))
 
     def _baseline(self, number: int) -> Usual | None:
         owner = self.owners[number]
@@ -103,7 +129,7 @@ class _FeatureReader:
             else np.split(wanted, np.flatnonzero(np.diff(timeline.record[wanted])) + 1)
         ):
             if context.keys.is_alone:
-                blocks = context.blocks(RecordFeatures(timeline.start, partial(self._read, 0)), None, own)
+                blocks = context.blocks(RecordFeatures(timeline.start, partial(self.read, 0)), None, own)
             else:
                 number = timeline.record[own[0]]
                 blocks = context.blocks(self._record(number), self._baseline(number), own - self.ends[number])

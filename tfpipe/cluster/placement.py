@@ -51,6 +51,8 @@ class Views:
     timeline: Timeline | None = None
     segments: SegmentSettings = field(default_factory=SegmentSettings)
     evaluation: Evaluation = field(default_factory=Evaluation)
+    quality: Array | None = None
+    """(segment, channel), if any channel has to be replaced."""
 
     def stored(self, name: str, inputs: Inputs, weights: Array | None = None) -> StoredCubes:
         group = self.groups[name]
@@ -62,7 +64,9 @@ class Views:
         sources = method_inputs(inputs, {name: group.axes for name, group in groups.items()}, weights)
         context, rows = context_of(sources, self.segments), {name: self.rows[name] for name in groups}
         by_subject, most = self.evaluation.baseline == "subject", self.evaluation.sample_size(context.size)
-        return StoredFeatures(self.store, groups, rows, sources, context, self.timeline, by_subject, most)
+        return StoredFeatures(
+            self.store, groups, rows, sources, context, self.timeline, by_subject, most, self.quality
+        )
 
     def spread(self, name: str, scale: Scale) -> SpreadCubes:
         inputs = Inputs(representation=name, scale=scale)

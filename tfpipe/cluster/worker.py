@@ -10,7 +10,7 @@ from typing import Any
 
 import tfpipe
 from tfpipe.errors import reason
-from tfpipe.io.folder import Folder
+from tfpipe.io.files import exists
 
 # With Dask's 64 kB, malloc hands every block back to the system, and page faults take a third of the time.
 TRIM_BYTES, MMAP_BYTES = 2**27, 2**25
@@ -76,7 +76,7 @@ def admit(worker: Any, run: str, places: Mapping[str, str], extensions: Mapping[
             return f"cannot load the {what} ({reason(error)})"
     for what, place in places.items():
         try:
-            if not Folder(place).fs.exists(place):
+            if not exists(place):
                 return f"cannot see {what}, {place}"
         except Exception as error:  # each driver has errors of its own
             return f"cannot see {what}, {place} ({reason(error)})"

@@ -4,28 +4,51 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 
 from tfpipe.commands.study_file import load_study
-from tfpipe.pipeline.ingest.update import ingest
-from tfpipe.pipeline.job import Job, Progress, RunStep, directly, start_job
+from tfpipe.pipeline.ingest.update import Purpose, ingest, rehearse
+from tfpipe.pipeline.job import Job, start_job
+from tfpipe.pipeline.log import Progress, RunStep, directly
 from tfpipe.pipeline.options import Options, Place
-from tfpipe.pipeline.summary import Summary, ingestion_summary, write_summary
+from tfpipe.pipeline.summary import Summary, dry_run_summary, ingestion_summary, write_summary
 from tfpipe.store.layout import DamagedChunk
 from tfpipe.store.upkeep import verify
+from tfpipe.store.writer import report_damage
 
-__all__ = ["COMMANDS", "Summary", "execute", "load_study", "open_job"]
+__all__ = ["COMMANDS", "Summary", "execute", "load_study", "open_job", "prepared"]
+
+
+def _purpose(job: Job) -> Purpose:
+    if job.command == "run":
+        return "comparison"
+    return "cubes" if job.study.representations and not job.study.methods else "features"
+
+
+def prepared(job: Job) -> Job:
+    """The job as its command ingests it. Raises InputError for what the listing already shows cannot work."""
+    if job.command == "stages":
+        from tfpipe.analysis.protocol.steps import windowed
+
+        job = windowed(job)
+    elif job.command == "stationarity":
+        from tfpipe.analysis.stationarity.decomposition import with_signals
+
+        job = with_signals(job)
+    elif job.command == "run":
+        from tfpipe.pipeline.compare.methods import check_labels
+
+        check_labels(job)
+    return job
 
 
 def _ingest(job: Job, run_step: RunStep) -> Summary:
-    purpose = "cubes" if job.study.representations and not job.study.methods else "features"
-    return write_summary(job, ingestion_summary(job, run_step(ingest, job, purpose)))
+    return write_summary(job, ingestion_summary(job, run_step(ingest, job, _purpose(job))))
 
 
 def _run(job: Job, run_step: RunStep) -> Summary:
     from tfpipe.pipeline.compare.final import fit_model
-    from tfpipe.pipeline.compare.methods import check_labels, compare_methods
+    from tfpipe.pipeline.compare.methods import compare_methods
     from tfpipe.pipeline.compare.results import picture_data, write_results
 
-    check_labels(job)
-    ingested = run_step(ingest, job, "comparison")
+    ingested = run_step(ingest, job, _purpose(job))
     compared = run_step(compare_methods, job, ingested)
     model = run_step(fit_model, job, ingested, compared)
     overviews = run_step(picture_data, job, compared)
@@ -35,9 +58,8 @@ def _run(job: Job, run_step: RunStep) -> Summary:
 
 def _stages(job: Job, run_step: RunStep) -> Summary:
     from tfpipe.analysis.protocol.outputs import write_stages
-    from tfpipe.analysis.protocol.steps import compare_groups, measure_stages, windowed
+    from tfpipe.analysis.protocol.steps import compare_groups, measure_stages
 
-    job = windowed(job)
     ingested = run_step(ingest, job)
     measured = run_step(measure_stages, job, ingested)
     compared = run_step(compare_groups, job, measured)
@@ -46,11 +68,10 @@ def _stages(job: Job, run_step: RunStep) -> Summary:
 
 
 def _stationarity(job: Job, run_step: RunStep) -> Summary:
-    from tfpipe.analysis.stationarity.decomposition import export_parts, map_variability, with_signals
+    from tfpipe.analysis.stationarity.decomposition import export_parts, map_variability
     from tfpipe.analysis.stationarity.measurements import index_parts, measure_distances
     from tfpipe.analysis.stationarity.outputs import write_stationarity
 
-    job = with_signals(job)
     ingested = run_step(ingest, job)
     decomposition = run_step(map_variability, job, ingested)
     run_step(export_parts, job, decomposition)
@@ -68,8 +89,20 @@ COMMANDS: dict[str, Callable[[Job, RunStep], Summary]] = {
 }
 
 
-def open_job(study: Place, options: Options, progress: Progress | None = None) -> AbstractContextManager[Job]:
-    return start_job(load_study(study, options.root), study, options, progress)
+def open_job(
+    command: str, study: Place, options: Options, progress: Progress | None = None
+) -> AbstractContextManager[Job]:
+    return start_job(command, load_study(study, options.root), study, options, progress)
+
+
+def _carry_out(job: Job, run_step: RunStep) -> Summary:
+    job = prepared(job)
+    if job.options.dry_run:
+        summary = dry_run_summary(job, *rehearse(job, _purpose(job)))
+    else:
+        summary = COMMANDS[job.command](job, job.log.steps(run_step))
+    job.options.require_few_skipped(summary)
+    return summary
 
 
 def execute(
@@ -80,8 +113,8 @@ def execute(
     run_step: RunStep = directly,
 ) -> Summary:
     """Run a command on a study file, and return its summary."""
-    with suppress(DamagedChunk), open_job(study, options, progress) as job:
-        return COMMANDS[command](job, run_step)
-    verify(job.store)  # notes all the damage, which ingestion then mends
-    with open_job(study, options, progress) as job:
-        return COMMANDS[command](job, run_step)
+    with suppress(DamagedChunk), open_job(command, study, options, progress) as job:
+        return _carry_out(job, run_step)
+    report_damage(job.store, verify(job.store))  # which ingestion then mends
+    with open_job(command, study, options, progress) as job:
+        return _carry_out(job, run_step)

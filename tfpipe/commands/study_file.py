@@ -6,7 +6,7 @@ import tomllib
 from tfpipe.analysis.protocol.options import StageSettings
 from tfpipe.analysis.stationarity.options import StationaritySettings
 from tfpipe.errors import InputError
-from tfpipe.io.folder import Folder
+from tfpipe.io.folder import folder_and_name
 from tfpipe.io.locations import absolute
 from tfpipe.io.text import decode
 from tfpipe.study import Study
@@ -21,11 +21,9 @@ class StudyFile(Study):
 
 def load_study(path: str | os.PathLike[str], root: str | os.PathLike[str] | None = None) -> StudyFile:
     """Read and validate a study file. `root` stands in for the file's own."""
-    folder, _, name = absolute(path).replace(os.sep, "/").rpartition("/")
+    folder, name = folder_and_name(path)
     try:
-        tables = tomllib.loads(
-            decode(Folder(folder).read(name), name).replace("\r\n", "\n").replace("\r", "\n")
-        )
+        tables = tomllib.loads(decode(folder.read(name), name).replace("\r\n", "\n").replace("\r", "\n"))
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
         raise InputError(
             f"{path} is not a study file. `tfpipe init FOLDER > study.toml` writes one."
@@ -40,6 +38,6 @@ def load_study(path: str | os.PathLike[str], root: str | os.PathLike[str] | None
             tables[key] = [table]
     study = StudyFile.parse(tables)
     study.grid()
-    place = absolute(root) if root is not None else absolute(study.archive.root, folder)
-    archive = study.archive.model_copy(update={"root": place, "study_folder": folder})
+    place = absolute(root) if root is not None else absolute(study.archive.root, folder.url)
+    archive = study.archive.model_copy(update={"root": place, "study_folder": folder.url})
     return study.model_copy(update={"archive": archive})

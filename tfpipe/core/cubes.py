@@ -185,11 +185,17 @@ class Folding:
     fold: Array
     labels: Array
     classes: int
+    subjects: Array | None = None
+    """The number of each segment's subject, or record, where that is known."""
 
     @classmethod
-    def whole(cls, labels: Array, classes: int) -> "Folding":
+    def whole(cls, labels: Array, classes: int, subjects: Array | None = None) -> "Folding":
         """All segments in one fold, which is the training set (0,)."""
-        return cls(np.zeros(len(labels), int), labels, classes)
+        return cls(np.zeros(len(labels), int), labels, classes, subjects)
+
+    def take(self, rows: Array) -> "Folding":
+        subjects = None if self.subjects is None else self.subjects[rows]
+        return Folding(self.fold[rows], self.labels[rows], self.classes, subjects)
 
     def rows(self, training: Training) -> Array:
         """Which segments (bool) the training set holds."""

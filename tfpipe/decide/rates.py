@@ -45,6 +45,18 @@ def roc_auc(truth: Array, scores: Array) -> float:
     return float(np.mean(areas)) if areas else np.nan
 
 
+def area_influence(truth: Array, scores: Array) -> Array:
+    """What each segment (n,) adds to `roc_auc`, from DeLong's placements. The sum is 0."""
+    influences = []
+    for label in np.unique(truth):
+        own, member = pd.Series(scores[:, label]), truth == label
+        beaten = (own.rank() - own.groupby(member).rank()).to_numpy()  # of the other side
+        members, others = member.sum(), (~member).sum()
+        placements = np.where(member, beaten / others, 1 - beaten / members)
+        influences.append((placements - placements[member].mean()) / np.where(member, members, others))
+    return np.asarray(np.mean(influences, axis=0))
+
+
 def merit(metric: str, truth: Array, scores: Array, predicted: Array) -> float:
     """Any of a study's metrics."""
     if metric == "roc_auc":

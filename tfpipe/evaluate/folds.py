@@ -118,7 +118,7 @@ def make_design(table: pd.DataFrame, evaluation: Evaluation, order: list[str], n
     groups, labels = people(table), np.full(len(table), -1)
     labels[labelled] = design.labels
     one_of_group = np.unique(design.groups, return_index=True)[1][groups]
-    foldings = [Folding(each.fold[one_of_group], labels, each.classes) for each in design.foldings]
+    foldings = [Folding(each.fold[one_of_group], labels, each.classes, groups) for each in design.foldings]
     return replace(design, labels=labels, groups=groups, foldings=foldings)
 
 

@@ -11,14 +11,12 @@ import pandas as pd
 
 from tfpipe.core.arrays import Array
 from tfpipe.decide.decision import LEVELS, Calls, Decided
-from tfpipe.decide.rates import OVERALL, confusions, rates, roc_auc
+from tfpipe.decide.rates import OVERALL, area_influence, confusions, rates, roc_auc
 from tfpipe.decide.timeline import mostly_one_label, unit_labels
 from tfpipe.evaluate.folds import Design
+from tfpipe.evaluate.intervals import area_interval, rate_intervals
 
-RESAMPLES = 2000
 PER_CLASS = ("sensitivity", "specificity", "precision")
-AREA_GROUPS, AREA_BINS = 256, 128
-"""For the interval of the ROC area, more subjects are drawn in so many groups, and scores are binned."""
 
 
 @dataclass(frozen=True)
@@ -75,13 +73,25 @@ class Trials:
         return confusions(self.index[by].to_numpy(), truth, predicted, len(self.design.classes))
 
     def per_split(self, decided: Decided) -> Array:
-        """The study's metric in each split. The ROC area and kappa may be NaN where one class is tested."""
-        if self.design.metric != "roc_auc":
-            return rates(self.confusions("split", decided))[self.design.metric]
+        """The study's metric in each split.
+
+        A split that lacks a class has no such figure, as when one subject is left out. Each split then gets
+        what it adds to the pooled metric: its jackknife pseudo-value.
+        """
+        counts, metric = self.confusions("split", decided), self.design.metric
+        tested = counts.sum(axis=2) > 0
+        complete = (tested == tested.any(axis=0)).all()
+        if metric != "roc_auc":
+            whole, splits = counts.sum(axis=0), len(counts)
+            if complete:
+                return rates(counts)[metric]
+            return np.asarray(splits * rates(whole)[metric] - (splits - 1) * rates(whole - counts)[metric])
         truth, scores = self.index["truth"].to_numpy(), decided["segment"].scores
-        return np.array(
-            [roc_auc(truth[own], scores[own]) for own in self.index.groupby("split").indices.values()]
-        )
+        if complete:
+            splits_rows = self.index.groupby("split").indices.values()
+            return np.array([roc_auc(truth[own], scores[own]) for own in splits_rows])
+        influence = np.bincount(self.index["split"], area_influence(truth, scores))
+        return np.asarray(roc_auc(truth, scores) + len(counts) * influence)
 
     def measure(self, decided: Decided) -> dict[str, float]:
         """Rates over all trials together, each with its standard deviation over the splits."""
@@ -107,42 +117,10 @@ class Trials:
         return {name: float(value) for name, value in found.items()}
 
     def intervals(self, decided: Decided) -> dict[str, list[float]]:
-        """95% intervals from resampling the tested subjects, or records.
-
-        Resampling finds no doubt where all were right, or all wrong. So each end reaches at least as far as
-        the exact binomial bound of that case.
-        """
-        per_group = self.confusions("group", decided)
-        per_group = per_group[per_group.any(axis=(1, 2))]
-        kinds, counts = np.unique(per_group, axis=0, return_counts=True)  # alike groups are drawn together
-        drawn = np.random.default_rng(0).multinomial(len(per_group), counts / counts.sum(), RESAMPLES)
-        resampled = rates(np.tensordot(drawn.astype(float), kinds, 1))
-        resampled["roc_auc"] = self._resampled_areas(decided["segment"].scores)
-        flawless, found = 0.025 ** (1 / len(per_group)), {}
-        for name in (*OVERALL, "roc_auc"):
-            values = resampled[name][np.isfinite(resampled[name])]
-            low, high = np.percentile(values, [2.5, 97.5]).tolist() if len(values) else (np.nan, np.nan)
-            found[f"{name}_interval"] = [min(low, flawless), max(high, 1 - flawless)]
-        return found
-
-    def _resampled_areas(self, scores: Array) -> Array:
-        truth, random = self.index["truth"].to_numpy(), np.random.default_rng(0)
-        group = np.unique(self.index["group"], return_inverse=True)[1]
-        group = random.permutation(group.max() + 1)[group] % AREA_GROUPS
-        groups = group.max() + 1
-        drawn = np.vstack([np.ones(groups), random.multinomial(groups, np.ones(groups) / groups, RESAMPLES)])
-        areas = []
-        for label in np.unique(truth):
-            edges = np.quantile(scores[:, label], np.linspace(0, 1, AREA_BINS + 1)[1:-1])
-            cells = (group * 2 + (truth == label)) * AREA_BINS + np.searchsorted(edges, scores[:, label])
-            counts = np.bincount(cells, minlength=groups * 2 * AREA_BINS).reshape(groups, -1)
-            others, members = np.hsplit(drawn @ counts, 2)
-            pairs = members.sum(axis=1) * others.sum(axis=1)
-            areas.append(
-                (members * (others.cumsum(axis=1) - others / 2)).sum(axis=1) / np.where(pairs, pairs, np.nan)
-            )
-        binned = np.mean(areas, axis=0)
-        return np.asarray(np.clip(binned[1:] - binned[0] + roc_auc(truth, scores), 0, 1))
+        found = rate_intervals(self.confusions("group", decided))
+        group, truth = (self.index[column].to_numpy() for column in ("group", "truth"))
+        found["roc_auc"] = area_interval(group, truth, decided["segment"].scores)
+        return {f"{name}_interval": ends for name, ends in found.items()}
 
     def chance(self) -> dict[str, float]:
         """What always naming the commonest class would score."""

@@ -8,9 +8,10 @@ import pandas as pd
 
 from tfpipe.archive import Facts
 from tfpipe.core.arrays import Array
-from tfpipe.evaluate.folds import Design
+from tfpipe.evaluate.folds import DEFAULT_FOLDS, Design
 from tfpipe.io.text import some
 from tfpipe.segments.sketch import SKETCH
+from tfpipe.study import Evaluation
 
 ALIKE = 0.8
 """Sketches of unrelated segments correlate by 0 ± 0.09."""
@@ -60,6 +61,20 @@ def _recurring(unit: Array) -> Array:
         here, there = np.nonzero(unit[start : start + step] @ unit.T > ALIKE)
         found[start + here[np.abs(start + here - there) >= APART]] = True
     return found
+
+
+def few_folds(design: Design, evaluation: Evaluation) -> list[str]:
+    """A warning if one small class has cut the usual number of folds to under half."""
+    labelled = design.labels >= 0
+    members = pd.Series(design.groups[labelled]).groupby(design.labels[labelled]).nunique()
+    fewest = int(members.min())
+    if evaluation.scheme != "kfold" or evaluation.folds or fewest >= min(DEFAULT_FOLDS / 2, members.max()):
+        return []
+    return [
+        f"Class '{design.classes[members.idxmin()]}' has {fewest} {design.unit}s, so there are "
+        f"{fewest} folds and not {DEFAULT_FOLDS}. Each fit sees only {1 - 1 / fewest:.0%} of the data, which "
+        f"lowers all scores. Add {design.unit}s, or merge or drop the class in [archive.classes]."
+    ]
 
 
 def pitfalls(design: Design, table: pd.DataFrame, facts: Mapping[str, Facts]) -> list[str]:

@@ -12,14 +12,19 @@ import numpy as np
 from tfpipe.classify import Fitted, Memo, fit_classifier, score
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import STATISTICS_BYTES, Cubes, Folding, Training
-from tfpipe.errors import InputError, StoreError, reason
+from tfpipe.errors import ClusterError, InputError, StoreError, reason
 from tfpipe.reduce import REDUCERS, Engine, Fit, Reduction, Request
 from tfpipe.reduce.projections import Projection, together
 from tfpipe.relevance import Selection, Selector
 from tfpipe.study import Method
 
-NOT_THE_METHOD = (StoreError, OSError, CancelledError)
-"""Faults that stop the sweep. Any other is recorded as the reason why a method failed."""
+
+def _method_fault(error: Exception) -> str:
+    """Why a method failed. A fault of the store or the cluster is raised: it is not the method's."""
+    of_dask = type(error).__module__.partition(".")[0] == "distributed"
+    if of_dask or isinstance(error, StoreError | ClusterError | OSError | CancelledError):
+        raise error
+    return reason(error)
 
 
 @dataclass(frozen=True)
@@ -67,12 +72,10 @@ def sweep(
     """Yield outcomes as they are finished. `trainings` says of each set whether to keep the details."""
     try:
         selector = Selector(cubes, folding, list(trainings), [method.selection for method in methods])
-    except NOT_THE_METHOD:
-        raise
     except Exception as error:
-        selections = {method.selection for method in methods}
+        fault, selections = _method_fault(error), {method.selection for method in methods}
         if len(selections) == 1:
-            yield {(method.key, training): reason(error) for method in methods for training in trainings}
+            yield {(method.key, training): fault for method in methods for training in trainings}
         for selection in selections if len(selections) > 1 else ():
             yield from sweep(
                 cubes, folding, trainings, [m for m in methods if m.selection == selection], sample
@@ -90,7 +93,7 @@ def sweep(
                 try:
                     mask = selector.mask(selection, training)
                 except InputError as error:
-                    yield {(method.key, training): reason(error) for method in own}
+                    yield {(method.key, training): _method_fault(error) for method in own}
                     continue
                 reductions = list(dict.fromkeys(method.reduction for method in own))
                 batch.append(_Work(Request(training, mask, reductions, selection), own))
@@ -124,12 +127,11 @@ def _fit_and_test(
                 test = _Test(folding, training, details[training], bands, fit.columns, own, streamed)
                 consumers.append((fit, test.run))
         results = cubes.consume([(fit.features, fit.width, test) for fit, test in consumers], together)
-    except NOT_THE_METHOD:
-        raise
     except Exception as error:  # find the culprits, so that the others keep their results
+        fault = _method_fault(error)
         kinds = list(dict.fromkeys((m.selection, m.reduction) for work in batch for m in work.methods))
         if len(kinds) == 1:
-            return {(m.key, work.request.training): reason(error) for work in batch for m in work.methods}
+            return {(m.key, work.request.training): fault for work in batch for m in work.methods}
         results = [
             _fit_and_test(cubes, folding, details, engine, _only(batch, *kind), sample) for kind in kinds
         ]
@@ -162,7 +164,7 @@ class _Test:
 
     def run(self, features: Array) -> Outcomes:
         rows, outcomes = self.folding.rows(self.training), dict[str, Outcome | str]()
-        stands_for = self.streamed[0].stands_for if self.streamed else None
+        stands_for, trained = self.streamed[0].stands_for if self.streamed else None, self.folding.take(rows)
         for reduction, kept in self.columns.items():
             known, memo, fitted = _columns(features if rows.all() else features[rows], kept), Memo(), {}
             methods = {method.key: method for method in self.methods if method.reduction == reduction}
@@ -174,7 +176,7 @@ class _Test:
                 )  # frees its tables
                 with _noting(outcomes, key):
                     fitted[key] = fit_classifier(
-                        method.classification, known, self.folding.labels[rows], memo, stands_for
+                        method.classification, known, trained.labels, memo, stands_for, trained.subjects
                     )
             del known, memo
             pieces: dict[str, list[Array]] = {key: [] for key in fitted}
@@ -218,7 +220,7 @@ def _noting(outcomes: dict[str, Outcome | str], key: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        outcomes[key] = reason(error)
+        outcomes[key] = _method_fault(error)
 
 
 def fit_method(
@@ -229,12 +231,12 @@ def fit_method(
     request = Request(training, mask, [method.reduction])
     fit: Fit = REDUCERS[method.projection].engine.fit(cubes, folding, [request], True)[0][0]
     assert isinstance(fit.features, Projection)
-    finish = partial(_fit_classifier, method, folding.rows(training), folding.labels, stands_for)
+    finish = partial(_fit_classifier, method, folding.rows(training), folding, stands_for)
     return fit.features, cubes.consume([(fit.features, fit.width, finish)], together)[0]
 
 
 def _fit_classifier(
-    method: Method, rows: Array, labels: Array, stands_for: Array | None, features: Array
+    method: Method, rows: Array, folding: Folding, stands_for: Array | None, features: Array
 ) -> Fitted:
-    known = features if rows.all() else features[rows]
-    return fit_classifier(method.classification, known, labels[rows], stands_for=stands_for)
+    known, trained = features if rows.all() else features[rows], folding.take(rows)
+    return fit_classifier(method.classification, known, trained.labels, None, stands_for, trained.subjects)

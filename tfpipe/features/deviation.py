@@ -53,7 +53,7 @@ class Deviation:
             np.maximum(self._mean(np.square(baseline[None], dtype=float)) - level**2, 1e-6 * level**2) + _TINY
         )
         shared = own + self._mean(differences * baseline) - shift * level
-        spread = np.maximum(squares - shift**2 + 2 * shared - own, 1e-6 * own)
+        spread = np.maximum(squares - shift**2 + 2 * shared - own, 1e-4 * own)  # well above rounding
         likeness = np.clip(shared / np.sqrt(spread * own), -1, 1)
         distance = np.log(squares + _TINY) / 2
         ratios = [

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import shutil
+import stat
 import tempfile
 import zipfile
 from contextlib import suppress
@@ -12,6 +13,7 @@ from functools import lru_cache
 from typing import IO, Any
 
 from tfpipe.errors import InputError
+from tfpipe.io.faults import status_of, with_retries
 from tfpipe.io.locations import absolute, explained, file_system, is_url
 
 BLOCK_BYTES = 2**22
@@ -50,8 +52,11 @@ class File:
         return self._stream()
 
     def read(self) -> bytes:
-        with self._stream() as stream:
-            return stream.read()
+        def attempt() -> bytes:
+            with self._stream() as stream:
+                return stream.read()
+
+        return with_retries(attempt)
 
     def digest(self) -> str:
         """A hash of the bytes."""
@@ -86,13 +91,13 @@ class File:
 def open_zip(file: File, process: int) -> zipfile.ZipFile:
     """An open zip, whose directory is read once. Processes must not share its position in the file."""
     try:
-        return zipfile.ZipFile(file.open() if file.url else file.path)
+        return with_retries(lambda: zipfile.ZipFile(file.open() if file.url else file.path))
     except zipfile.BadZipFile:
         raise InputError(f"{file.name} is damaged, or is no zip file. Copy it again.") from None
 
 
 def local_file(path: str) -> File:
-    status = os.stat(path)
+    status = with_retries(lambda: os.stat(path))
     stamp = f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
     return File(path, status.st_size, status.st_mtime, stamp)
 
@@ -112,7 +117,8 @@ def _remote_file(url: str, details: dict[str, Any]) -> File:
 def single_file(location: str) -> File | None:
     """The file at a path or URL; None for a folder, or where there is nothing."""
     if not is_url(location):
-        return local_file(absolute(location)) if os.path.isfile(absolute(location)) else None
+        status = status_of(absolute(location))
+        return local_file(absolute(location)) if status and stat.S_ISREG(status.st_mode) else None
     system, path = file_system(location)
     try:
         with explained(location):  # fsspec's `isfile` takes any failure for absence
@@ -120,6 +126,19 @@ def single_file(location: str) -> File | None:
     except FileNotFoundError:
         return None
     return _remote_file(location, details) if details["type"] == "file" else None
+
+
+def exists(location: str) -> bool:
+    """Whether there is a file or a folder at a path or URL."""
+    if not is_url(location):
+        return status_of(location) is not None
+    system, path = file_system(location)
+    try:
+        with explained(location):
+            system.info(path)
+    except FileNotFoundError:
+        return False
+    return True
 
 
 def remote_files(url: str, deep: bool = True) -> dict[str, File]:

@@ -1,16 +1,23 @@
 """A folder on a file system or an object store, whose files appear whole or not at all."""
 
+import functools
 import os
+import stat
+import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from tfpipe.io.faults import status_of, with_retries
 from tfpipe.io.files import remote_files, single_file
-from tfpipe.io.locations import explained, file_system, is_url
+from tfpipe.io.locations import absolute, explained, file_system, is_url
+
+DELETING_THREADS = 16
+ACCESS_LIST = "system.posix_acl_access"
 
 
 @dataclass(frozen=True)
@@ -28,7 +35,7 @@ class Folder:
     def local(self) -> bool:
         return not is_url(self.url)
 
-    @cached_property
+    @functools.cached_property
     def fs(self) -> Any:
         return file_system(self.url)[0]
 
@@ -36,53 +43,121 @@ class Folder:
         return f"{self.url}/{name}"
 
     def exists(self, name: str) -> bool:
-        return os.path.exists(self.path(name)) if self.local else single_file(self.path(name)) is not None
+        return bool(status_of(self.path(name)) if self.local else single_file(self.path(name)))
 
     def read(self, name: str, start: int | None = None, end: int | None = None) -> bytes:
         with explained(self.url):
-            content: bytes = self.fs.cat_file(self.path(name), start=start, end=end)
+            content: bytes = with_retries(lambda: self.fs.cat_file(self.path(name), start=start, end=end))
         return content
 
-    def write(self, name: str, content: bytes | memoryview, durable: bool = True, **conditions: Any) -> None:
-        """Replace a file atomically. `durable` waits for the disk.
+    def write(
+        self,
+        name: str,
+        content: bytes | memoryview,
+        durable: bool = True,
+        like: str | None = None,
+        **conditions: Any,
+    ) -> None:
+        """Replace a file atomically, as `replacing` does.
 
         `conditions` go to an object store. FileExistsError says that one of them does not hold.
         """
+
+        def attempt() -> None:
+            with self.replacing(name, durable, like) as partial:
+                partial.write_bytes(content)
+
+        if self.local:
+            return with_retries(attempt)
+        with explained(self.url):
+            self.fs.pipe_file(self.path(name), bytes(content), **conditions)
+
+    @contextmanager
+    def replacing(self, name: str, durable: bool = True, like: str | None = None) -> Iterator[Path]:
+        """A local path to write to. It takes the file's place only if the block ends without an error.
+
+        It gets the permissions of the file that it replaces, or of the file `like`.
+        `durable` waits for the disk.
+        """
         if not self.local:
-            with explained(self.url):
-                self.fs.pipe_file(self.path(name), bytes(content), **conditions)
+            with tempfile.TemporaryDirectory(prefix="tfpipe-") as scratch:
+                yield Path(scratch, "partial")
+                with explained(self.url):
+                    self.fs.put_file(os.path.join(scratch, "partial"), self.path(name))
             return
         target = Path(self.path(name))
+        target = target.resolve() if target.is_symlink() else target
         target.parent.mkdir(parents=True, exist_ok=True)
-        partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+        partial, template = target.with_name(f".{uuid.uuid4().hex}.partial"), self.path(like or name)
         try:
-            with open(partial, "wb") as file:
-                file.write(content)
-                if durable:
-                    file.flush()
+            if before := status_of(template):
+                partial.touch(0o600)
+            yield partial
+            if durable:
+                with open(partial, "rb+") as file:
                     os.fsync(file.fileno())
+            if before:
+                _copy_permissions(template, before, partial)
             os.replace(partial, target)
-        except OSError as error:
-            partial.unlink(missing_ok=True)
-            raise OSError(error.errno, error.strerror, str(target)) from None
+        except BaseException as error:
+            with suppress(OSError):
+                partial.unlink()
+            if isinstance(error, OSError) and error.errno and error.filename in (None, str(partial)):
+                raise OSError(error.errno, os.strerror(error.errno), str(target)) from None
+            raise
+
+    def append(self, name: str, content: bytes) -> None:
+        if not self.local:
+            return self.write(name, (self.read(name) if self.exists(name) else b"") + content)
+        Path(self.path(name)).parent.mkdir(parents=True, exist_ok=True)
+        with open(self.path(name), "ab") as file:
+            file.write(content)
 
     def files(self) -> dict[str, tuple[int, float]]:
         """Every file below, by its relative name, with its size and the time of its last change."""
         if self.local:
-            return dict(_local_files(self.url, ""))
+            return with_retries(lambda: dict(_local_files(self.url, "")))
         return {name: (file.size, file.modified) for name, file in remote_files(self.url).items()}
 
     def remove(self, names: Iterable[str]) -> None:
+        """Raises unless every one of them is gone."""
         paths = [self.path(name) for name in names]
-        if paths and not self.local:
-            with suppress(FileNotFoundError), explained(self.url):
-                self.fs.rm(paths)
+        if not self.local:
+            with ThreadPoolExecutor(DELETING_THREADS) as pool:
+                list(pool.map(self._remove_object, paths))
             return
         for path in map(Path, paths):
-            path.unlink(missing_ok=True)
+            with_retries(functools.partial(path.unlink, missing_ok=True))
             with suppress(OSError):  # stops at the first folder that is not empty
                 for parent in path.parents[: len(path.parents) - len(Path(self.url).parents)]:
                     parent.rmdir()
+
+    def _remove_object(self, path: str) -> None:
+        """fsspec's `rm` takes a [ in the path for a pattern, and passes over keys that the server refuses."""
+        try:
+            with explained(self.url):
+                self.fs.rm_file(path)
+        except (FileNotFoundError, PermissionError):
+            if single_file(path):
+                raise
+
+
+def folder_and_name(place: str | os.PathLike[str]) -> tuple[Folder, str]:
+    """Of a file, given by its path or URL."""
+    folder, _, name = absolute(place).replace(os.sep, "/").rpartition("/")
+    return Folder(folder), name
+
+
+def _copy_permissions(source: str, status: os.stat_result, target: Path) -> None:
+    """The owner, the group and the access list are copied as far as this user and this file system allow."""
+    for owner in (status.st_uid, -1):
+        with suppress(OSError, AttributeError):
+            os.chown(target, owner, status.st_gid)
+            break
+    with suppress(OSError, AttributeError):
+        os.setxattr(target, ACCESS_LIST, os.getxattr(source, ACCESS_LIST))
+    with suppress(PermissionError):  # a share that has no permissions of its own
+        target.chmod(stat.S_IMODE(status.st_mode))
 
 
 def _local_files(folder: str, prefix: str) -> Iterator[tuple[str, tuple[int, float]]]:

@@ -1,48 +1,36 @@
 """The files under a root that may be a user's: hidden ones and tfpipe's own outputs are left out."""
 
 import calendar
+import json
 import os
-import posixpath
 import re
+import stat
 from bisect import bisect_left
-from collections.abc import Callable, Collection, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 
 from tfpipe.errors import InputError, reason
+from tfpipe.io.faults import status_of, with_retries
 from tfpipe.io.files import File, local_file, open_zip, remote_files, single_file
 from tfpipe.io.locations import absolute, is_url
 from tfpipe.io.text import name_key
 
-_OUTPUTS = {"summary.json", "results.csv", "report.html", "model.tfpipe", "store.zarr"}
+_OWN_NAMES = {"model.tfpipe", "store.zarr"}
+_OUTPUTS = {"summary.json", "results.csv", "report.html", *_OWN_NAMES}
 
 
 def _hidden(name: str) -> bool:
     return name.startswith((".", "~$")) or name == "__MACOSX" or name.lower().endswith(".zarr")
 
 
-def _visible(names: Collection[str], is_root: bool) -> list[str]:
-    """Those of a folder's `names` that are neither hidden nor written by tfpipe."""
-    output = len(_OUTPUTS.intersection(names)) > 1
-    if not is_root and (output or "zarr.json" in names):
-        return []
-    return [name for name in names if not _hidden(name) and not (output and name in _OUTPUTS)]
-
-
-def _prune(paths: Collection[str]) -> list[str]:
-    """The visible ones of a flat list of paths."""
-    folders: dict[str, set[str]] = {}
-    for path in paths:
-        while path:
-            path, _, name = path.rpartition("/")
-            folders.setdefault(path, set()).add(name)
-
-    def walk(folder: str) -> Iterator[str]:
-        for name in _visible(folders.get(folder, ()), not folder):
-            path = posixpath.join(folder, name)
-            yield from walk(path) if path in folders else [path]
-
-    return list(walk(""))
+def _is_our_summary(read: Callable[[], bytes]) -> bool:
+    """A recorder may write a summary.json of its own."""
+    try:
+        return "tfpipe" in json.loads(read())["versions"]
+    except (OSError, ValueError, LookupError, TypeError):
+        return False
 
 
 class Tree:
@@ -52,7 +40,42 @@ class Tree:
         self.paths = sorted(paths)
         self.file = file
         self.zipped = zipped
-        self.unreadable: list[str] = []
+        self.unreadable: dict[str, str] = {}
+        """Folders that could not be listed, and why."""
+        self.outputs: list[str] = []
+        """Folders that were left out because they hold tfpipe's results."""
+
+    @classmethod
+    def walk(
+        cls, names_in: Callable[[str], Mapping[str, bool]], file: Callable[[str], File], zipped: bool = False
+    ) -> "Tree":
+        """`names_in(prefix)` says of each name in a folder whether it is a folder to go into."""
+        tree, prefixes = cls((), file, zipped), [""]
+        for prefix in prefixes:
+            try:
+                is_folder = names_in(prefix)
+            except OSError as error:
+                if not prefix:
+                    raise
+                tree.unreadable[prefix] = error.strerror or reason(error)
+                continue
+            for name in tree._visible(prefix, is_folder):
+                if is_folder[name]:
+                    prefixes.append(f"{prefix}{name}/")
+                else:
+                    tree.paths.append(prefix + name)
+        tree.paths.sort()
+        return tree
+
+    def _visible(self, prefix: str, names: Collection[str]) -> list[str]:
+        """Those of a folder's `names` that are neither hidden nor written by tfpipe."""
+        output = (len(_OUTPUTS.intersection(names)) > 1 and not _OWN_NAMES.isdisjoint(names)) or (
+            "summary.json" in names and _is_our_summary(lambda: self.file(f"{prefix}summary.json").read())
+        )
+        if prefix and (output or "zarr.json" in names):
+            self.outputs += [prefix] * output
+            return []
+        return [name for name in names if not _hidden(name) and not (output and name in _OUTPUTS)]
 
     @cached_property
     def _by_key(self) -> list[tuple[str, str]]:
@@ -109,39 +132,45 @@ def list_tree(root: str, *, deep: bool = True) -> Tree:
     if is_url(root):
         return _remote_tree(root, deep)
     folder = absolute(root)
-    if os.path.isfile(folder):
-        raise InputError(f"{root} is a file. Set `root` to its folder, and name the file in `files`.")
-    if not os.path.isdir(folder):
+    if not (status := status_of(folder)):
         raise InputError(f"The folder {root} does not exist. Correct `root` in [archive], or give --root.")
+    if not stat.S_ISDIR(status.st_mode):
+        raise InputError(f"{root} is a file. Set `root` to its folder, and name the file in `files`.")
     return _local_tree(folder, deep)
 
 
 def _local_tree(root: str, deep: bool) -> Tree:
-    paths: list[str] = []
-    unreadable: list[str] = []
+    above: dict[str, frozenset[str]] = {}
 
-    def walk(prefix: str, above: frozenset[str]) -> None:
-        folder = os.path.realpath(os.path.join(root, prefix))
-        if folder in above:  # a link that leads back up
-            return
-        try:
-            with os.scandir(folder) as scan:
-                is_folder = {item.name: item.is_dir() for item in scan}
-        except OSError as error:
-            if not prefix:
-                raise InputError(f"{root} cannot be listed: {error.strerror}. Check your access.") from None
-            unreadable.append(prefix)
-            return
-        for name in _visible(is_folder, not prefix):
-            if not is_folder[name]:
-                paths.append(prefix + name)
-            elif deep:
-                walk(f"{prefix}{name}/", above | {folder})
+    def names_in(prefix: str) -> dict[str, bool]:
+        folder, parents = os.path.realpath(os.path.join(root, prefix)), above.pop(prefix, frozenset())
+        if folder in parents:  # a link that leads back up
+            return {}
+        is_folder = with_retries(partial(_scan, folder))
+        above.update({f"{prefix}{name}/": parents | {folder} for name in is_folder if is_folder[name]})
+        return {name: inner for name, inner in is_folder.items() if deep or not inner}
 
-    walk("", frozenset())
-    tree = Tree(paths, lambda path: local_file(f"{root}{os.sep}{path}"))
-    tree.unreadable = sorted(unreadable)
-    return tree
+    try:
+        return Tree.walk(names_in, lambda path: local_file(f"{root}{os.sep}{path}"))
+    except PermissionError as error:
+        raise InputError(f"{root} cannot be listed: {error.strerror}. Check your access.") from None
+
+
+def _scan(folder: str) -> dict[str, bool]:
+    with os.scandir(folder) as scan:
+        return {item.name: item.is_dir() for item in scan}
+
+
+def _folders_of(paths: Collection[str]) -> Callable[[str], Mapping[str, bool]]:
+    """For `Tree.walk`, from a flat list of files."""
+    folders: defaultdict[str, dict[str, bool]] = defaultdict(dict)
+    for path in paths:
+        is_folder = False
+        while path:
+            path, slash, name = path.rpartition("/")
+            folders[path + slash][name] = is_folder or folders[path + slash].get(name, False)
+            is_folder = True
+    return folders.__getitem__
 
 
 def _zip_tree(holder: File) -> Tree:
@@ -161,7 +190,7 @@ def _zip_tree(holder: File) -> Tree:
             member.filename, member.file_size, modified, f"{member.file_size} {member.CRC}", None, holder
         )
 
-    return Tree(_prune(members), file, zipped=True)
+    return Tree.walk(_folders_of(members), file, zipped=True)
 
 
 def _remote_tree(url: str, deep: bool) -> Tree:
@@ -169,4 +198,4 @@ def _remote_tree(url: str, deep: bool) -> Tree:
         files = remote_files(url, deep)
     if not files:
         raise InputError(f"There is nothing at {url}. Correct `root` in [archive], or give --root.")
-    return Tree(_prune(files), files.__getitem__)
+    return Tree.walk(_folders_of(files), files.__getitem__)

@@ -5,13 +5,9 @@ from importlib import import_module
 from typing import Any
 
 from tfpipe.core.registry import REGISTRIES, installed_plugins
-from tfpipe.errors import InputError
+from tfpipe.model.unpacking import Refused
 
 PLAIN_VALUES = {"numpy.dtype", "collections.OrderedDict", "collections.defaultdict"}
-
-
-class UntrustedType(InputError):
-    """The file is sound, but asks for code that is not to be loaded."""
 
 
 def encode_estimator(estimator: Any) -> bytes:
@@ -28,7 +24,7 @@ def decode_estimator(content: bytes) -> Any:
     packages = _trusted_packages()
     named = skops.io.get_untrusted_types(data=content)
     if refused := [name for name in named if name not in PLAIN_VALUES and not _is_from(name, packages)]:
-        raise UntrustedType(
+        raise Refused(
             f"it holds the type {refused[0]}, which is from neither scikit-learn nor an installed plugin. "
             "If you trust the model, install the plugin that has that type."
         )

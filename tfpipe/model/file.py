@@ -1,10 +1,13 @@
 """model.tfpipe: a zip of a JSON document, NumPy arrays and estimators. It holds no code."""
 
+import hashlib
 import io
 import json
 import zipfile
 import zlib
-from dataclasses import fields
+from collections.abc import Callable
+from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +19,13 @@ from tfpipe.decide.blend import Blend
 from tfpipe.decide.decision import Decision
 from tfpipe.errors import InputError
 from tfpipe.features.pooling import POOLINGS
-from tfpipe.model.estimators import UntrustedType, decode_estimator, encode_estimator
+from tfpipe.model.estimators import decode_estimator, encode_estimator
 from tfpipe.model.model import Member, Model, Usage
+from tfpipe.model.unpacking import Refused, Unpacker, read_array, read_part
+from tfpipe.model.versions import check_versions, feature_versions
 from tfpipe.reduce.projections import PROJECTIONS
 from tfpipe.segments import SegmentSettings
+from tfpipe.segments.channel_quality import ChannelNorms
 from tfpipe.study import Inputs, Representation
 from tfpipe.tfr import KINDS
 
@@ -38,13 +44,19 @@ _DAMAGE = (
 )
 
 
-class _Unregistered(InputError):
-    pass
+def model_id(content: bytes) -> str:
+    """The first digits of the file's SHA-256, after a letter that keeps spreadsheets from seeing a number."""
+    return "m" + hashlib.sha256(content).hexdigest()[:12]
 
 
 def _arrays(member: Member) -> dict[str, dict[str, Any]]:
     projection = {field.name: getattr(member.projection, field.name) for field in fields(member.projection)}
-    return {"weights": dict(member.weights), "projection": projection, "state": member.fitted}
+    return {
+        "weights": dict(member.weights),
+        "projection": projection,
+        "state": member.fitted,
+        "reference": member.reference,
+    }
 
 
 def encode_model(model: Model) -> bytes:
@@ -63,6 +75,8 @@ def encode_model(model: Model) -> bytes:
             }
             for name, r in model.representations.items()
         },
+        "versions": feature_versions(model),
+        "channels": [field.name for field in fields(model.norms)] if model.norms else [],
         "classes": model.classes,
         "usage": model.usage.model_dump(mode="json"),
         "decision": {
@@ -87,6 +101,8 @@ def encode_model(model: Model) -> bytes:
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:  # a bare ZipInfo has a fixed date: one model, one file
         archive.writestr(zipfile.ZipInfo(DOCUMENT), json.dumps(document, indent=1))
+        for name, value in vars(model.norms).items() if model.norms else ():
+            _write(archive, f"channels/{name}", value)
         for number, member in enumerate(model.members):
             for part, arrays in _arrays(member).items():
                 for name, value in arrays.items():
@@ -97,11 +113,12 @@ def encode_model(model: Model) -> bytes:
 def decode_model(content: bytes, name: str) -> Model:
     """Raises InputError, which calls the file `name`, unless every part is there and its checksum holds."""
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            document = json.loads(archive.read(DOCUMENT))
+        with (unpacker := Unpacker()).open(content) as archive:
+            document = json.loads(read_part(archive, DOCUMENT))
             if (found := document["format"]) <= FORMAT:
-                return _model(document, archive)
-    except (UntrustedType, _Unregistered) as error:
+                model = _model(document, partial(_read, unpacker, archive))
+                return replace(model, warnings=check_versions(model, document))
+    except Refused as error:
         raise InputError(f"{name} cannot be loaded: {error}") from None
     except _DAMAGE as error:
         raise InputError(
@@ -118,10 +135,10 @@ def _write(archive: zipfile.ZipFile, path: str, value: Any) -> None:
         np.lib.format.write_array(file, np.asarray(value), allow_pickle=False)
 
 
-def _read(archive: zipfile.ZipFile, path: str) -> Any:
+def _read(unpacker: Unpacker, archive: zipfile.ZipFile, path: str) -> Any:
     if f"{path}.skops" in archive.NameToInfo:
-        return decode_estimator(archive.read(f"{path}.skops"))
-    return np.lib.format.read_array(io.BytesIO(archive.read(f"{path}.npy")), allow_pickle=False)
+        return decode_estimator(unpacker.inner_zip(read_part(archive, f"{path}.skops")))
+    return read_array(archive, f"{path}.npy")
 
 
 def _registered(what: str, name: str, plugin: str | None) -> Extension:
@@ -130,19 +147,26 @@ def _registered(what: str, name: str, plugin: str | None) -> Extension:
     remedy = (
         f"Install the plugin {plugin}." if plugin else "Register it first, as the program that trained did."
     )
-    raise _Unregistered(f"it needs the {what} '{name}'. {remedy}")
+    raise Refused(f"it needs the {what} '{name}'. {remedy}")
 
 
-def _member(document: dict[str, Any], archive: zipfile.ZipFile, number: int) -> Member:
+def _member(document: dict[str, Any], read: Callable[[str], Any], number: int) -> Member:
     parts = {
-        part: {name: _read(archive, f"{number}/{part}/{name}") for name in names}
+        part: {name: read(f"{number}/{part}/{name}") for name in names}
         for part, names in document["arrays"].items()
     }
     keys = document["method"]
     first = keys["reducer"].split("+")[0]
     pooling = document.get("pooling", first if first in POOLINGS else None)
     projection = PROJECTIONS[document["projection"]](**parts["projection"])
-    return Member(keys, Inputs.of(pooling, **keys), parts["weights"], projection, parts["state"])
+    return Member(
+        keys,
+        Inputs.of(pooling, **keys),
+        parts["weights"],
+        projection,
+        parts["state"],
+        parts.get("reference", {}),
+    )
 
 
 def _decision(blends: dict[str, Any], offsets: dict[str, Any], usual: int) -> Decision:
@@ -153,9 +177,10 @@ def _decision(blends: dict[str, Any], offsets: dict[str, Any], usual: int) -> De
     )
 
 
-def _model(document: dict[str, Any], archive: zipfile.ZipFile) -> Model:
+def _model(document: dict[str, Any], read: Callable[[str], Any]) -> Model:
     extensions = [_registered(**needed) for needed in document.get("extensions", ())]
-    members = [_member(member, archive, number) for number, member in enumerate(document["members"])]
+    members = [_member(member, read, number) for number, member in enumerate(document["members"])]
+    norms = {name: read(f"channels/{name}") for name in document.get("channels", ())}
     return Model(
         ArchiveSettings.parse(document["archive"]),
         SegmentSettings.parse(document["segments"]),
@@ -169,4 +194,5 @@ def _model(document: dict[str, Any], archive: zipfile.ZipFile) -> Model:
         extensions,
         _decision(**document.get("decision", {"blends": {}, "offsets": {}, "usual": 0})),
         Usage.parse(document.get("usage", {})),
+        ChannelNorms(**norms) if norms else None,
     )

@@ -1,6 +1,6 @@
 """A fitted model: from segments to class scores."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -18,9 +18,11 @@ from tfpipe.decide.decision import Decision
 from tfpipe.decide.timeline import Timeline
 from tfpipe.errors import InputError
 from tfpipe.features.context import Baseline, RecordFeatures
+from tfpipe.features.reference import Reference, unfamiliar, without_channels
 from tfpipe.model.spool import Spool
 from tfpipe.reduce.projections import Projection
 from tfpipe.segments import SegmentSettings
+from tfpipe.segments.channel_quality import ChannelNorms, quality_of
 from tfpipe.study import Inputs, Representation
 from tfpipe.study.inputs import context_of, method_inputs
 
@@ -35,6 +37,8 @@ class Member:
     weights: Mapping[str, Array]
     projection: Projection
     fitted: Fitted
+    reference: Reference = field(default_factory=dict)
+    """Only the first of the members that have the same inputs holds one."""
 
 
 class Usage(Settings):
@@ -59,6 +63,10 @@ class Model:
     """The users' formats, representations and poolings that scoring needs."""
     decision: Decision = field(default_factory=Decision)
     usage: Usage = field(default_factory=Usage)
+    norms: ChannelNorms | None = None
+    """Of the training segments. A model of format 1 has none, and replaces no channel."""
+    warnings: tuple[str, ...] = ()
+    """From loading it."""
 
     @property
     def uses_context(self) -> bool:
@@ -74,7 +82,7 @@ class Model:
         with Scorer(self) as scorer:
             record = scorer.new_record()
             starts = np.arange(len(signals)) * self.segments.usual_step if starts is None else starts
-            scorer.add(record, Batch(starts=starts, signals=signals, dropped=Counter()))
+            scorer.add(record, Batch(starts, signals, {}, quality_of(signals)))
             if not record.is_finite:
                 raise InputError("the features overflow. Check the signal's unit and range.")
             return scorer.finish([record])[0]
@@ -90,6 +98,10 @@ class OpenRecord:
     scores: defaultdict[int, list[Array]] = field(default_factory=lambda: defaultdict(list))
     """By member."""
     is_finite: bool = True
+    verdicts: list[Array] = field(default_factory=list)
+    """On the channels (segment, channel), batch by batch."""
+    unfamiliar: int = 0
+    """The number of segments that are unlike any in training."""
 
 
 class Scorer(ExitStack):
@@ -108,6 +120,9 @@ class Scorer(ExitStack):
             for inputs, own in self.readers.items()
         }
         self.contexts = {inputs: context_of(own, model.segments) for inputs, own in self.sources.items()}
+        self.references = {inputs: model.members[own[0]].reference for inputs, own in self.readers.items()}
+        self.telltale = min(self.readers, key=lambda inputs: self.contexts[inputs].matrices)
+        """The features by which a segment is found unfamiliar."""
         self.spools = {
             inputs: self.enter_context(Spool(own.width))
             for inputs, own in self.contexts.items()
@@ -121,11 +136,17 @@ class Scorer(ExitStack):
         """The next segments of the newest record."""
         starts, signals = batch.starts, batch.signals
         values = signals.shape[1] * sum(len(each.frequency) * len(each.time) for each in self.plans.values())
-        step = max(1, 2**23 // values)
+        step, norms = max(1, 2**23 // values), self.model.norms
+        record.verdicts.append(norms.verdicts(batch.quality) if norms else batch.quality["fault"])
         for start in range(0, len(signals), step):
             cubes = {name: each(signals[start : start + step]) for name, each in self.plans.items()}
             for inputs, sources in self.sources.items():
                 features = np.hstack([source(cubes[name]) for name, source in sources.items()])
+                if norms and (reference := self.references[inputs]):
+                    bad = norms.replaceable(batch.quality[start : start + step])
+                    features = without_channels(features, bad, reference["typical"], self.contexts[inputs])
+                    if inputs == self.telltale:
+                        record.unfamiliar += int(unfamiliar(features, reference).sum())
                 record.is_finite &= bool(np.isfinite(features).all())
                 if not record.is_finite:
                     return

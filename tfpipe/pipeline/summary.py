@@ -11,42 +11,37 @@ import numpy as np
 import pandas as pd
 
 import tfpipe
-from tfpipe.pipeline.ingest.update import Ingested
-from tfpipe.pipeline.job import Job
+from tfpipe.io.folder import Folder
+from tfpipe.pipeline.ingest.update import Ingested, Update
+from tfpipe.pipeline.job import HISTORY, Job
+from tfpipe.report.channels import bad_channels, channel_remarks
+from tfpipe.report.wording import counts_of
+from tfpipe.segments.channel_quality import ChannelNorms
 
 Summary = dict[str, Any]
+SUMMARY = "summary.json"
 LIBRARIES = ("numpy", "scipy", "scikit-learn", "lightgbm", "dask", "xarray", "zarr")
 
 
-def ingestion_summary(job: Job, ingested: Ingested, used: pd.DataFrame | None = None) -> dict[str, Any]:
-    """`used` holds the segments that the command went on to use, where those are not all."""
-    used = ingested.table if used is None else used
-    stored = set(ingested.table["record"].tolist())
-    unlabelled = dict.fromkeys(
-        stored - set(used["record"].tolist()), "It has no label. Its cubes are in the store."
-    )
-    dropped = ingested.dropped | ({"unlabelled": extra} if (extra := len(ingested.table) - len(used)) else {})
+def _update_summary(job: Job, update: Update) -> Summary:
     study = job.study.model_dump(mode="json", exclude_defaults=True, exclude={"archive": {"study_folder"}})
-    study["representations"] = {n: {"kind": r.kind, **r.options} for n, r in ingested.representations.items()}
+    study["representations"] = {n: {"kind": r.kind, **r.options} for n, r in update.representations.items()}
     return {
         "study": job.name,
-        "records": int(used["record"].nunique()),
-        "segments": len(used),
-        "computed": ingested.computed,
-        "reused": len(stored) - ingested.computed,
-        "features_computed": ingested.features_computed,
-        "skipped": [
-            {"record": name, "reason": why} for name, why in sorted((ingested.skipped | unlabelled).items())
-        ],
-        "dropped_segments": dropped,
-        "notes": ingested.notes,
-        "warnings": [],
-        "layout": ingested.layout.model_dump(mode="json"),
-        "modality": ingested.modality,
-        "estimate": {
-            "disk_mb": ingested.estimate.disk // 10**6,
-            "worker_mb": ingested.estimate.memory // 10**6,
-        },
+        "command": job.command,
+        "records": len(update.records),
+        "segments": 0,
+        "computed": update.computed,
+        "reused": len(update.records) - update.computed,
+        "removed": len(update.removed),
+        "absent": [{"record": name, "since": day} for name, day in sorted(update.absent.items())],
+        "skipped": _listed(update.skipped),
+        "dropped_segments": {},
+        "notes": list(update.notes),
+        "warnings": list(update.warnings),
+        "layout": update.layout.model_dump(mode="json"),
+        "modality": update.modality,
+        "estimate": {"disk_mb": update.estimate.disk // 10**6, "worker_mb": update.estimate.memory // 10**6},
         "out": job.out.url,
         "store": job.store.url,
         "settings": study,
@@ -55,11 +50,77 @@ def ingestion_summary(job: Job, ingested: Ingested, used: pd.DataFrame | None = 
     }
 
 
-def write_summary(job: Job, summary: dict[str, Any]) -> dict[str, Any]:
-    """Write it, last of a command's files, and return what was written."""
-    plain: dict[str, Any] = _plain(summary | {"seconds": round(time.monotonic() - job.started, 1)})
-    job.out.write("summary.json", json.dumps(plain, indent=2).encode() + b"\n")
+def _listed(reasons: dict[str, str]) -> list[dict[str, str]]:
+    return [{"record": name, "reason": why} for name, why in sorted(reasons.items())]
+
+
+def dry_run_summary(job: Job, update: Update, segments: int) -> Summary:
+    return _finished(job, _update_summary(job, update) | {"segments": segments, "dry_run": True})
+
+
+def ingestion_summary(
+    job: Job, ingested: Ingested, used: pd.DataFrame | None = None, of_bad_channels: str = ""
+) -> Summary:
+    """`used` holds the segments that the command went on to use, where those are not all.
+
+    `of_bad_channels` is a sentence on what the command does about them.
+    """
+    used, summary = ingested.table if used is None else used, _update_summary(job, ingested)
+    unlabelled = dict.fromkeys(
+        ingested.records - set(used["record"].tolist()), "It has no label. Its cubes are in the store."
+    )
+    dropped = ingested.dropped | ({"unlabelled": extra} if (extra := len(ingested.table) - len(used)) else {})
+    verdicts = ChannelNorms.of(ingested.quality).verdicts(ingested.quality)
+    bad = bad_channels(ingested.table["record"].tolist(), verdicts, ingested.layout.channels)
+    notes, warnings = channel_remarks(bad, of_bad_channels)
+    return summary | {
+        "records": int(used["record"].nunique()),
+        "segments": len(used),
+        "features_computed": ingested.features_computed,
+        "skipped": _listed(ingested.skipped | unlabelled),
+        "dropped_segments": dropped,
+        "bad_channels": bad,
+        "notes": summary["notes"] + notes,
+        "warnings": summary["warnings"] + warnings,
+        "history": job.history,
+    }
+
+
+def _finished(job: Job, summary: Summary) -> Summary:
+    plain: Summary = _plain(summary | {"seconds": round(time.monotonic() - job.started, 1)})
     return plain
+
+
+def encode_json(document: dict[str, Any]) -> bytes:
+    return json.dumps(_plain(document), indent=2).encode() + b"\n"
+
+
+def read_json(folder: Folder, name: str) -> dict[str, Any]:
+    """Empty if the file is missing, or is none of ours."""
+    try:
+        document = json.loads(folder.read(name))
+    except (FileNotFoundError, ValueError):
+        return {}
+    return document if isinstance(document, dict) else {}
+
+
+def write_summary(job: Job, summary: Summary) -> Summary:
+    """Write it, last of a command's files, and return what was written.
+
+    `ingest` leaves the summary.json of any other command, which belongs to the report beside it.
+    """
+    summary, earlier = _finished(job, summary), read_json(job.out, SUMMARY)
+    if earlier and "history" not in earlier:  # of version 0.1, which kept none
+        job.out.write(f"{HISTORY}/earlier/{SUMMARY}", encode_json(earlier), like=SUMMARY)
+    for warning in summary["warnings"]:
+        job.log.keep(f"Warning: {warning}")
+    job.out.write(f"{job.history}/{SUMMARY}", encode_json(summary), like=SUMMARY)
+    if job.command == "ingest":
+        job.out.write("ingest.json", encode_json(summary))
+    if job.command != "ingest" or "headline" not in earlier:
+        job.out.write(SUMMARY, encode_json(summary))
+    job.log.keep(counts_of(summary))
+    return summary
 
 
 def write_table(job: Job, name: str, table: pd.DataFrame) -> None:

@@ -18,12 +18,33 @@ def as_figure(value: float | None, metric: str) -> str:
     return f"{value:.1%}" if metric.endswith("accuracy") else f"{value:.3f}"
 
 
+def like_chance(scores: dict[str, Any], chance: dict[str, float], metric: str) -> list[str]:
+    """A warning, unless the interval of the metric lies above chance."""
+    low, high = scores[f"{metric}_interval"]
+    if not low <= chance[metric]:
+        return []
+    ends, level = f"{as_figure(low, metric)} to {as_figure(high, metric)}", as_figure(chance[metric], metric)
+    relation = "includes" if high >= chance[metric] else "lies below"
+    return [
+        f"The 95% interval of {METRICS[metric]}, {ends}, {relation} chance ({level}). "
+        "These data do not show that the classes can be told apart."
+    ]
+
+
 def counts_of(summary: dict[str, Any]) -> str:
     counts = "{records:,} records, {segments:,} segments ({computed:,} computed, {reused:,} reused"
-    return f"{counts.format(**summary)}, {len(summary['skipped'])} skipped) in {summary['seconds']} s"
+    counts += f", {len(summary['skipped'])} skipped" + (
+        ", {removed:,} removed" if summary.get("removed") else ""
+    )
+    line = f"{counts.format(**summary)})"
+    return f"A run would have about {line}" if summary.get("dry_run") else f"{line} in {summary['seconds']} s"
 
 
 def whereabouts(summary: dict[str, Any]) -> str:
+    if summary.get("dry_run"):
+        disk, memory = summary["estimate"]["disk_mb"], summary["estimate"]["worker_mb"]
+        needs = f", and a worker would need about {memory:,} MB" if memory else ""
+        return f"The store would grow by about {disk:,} MB{needs}. This was a dry run: nothing was changed."
     if "store" not in summary:
         return "Wrote " + ", ".join(summary["files"])
     return (

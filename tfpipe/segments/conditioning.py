@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tfpipe.core.arrays import Array
+from tfpipe.segments.channel_quality import faults
 from tfpipe.segments.quality import any_between, bridge, flat_stretches
 from tfpipe.segments.settings import SegmentSettings
 
@@ -37,11 +38,15 @@ def array_reader(samples: Array, sample_rate: float) -> SampleReader:
 
 
 class Piece(NamedTuple):
-    """Finite `values` (channels, n), and masks (n,) of long gaps and of flat padding."""
+    """Finite `values` (channels, n), and masks (n,) of long gaps and of flat padding.
+
+    `faults(first, last)` judges each channel over those samples, as they were before any filter.
+    """
 
     values: Array
     missing: Array
     flat: Array
+    faults: Callable[[int, int], Array]
 
 
 @dataclass(frozen=True)
@@ -105,7 +110,7 @@ class _Conditioner:
         self, source: SampleReader, target: float, settings: SegmentSettings, find_flat: bool
     ) -> None:
         rate = source.sample_rate
-        self.source = source
+        self.source, self.is_rr = source, settings.rr
         self.up = self.down = 1
         if not same_rate(rate, target):
             self.up, self.down = Fraction(target / rate).limit_denominator(50_000).as_integer_ratio()
@@ -126,20 +131,27 @@ class _Conditioner:
         raw = self.source.read(low, high)
         values, missing = bridge(raw, self.bridged)
         flat = flat_stretches(raw, self.flat) if self.flat else np.zeros_like(missing)
+        first, last, recorded = first - low * up // down, last - low * up // down, values
+
+        def judge(start: int, end: int) -> Array:
+            start, end = ((first + max(place, 0)) * down // up for place in (start, end))
+            return faults(recorded[:, start : start if self.is_rr else end])
+
         if self.sos is not None:
             from scipy.signal import sosfiltfilt
 
             short = values.shape[1] <= 3 * (2 * len(self.sos) + 1)
             values = sosfiltfilt(self.sos, values, padlen=values.shape[1] - 1 if short else None)
-        first, last = first - low * up // down, last - low * up // down
         if up == down:
-            return Piece(values[:, first:last], missing[first:last], flat[first:last])
+            return Piece(values[:, first:last], missing[first:last], flat[first:last], judge)
         from scipy.signal import resample_poly
 
         values = resample_poly(values, up, down, axis=1, window=_resampling_taps(up, down), padtype="edge")
         edges = np.arange(first, last + 1) * down
         covered = edges[:-1] // up, -(-edges[1:] // up)
-        return Piece(values[:, first:last], any_between(missing, *covered), any_between(flat, *covered))
+        return Piece(
+            values[:, first:last], any_between(missing, *covered), any_between(flat, *covered), judge
+        )
 
 
 def condition(
@@ -161,8 +173,13 @@ def condition(
         pieces = [part.read(first, last) for part in parts]
         if len(pieces) == 1:
             return pieces[0]
-        values, missing, flat = zip(*pieces, strict=True)
-        return Piece(np.vstack(values)[order], np.any(missing, axis=0), np.any(flat, axis=0))
+        values, missing, flat, judges = zip(*pieces, strict=True)
+        return Piece(
+            np.vstack(values)[order],
+            np.any(missing, axis=0),
+            np.any(flat, axis=0),
+            lambda start, end: np.concatenate([judge(start, end) for judge in judges])[order],
+        )
 
     lead = parts[sources.index(fastest)]
     return Stretch(

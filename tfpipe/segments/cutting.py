@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tfpipe.core.arrays import Array
+from tfpipe.segments.channel_quality import quality_of
 from tfpipe.segments.conditioning import Stretch
 from tfpipe.segments.quality import any_between
 from tfpipe.segments.rr import LONGEST_INTERVAL
@@ -28,11 +29,13 @@ class Batch:
 
     `starts` (n,) are seconds on the record's clock, without context; `signals` (n, channels, samples) are
     float32 and finite; `dropped` counts by reason the segments that were left out. n may be 0.
+    `quality` is (n, channels), as `quality_of` gives it.
     """
 
     starts: Array
     signals: Array
     dropped: dict[str, int]
+    quality: Array
 
 
 def normalize(signals: Array, how: str) -> Array:
@@ -69,11 +72,12 @@ def cut_record(stretch: Stretch, samples: int, settings: SegmentSettings) -> Bat
             first, last = lead, last - trail
         if bad[first:last].any():
             reason = MISSING if piece.missing[first:last].any() else FLAT
-            return Batch(np.empty(0), np.empty((0, len(piece.values), samples), np.float32), {reason: 1})
+            return _finish(np.empty(0), np.empty((0, len(piece.values), samples)), [], {reason: 1})
     values = normalize(piece.values[:, first:last], settings.normalize)
     if last - first < samples:
         values = np.pad(values, [(0, 0), (0, samples - (last - first))], mode="reflect")
-    return _finish(np.array([stretch.start + first / stretch.sample_rate]), values[None], {})
+    start = stretch.start + first / stretch.sample_rate
+    return _finish(np.array([start]), values[None], [piece.faults(first, last)], {})
 
 
 def cut_windows(
@@ -120,7 +124,7 @@ def _cut(
     """The sample ranges [first, last), each padded with its mean to `samples`."""
     reach = PIECE_VALUES / stretch.cost
     if not len(firsts) and any(lost.values()):
-        yield _finish(starts, np.empty((0, len(stretch.read(0, 1).values), samples)), lost)
+        yield _finish(starts, np.empty((0, len(stretch.read(0, 1).values), samples)), [], lost)
     done = 0
     while done < len(firsts):
         near = int(np.searchsorted(lasts, firsts[done] + reach))
@@ -141,17 +145,18 @@ def _cut(
                 signal[:, : last - first] = part
                 if last - first < samples:
                     signal[:, last - first :] = part.mean(axis=1, keepdims=True)
-        yield _finish(
-            starts[group][good], signals, lost | {MISSING: int(missing.sum()), FLAT: int(flat.sum())}
-        )
+        faults = [piece.faults(*ends) for ends in zip(inside[0][good], inside[1][good], strict=True)]
+        dropped = lost | {MISSING: int(missing.sum()), FLAT: int(flat.sum())}
+        yield _finish(starts[group][good], signals, faults, dropped)
         done, lost = group.stop, {}
 
 
-def _finish(starts: Array, signals: Array, dropped: dict[str, int]) -> Batch:
+def _finish(starts: Array, signals: Array, faults: list[Array], dropped: dict[str, int]) -> Batch:
     with np.errstate(over="ignore"):
         signals = signals.astype(np.float32, copy=False)
     finite = np.isfinite(signals).all(axis=(1, 2))
+    quality = quality_of(signals, np.reshape(faults, signals.shape[:2]))[finite]
     if not finite.all():
         dropped = dropped | {"values too large for float32": int((~finite).sum())}
         starts, signals = starts[finite], signals[finite]
-    return Batch(starts, signals, {reason: count for reason, count in dropped.items() if count})
+    return Batch(starts, signals, {reason: count for reason, count in dropped.items() if count}, quality)

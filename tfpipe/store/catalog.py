@@ -2,7 +2,8 @@
 
 import io
 import json
-from typing import Any
+from contextlib import suppress
+from typing import IO, Any
 
 import pandas as pd
 import pyarrow as pa
@@ -19,14 +20,34 @@ ROW_GROUP = 2048
 """Catalogues are sorted by record, so that one record's rows are found without reading the others."""
 
 
+class StudyState(BaseModel):
+    """What the store remembers of one of the studies that use it."""
+
+    name: str
+    root: str
+    key: str
+    """For the settings that its layout follows from."""
+    layout: dict[str, Any]
+    groups: tuple[str, ...]
+    last_run: float
+    """Seconds since the epoch, to within a week."""
+    records: str = ""
+    """The catalogue of what was found out about each of its files, which spares reading an unchanged one."""
+
+
 class State(BaseModel):
     format: int = FORMAT
     commit: int = 0
     records: str = ""
-    """The catalogue of what was found out about each file, which spares reading an unchanged one."""
+    """Version 0.1 had one catalogue of files for all studies."""
+    studies: dict[str, StudyState] = {}
     groups: dict[str, Group] = {}
     modalities: dict[str, Modality] = {}
     """What the signals were found to be, by a key for the way in which they are read."""
+
+    @property
+    def file_catalogs(self) -> set[str]:
+        return {self.records, *(study.records for study in self.studies.values())} - {""}
 
     def group(self, name: str) -> Group:
         if name not in self.groups:
@@ -64,17 +85,21 @@ def read_catalog(
     store: Folder, name: str, records: list[str] | None = None, own: bool = True
 ) -> pd.DataFrame:
     """A catalogue, or the rows of some records. Without `own`, `_row` is the only internal column."""
-    # Fetched first, so that a passing fault of an object store is not taken for damage.
-    with open(store.path(name), "rb") if store.local else io.BytesIO(store.read(name)) as file:
-        try:
-            parquet = pq.ParquetFile(file, page_checksum_verification=True)
-            columns = [c for c in parquet.schema_arrow.names if own or c == "_row" or not c.startswith("_")]
-            parts = [i for i in range(parquet.num_row_groups) if _may_hold(parquet, i, records)]
-            table = parquet.read_row_groups(parts, columns, use_threads=False).to_pandas(use_threads=False)
-        except (pa.ArrowException, OSError) as error:
-            raise DamagedCatalog(
-                f"{name} in {store.url} is damaged. Run the study again to mend it."
-            ) from error
+    if store.local and records is not None:  # a few row groups of a large file
+        with suppress(pa.ArrowException, OSError), open(store.path(name), "rb") as file:
+            return _parse(file, records, own)
+    content = io.BytesIO(store.read(name))  # whole, so that a fault in reading is not taken for damage
+    try:
+        return _parse(content, records, own)
+    except (pa.ArrowException, OSError) as error:
+        raise DamagedCatalog(f"{name} in {store.url} is damaged. Run the study again to mend it.") from error
+
+
+def _parse(file: IO[bytes], records: list[str] | None, own: bool) -> pd.DataFrame:
+    parquet = pq.ParquetFile(file, page_checksum_verification=True)
+    columns = [c for c in parquet.schema_arrow.names if own or c == "_row" or not c.startswith("_")]
+    parts = [i for i in range(parquet.num_row_groups) if _may_hold(parquet, i, records)]
+    table = parquet.read_row_groups(parts, columns, use_threads=False).to_pandas(use_threads=False)
     return table if records is None else table[table["record"].isin(records)]
 
 

@@ -75,6 +75,9 @@ class Group(BaseModel):
     rows: int = 0
     live: int = 0
     catalog: str = ""
+    absent: int = 0
+    """Rows of records that have left the archive, and are kept in case they return."""
+    absent_catalog: str = ""
     features: dict[str, FeatureTable] = {}
 
     def table(self, key: str) -> "Group":
@@ -97,6 +100,14 @@ class Group(BaseModel):
             for key, table in self.features.items()
         }
         return self.model_copy(update={"features": tables})
+
+    @property
+    def dead(self) -> int:
+        return self.rows - self.live - self.absent
+
+    @property
+    def catalogs(self) -> list[str]:
+        return [name for name in (self.catalog, self.absent_catalog) if name]
 
     @property
     def axes(self) -> CubeAxes:

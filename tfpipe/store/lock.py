@@ -105,7 +105,8 @@ def _lease(store: Folder) -> Iterator[None]:
         raise _busy(store) from None
     if max(leases.files()) != name:  # the number was free only because a later holder had cleared it
         raise _busy(store)
-    leases.remove(earlier)
+    with suppress(PermissionError):  # only the highest counts
+        leases.remove(earlier)
     done = threading.Event()
 
     def renew() -> None:

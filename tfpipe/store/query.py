@@ -1,9 +1,9 @@
-"""Reading a store: lazy selections, band power, and export."""
+"""Reading a store: lazy selections, features, quality and band power."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import dask.array
@@ -15,8 +15,11 @@ from tfpipe.core.arrays import Array
 from tfpipe.errors import InputError, suggestion
 from tfpipe.io.folder import Folder
 from tfpipe.io.locations import absolute
+from tfpipe.segments.channel_quality import VERDICTS, ChannelNorms, unpacked
 from tfpipe.store.catalog import read_catalog, read_state
+from tfpipe.store.export import as_table
 from tfpipe.store.layout import DIMENSIONS, Group, chunk_runs, read_rows
+from tfpipe.store.resolution import cell_edges, coarseness
 
 
 def open_store(path: str | os.PathLike[str]) -> "Store":
@@ -85,25 +88,32 @@ class Store:
                 tables.append(pd.DataFrame(values, columns=f"{key}: " + names.to_numpy(object)))
         return pd.concat(tables, axis=1)
 
-    def _segments(self, name: str, where: dict[str, Any]) -> tuple[Group, pd.DataFrame]:
+    def quality(self, name: str, /, **where: Any) -> pd.DataFrame:
+        """A row per segment and channel, whose `quality` is good, flat, clipped, out of range or unknown.
+
+        `where` picks segments, as in `select`. The range is that of the channel in the whole store.
+        """
+        group, every = self._segments(name, {}, own=True)
+        quality = unpacked(every.get("_quality", [b""] * len(every)), len(group.channels))
+        verdicts = np.array(VERDICTS)[ChannelNorms.of(quality).verdicts(quality)]
+        verdicts = np.where(np.isnan(quality["level"]), "unknown", verdicts)
+        picked = _picked(every, {key: value for key, value in where.items() if value is not None})
+        table = picked.loc[picked.index.repeat(len(group.channels)), ["record", "subject", "label", "start"]]
+        channels = np.tile(group.channels, len(picked))
+        return table.assign(channel=channels, quality=verdicts[picked.index].ravel()).reset_index(drop=True)
+
+    def _segments(self, name: str, where: dict[str, Any], own: bool = False) -> tuple[Group, pd.DataFrame]:
         named = where.get("record")
         records = None if named is None or isinstance(named, slice) else [str(r) for r in np.ravel(named)]
         for attempts_left in range(3, -1, -1):
             group = read_state(self._folder).group(name)
             try:
-                table = read_catalog(self._folder, group.catalog, records, own=False)
+                table = read_catalog(self._folder, group.catalog, records, own)
                 break
             except FileNotFoundError:  # a writer has committed twice since the root was read
                 if not attempts_left:
                     raise InputError(f"the catalogue of '{name}' is missing. Run the study again.") from None
-        columns = {column.lower(): column for column in table if column != "_row"}
-        for key, wanted in where.items():
-            if key.lower() not in columns:
-                raise InputError(
-                    f"there is no column '{key}'. {suggestion(key, [*columns, *DIMENSIONS[1:]])}"
-                )
-            table = table[_matches(table[columns[key.lower()]], wanted)]
-        return group, table.drop(columns=[axis for axis in DIMENSIONS if axis in table])
+        return group, _picked(table, where).drop(columns=[axis for axis in DIMENSIONS if axis in table])
 
     def band_power(
         self, name: str, bands: Mapping[str, tuple[float, float]], /, **where: Any
@@ -111,6 +121,7 @@ class Store:
         """A row per segment and channel; a column per band (low, high) in Hz, in the signal's unit squared.
 
         The density is averaged over time and integrated over the band. `where` is that of `select`.
+        Warns if the representation is too coarse for a band.
         """
         cube = self.select(name, **where)
         frequency = cube["frequency"].to_numpy()
@@ -118,9 +129,7 @@ class Store:
             raise InputError(
                 f"'{name}' is not a power density over frequency. Choose another representation."
             )
-        middles = (frequency[1:] + frequency[:-1]) / 2
-        edges = np.r_[max(0, 2 * frequency[0] - middles[0]), middles, 2 * frequency[-1] - middles[-1]]
-        powers = {}
+        edges, powers = cell_edges(frequency), {}
         for band, (low, high) in bands.items():
             widths = np.diff(np.clip(edges, low, high))
             if not widths.any() or low >= high:
@@ -131,7 +140,9 @@ class Store:
             inside = np.flatnonzero(widths)
             weights = xarray.DataArray(widths[inside], dims="frequency")
             powers[band] = (cube.isel(frequency=inside).mean("time", dtype=float) * weights).sum("frequency")
-        return _table(xarray.Dataset(powers).compute())
+        if warning := coarseness(read_state(self._folder).groups, name, bands):
+            warnings.warn(warning, stacklevel=2)
+        return as_table(xarray.Dataset(powers).compute())
 
 
 @dataclass(frozen=True)
@@ -146,6 +157,15 @@ class _Reader:
 
     def __dask_tokenize__(self) -> Any:
         return self.store.url, self.group.catalog, self.rows.tobytes()
+
+
+def _picked(table: pd.DataFrame, where: dict[str, Any]) -> pd.DataFrame:
+    columns = {column.lower(): column for column in table if not column.startswith("_")}
+    for key, wanted in where.items():
+        if key.lower() not in columns:
+            raise InputError(f"there is no column '{key}'. {suggestion(key, [*columns, *DIMENSIONS[1:]])}")
+        table = table[_matches(table[columns[key.lower()]], wanted)]
+    return table
 
 
 def _matches(column: pd.Series, wanted: Any) -> Any:
@@ -178,43 +198,3 @@ def _positions(coordinate: Array, axis: str, wanted: Any) -> Any:
     if isinstance(wanted, slice):
         return pd.Index(coordinate).slice_indexer(wanted.start, wanted.stop, wanted.step)
     return np.abs(coordinate - np.reshape(wanted, (-1, 1))).argmin(axis=1)
-
-
-def _table(values: xarray.Dataset) -> pd.DataFrame:
-    table = values.to_dataframe([axis for axis in DIMENSIONS if axis in values.dims]).reset_index()
-    first = [column for column in values.coords if values[column].dims == ("segment",)]
-    return table[[*first, *(axis for axis in DIMENSIONS[1:] if axis in table), *values.data_vars]]
-
-
-def export(result: xarray.DataArray | pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a selection or a table as .csv, .parquet or .nc. A selection is written piece by piece."""
-    target = Path(path)
-    suffix = target.suffix.lower()
-    if suffix not in (".csv", ".parquet", ".nc"):
-        raise InputError(f"'{target.name}' has no known ending. Use .csv, .parquet or .nc.")
-    target.parent.mkdir(parents=True, exist_ok=True)
-    if suffix == ".nc":
-        dataset = result.to_xarray() if isinstance(result, pd.DataFrame) else result.to_dataset()
-        dataset.rename({name: str(name).replace("/", "_") for name in dataset.variables}).to_netcdf(
-            target, engine="h5netcdf"
-        )
-        return
-    if isinstance(result, pd.DataFrame):
-        pieces: Any = [result]
-    else:
-        step = max(1, 2**20 // max(1, result[:1].size))
-        starts = range(0, max(1, len(result)), step)
-        pieces = (_table(result[start : start + step].to_dataset(name="value").compute()) for start in starts)
-    if suffix == ".csv":
-        for number, piece in enumerate(pieces):
-            piece.to_csv(target, mode="a" if number else "w", header=not number, index=False)
-        return
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    tables = (pa.Table.from_pandas(piece, preserve_index=False) for piece in pieces)
-    first = next(tables)
-    with pq.ParquetWriter(target, first.schema) as writer:
-        writer.write_table(first)
-        for table in tables:
-            writer.write_table(table)

@@ -3,17 +3,17 @@
 import json
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numcodecs
 
+from tfpipe.errors import StoreError
 from tfpipe.io.folder import Folder
 from tfpipe.store.catalog import DamagedCatalog, read_catalog, read_state
 from tfpipe.store.documents import group_files, is_metadata
 from tfpipe.store.layout import FEATURES
-from tfpipe.store.writer import is_sound, open_writer, report_damage
+from tfpipe.store.writer import Writer, is_sound, open_writer
 
 
 def _in_threads(calls: Sequence[Callable[[], Any]]) -> list[Any]:
@@ -34,7 +34,8 @@ def info(store: Folder) -> dict[str, Any]:
             "kind": group.settings["kind"],
             "records": int(catalog["record"].nunique()),
             "segments": group.live,
-            "dead_segments": group.rows - group.live,
+            "dead_segments": group.dead,
+            "absent_segments": group.absent,
             "channels": list(group.channels),
             "frequency": {
                 "count": len(group.frequency),
@@ -54,18 +55,18 @@ def info(store: Folder) -> dict[str, Any]:
 
 
 def verify(store: Folder) -> list[str]:
-    """The keys of the missing or damaged files. Each is noted in the store, for the next run to mend."""
+    """The keys of the missing or damaged files."""
     state, damaged = read_state(store), []
     for group in state.groups.values():
         for array in (group, *map(group.table, group.features)):
             chunks = array.keys()
             sound = _in_threads([partial(is_sound, store, array, *place) for place in chunks.values()])
             damaged += [key for key, good in zip(chunks, sound, strict=True) if not good]
-        for table in group.features.values():
+        for name in (*(table.names for table in group.features.values()), *group.catalogs[1:]):
             try:
-                read_catalog(store, table.names)
+                read_catalog(store, name)
             except (FileNotFoundError, DamagedCatalog):
-                damaged.append(table.names)
+                damaged.append(name)
         try:
             small = group_files(group, read_catalog(store, group.catalog))
         except (FileNotFoundError, DamagedCatalog):
@@ -76,9 +77,6 @@ def verify(store: Folder) -> list[str]:
         ]
         if read_state(store).commit == state.commit:  # or else a writer has changed them meanwhile
             damaged += unlike
-    for key in damaged:
-        with suppress(PermissionError):  # a reader may check a store that it cannot write to
-            report_damage(store, key)
     return damaged
 
 
@@ -93,12 +91,31 @@ def _alike(key: str, found: bytes, expected: bytes) -> bool:
 
 
 def compact(store: Folder) -> int:
-    """Delete everything but the live segments. Returns the bytes freed."""
+    """Delete everything but the live segments, or raise StoreError. Returns the bytes freed."""
     read_state(store)
     before = _size(store)
     with open_writer(store) as writer:
         for name, group in list(writer.state.groups.items()):
             if group.live < group.rows:
-                writer.compact(name, _in_threads)
+                writer.compact(name, _in_threads, keep_absent=False)
+        _forget_other_files(writer)
+        writer.undeleted.clear()
         writer.tidy()
+        if writer.undeleted:
+            raise StoreError(
+                f"{store.url} refused to delete files ({min(writer.undeleted.values())}), so it may still "
+                "hold removed recordings. Allow deleting, and compact it again."
+            )
     return before - _size(store)
+
+
+def _forget_other_files(writer: Writer) -> None:
+    """The studies' catalogues of files hold names and annotations, also of records that have no cubes now."""
+    stored = {record for catalog in writer.catalogs.values() for record in catalog["record"].unique()}
+    studies = dict(writer.state.studies)
+    for identity, study in studies.items():
+        records = writer.records(study.records)
+        if not (kept := records["record"].isin(stored)).all():
+            studies[identity] = study.model_copy(update={"records": writer.put_catalog(records[kept])})
+    if studies != writer.state.studies:
+        writer.commit(studies=studies)

@@ -10,10 +10,18 @@ import numpy as np
 import pandas as pd
 
 from tfpipe.core.arrays import Array
-from tfpipe.errors import InputError
+from tfpipe.errors import InputError, StoreError, reason
+from tfpipe.io.files import exists
 from tfpipe.io.folder import Folder
 from tfpipe.segments.modality import Modality
-from tfpipe.store.catalog import ROOT, DamagedCatalog, State, encode_catalog, read_catalog, read_state
+from tfpipe.store.catalog import (
+    ROOT,
+    State,
+    StudyState,
+    encode_catalog,
+    read_state,
+)
+from tfpipe.store.contents import OWN_COLUMNS, Contents, empty_catalog, joined, live
 from tfpipe.store.documents import group_files, is_metadata, root_file
 from tfpipe.store.layout import (
     FEATURES,
@@ -35,51 +43,40 @@ SUSPECTS = f"{OWN}/suspects"
 RunAll = Callable[[Sequence[Callable[[], Any]]], Iterable[Any]]
 
 
-def empty_catalog() -> pd.DataFrame:
-    """A row per live segment. Columns that the archive adds follow; internal ones start with `_`."""
-    kinds = {"record": str, "start": float, "label": str, "subject": str, "_row": int}
-    kinds |= {"_content": str, "_dropped": str, "_sketch": object}
-    return pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in kinds.items()})
-
-
 @contextmanager
 def open_writer(store: Folder) -> Iterator["Writer"]:
     """Lock a store, making it if need be, and clear what an interrupted run left behind."""
     if store.exists(ROOT):
         read_state(store)
     else:
-        inside = store.fs.ls(store.url, detail=False) if store.fs.exists(store.url) else []
+        inside = store.fs.ls(store.url, detail=False) if exists(store.url) else []
         names = [path.rstrip("/").rpartition("/")[2] for path in inside]
         if OWN not in names and any(not name.startswith(".") for name in names):
             raise InputError(
                 f"{store.url} holds other files and is not a store. Give a new path for the store."
             )
+        if (store / CATALOGS).files() and not store.exists(ROOT):
+            raise StoreError(f"{store.url} has lost its {ROOT}. Restore that file, or delete the store.")
     with locked(store) as permit:
         writer = Writer(permit)
         writer.tidy()
         yield writer
 
 
-class Writer:
+class Writer(Contents):
     def __init__(self, permit: Permit) -> None:
         self.permit, self.store = permit, permit.store
         self._etag = self._root_etag()
-        self._files: dict[str, dict[str, bytes]] = {}
-        self.catalogs: dict[str, pd.DataFrame] = {}
+        super().__init__(permit.store)
+        self.undeleted: dict[str, str] = {}
+        """Files that are no longer needed, and why the store refused to delete them."""
         self._new_names: set[str] = set()
-        if not self.store.exists(ROOT):
-            self.state = State()
-            self.commit()
-        self.state = read_state(self.store)
-        lost = {}
-        for name, group in self.state.groups.items():
-            try:
-                self.catalogs[name] = read_catalog(self.store, group.catalog)
-                self._files[name] = group_files(group, self.catalogs[name])
-            except (FileNotFoundError, DamagedCatalog):  # nothing says whose the rows are: compute them again
-                lost[name] = (self.next_generation(group), empty_catalog())
-        if lost:
-            self.commit(lost)
+        self._files = {
+            name: group_files(group, live(self.catalogs[name])) for name, group in self.state.groups.items()
+        }
+        if self.lost or not self.state.commit:  # nothing says whose the rows of a lost catalogue are
+            groups = self.state.groups
+            self.commit({name: (self.next_generation(groups[name]), empty_catalog()) for name in self.lost})
 
     def _root_etag(self) -> str | None:
         if self.store.local or not self.store.exists(ROOT):
@@ -87,38 +84,39 @@ class Writer:
         etag: str | None = self.store.fs.info(self.store.path(ROOT)).get("ETag")
         return etag
 
-    def records(self) -> pd.DataFrame | None:
-        try:
-            return read_catalog(self.store, self.state.records) if self.state.records else None
-        except (FileNotFoundError, DamagedCatalog):
-            return None
-
     def next_generation(self, group: Group) -> Group:
         """`group` with no rows, under chunk names that the committed one does not use."""
         committed = self.state.groups.get(group.name)
         generation = committed.generation + 1 if committed else 0
-        fresh = group.model_copy(update={"generation": generation, "rows": 0, "live": 0, "features": {}})
+        emptied = {"rows": 0, "live": 0, "absent": 0, "features": {}}
+        fresh = group.model_copy(update={"generation": generation, **emptied})
         self.store.write(fresh.marker, b"")
         return fresh
 
     def commit(
         self,
         changes: dict[str, tuple[Group, pd.DataFrame]] | None = None,
-        records: pd.DataFrame | None = None,
+        studies: dict[str, StudyState] | None = None,
         modalities: dict[str, Modality] | None = None,
     ) -> None:
-        """Publish groups whose chunks are written, with their catalogues."""
+        """Publish groups whose chunks are written, with their catalogues. `studies` replace the old ones."""
         self.permit.check()
         before, state = self.state, self.state.model_copy(update={"commit": self.state.commit + 1})
         state.groups, state.modalities = dict(state.groups), state.modalities | (modalities or {})
         files, catalogs = dict(self._files), dict(self.catalogs)
-        if records is not None:
-            state.records = self._put_catalog(records)
+        if studies is not None:
+            state.studies, state.records = studies, ""
         for name, (group, catalog) in (changes or {}).items():
-            catalogs[name] = catalog.sort_values(["record", "start", "_row"], ignore_index=True)
-            described = {"catalog": self._put_catalog(catalogs[name]), "live": len(catalog)}
+            catalogs[name] = joined(catalog)
+            present, absent = live(catalogs[name]), catalogs[name][catalogs[name]["_absent"] > 0]
+            described = {
+                "catalog": self.put_catalog(present.drop(columns="_absent")),
+                "live": len(present),
+                "absent_catalog": self.put_catalog(absent[list(OWN_COLUMNS)]) if len(absent) else "",
+                "absent": len(absent),
+            }
             state.groups[name] = group.model_copy(update=described)
-            files[name] = group_files(state.groups[name], catalog)
+            files[name] = group_files(state.groups[name], present)
         merged = {key: content for own in files.values() for key, content in own.items()}
         changed = [key for key in merged if self._files.get(key.split("/")[0], {}).get(key) != merged[key]]
         for key in changed:
@@ -133,25 +131,33 @@ class Writer:
             self.store.write(key, merged[key], durable=False)
         self._drop_catalogs(before, state)
 
-    def _put_catalog(self, table: pd.DataFrame) -> str:
+    def put_catalog(self, table: pd.DataFrame) -> str:
         name = f"{CATALOGS}/{uuid.uuid4().hex}.parquet"
         self.store.write(name, encode_catalog(table))
         return name
 
     def new_table(self, names: list[str]) -> FeatureTable:
         """A feature table without rows. If this writer never commits it, the next one clears it away."""
-        table = FeatureTable(width=len(names), names=self._put_catalog(pd.DataFrame({"feature": names})))
+        table = FeatureTable(width=len(names), names=self.put_catalog(pd.DataFrame({"feature": names})))
         self._new_names.add(table.names)
         return table
 
     def _drop_catalogs(self, *kept: State) -> None:
         groups = [group for state in kept for group in state.groups.values()]
-        named = {state.records for state in kept} | {group.catalog for group in groups}
+        named = {name for state in kept for name in state.file_catalogs}
+        named |= {name for group in groups for name in group.catalogs}
         named |= {table.names for group in groups for table in group.features.values()} | self._new_names
-        self.store.remove({f"{CATALOGS}/{name}" for name in (self.store / CATALOGS).files()} - named)
+        self._remove({f"{CATALOGS}/{name}" for name in (self.store / CATALOGS).files()} - named)
+
+    def _remove(self, names: Collection[str]) -> None:
+        """A store that refuses to delete can still be added to."""
+        try:
+            self.store.remove(names)
+        except PermissionError as error:
+            self.undeleted |= dict.fromkeys(names, reason(error))
 
     def clear_buffers(self) -> None:
-        (self.store / BUFFERS).remove((self.store / BUFFERS).files())
+        self._remove([f"{BUFFERS}/{name}" for name in (self.store / BUFFERS).files()])
 
     def tidy(self) -> None:
         """Delete what the last commit does not name, and restore the small files that it does."""
@@ -161,16 +167,16 @@ class Writer:
             small = self._files.get(name, {})
             wanted = {*small, *self.state.groups[name].keys()} if name in self.state.groups else set()
             present = {f"{name}/{key}" for key in (self.store / name).files()}
-            self.store.remove(present - wanted)
+            self._remove(present - wanted)
             for key, content in small.items():
                 if key not in present or self.store.read(key) != content:
                     self.store.write(key, content)
         tables = [group.table(key) for group in self.state.groups.values() for key in group.features]
         present = {f"{FEATURES}/{key}" for key in (self.store / FEATURES).files()}
-        self.store.remove(present.difference(*(table.keys() for table in tables)))
-        live = {group.marker for group in self.state.groups.values()}
-        self.store.remove(markers - live)
-        for marker in live - markers:
+        self._remove(present.difference(*(table.keys() for table in tables)))
+        current = {group.marker for group in self.state.groups.values()}
+        self._remove(markers - current)
+        for marker in current - markers:
             self.store.write(marker, b"")
         self.clear_buffers()
         self._drop_catalogs(self.state)
@@ -196,13 +202,14 @@ class Writer:
                 for key in named
                 if (rows := self._damaged_chunk_rows(group.table(key), since, reported.values()))
             }
-            if damaged or sound or named != group.features:
+            forgotten = group.live + group.absent != len(self.catalogs[name])  # a damaged `absent_catalog`
+            if damaged or sound or forgotten or named != group.features:
                 catalog, group = self.catalogs[name], group.model_copy(update={"features": named})
                 hit = catalog["record"][(catalog["_row"] // group.chunks[0]).isin(damaged)]
                 self.commit({name: (group.with_feature_rows(sound), catalog[~catalog["record"].isin(hit)])})
                 for chunk_row in damaged:
                     write_chunk_row(self.store, group, chunk_row, np.empty((0, *group.cube_shape)), True)
-        reports.remove(reported)
+        self._remove([f"{SUSPECTS}/{name}" for name in reported])
 
     def _damaged_chunk_rows(self, group: Group, since: float, reported: Collection[str]) -> set[int]:
         files = (self.store / group.name).files()
@@ -214,12 +221,13 @@ class Writer:
             and not is_sound(self.store, group, chunk_row, slab)
         }
 
-    def compact(self, name: str, run_all: RunAll) -> None:
-        """Rewrite a group with its live rows alone, in the order of the records.
+    def compact(self, name: str, run_all: RunAll, keep_absent: bool = True) -> None:
+        """Rewrite a group without its dead rows, in the order of the records.
 
         A feature table that lacks rows, since its study has not run lately, is given up.
         """
         old, catalog = self.state.groups[name], self.catalogs[name]
+        catalog = catalog if keep_absent else live(catalog)
         complete = {key: table for key, table in old.features.items() if table.rows == old.rows}
         new = self.next_generation(old).model_copy(update={"rows": len(catalog), "features": complete})
         new = new.with_feature_rows(dict.fromkeys(complete, len(catalog)))
@@ -247,5 +255,7 @@ def is_sound(store: Folder, group: Group, chunk_row: int, slab: tuple[slice, sli
     return True
 
 
-def report_damage(store: Folder, key: str) -> None:
-    store.write(f"{SUSPECTS}/{key.replace('/', '_')}", key.encode())
+def report_damage(store: Folder, keys: Iterable[str]) -> None:
+    """For the next run to mend."""
+    for key in keys:
+        store.write(f"{SUSPECTS}/{key.replace('/', '_')}", key.encode())

@@ -57,7 +57,7 @@ def default_representations(layout: Layout, modality: Modality | None = None) ->
     tables["signal"] = {"times": min(samples, 2048 if 1 < channels <= MOST_COVARIED else 128)}
     if modality and _shows_rhythm(layout, modality):
         tables |= {kind: {"modality": modality} for kind in (HEART[:1] if modality == "rr" else HEART)}
-    return tables
+    return tables | ({"psd": {}} if samples >= FEWEST_SAMPLES else {})
 
 
 def _shows_rhythm(layout: Layout, modality: str) -> bool:
@@ -73,6 +73,7 @@ def default_methods(study: Study, layout: Layout, modality: Modality | None, nam
     """[[methods]] tables for the representations `names`: the default ones, or the study's own."""
     channels, own, baseline = len(layout.channels), bool(study.declared()), study.evaluation.baseline
     many = channels > FEW_CHANNELS
+    names = [name for name in names if own or name != "psd"]  # which is there for queries
     # Where a record has one label, its windows' differences from it can tell only how long it is.
     clips = layout.kind == "record" or (layout.kind == "window" and study.archive.events is None)
     alone = baseline == "none" or (clips and baseline == "record")

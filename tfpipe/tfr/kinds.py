@@ -3,7 +3,7 @@
 import numpy as np
 
 from tfpipe.core.arrays import Array
-from tfpipe.tfr import dwt, dynamic, kernels, morlet, parametric, spectrogram
+from tfpipe.tfr import dwt, dynamic, kernels, morlet, parametric, spectrogram, welch
 from tfpipe.tfr.cohen import distribution
 from tfpipe.tfr.coupling import coupling
 from tfpipe.tfr.grid import Grid, GridOptions, cell_means
@@ -27,6 +27,7 @@ BUILT_IN = {
     "multitaper": Kind(
         spectrogram.multitaper, spectrogram.MultitaperOptions, "Spectrogram of several tapers"
     ),
+    "psd": Kind(welch.psd, spectrogram.StftOptions, "Welch's power spectral density"),
     "cwt": Kind(morlet.cwt, morlet.CwtOptions, "Scalogram of Morlet wavelets"),
     "wigner_ville": Kind(distribution, kernels.WignerVille, "Wigner-Ville, unsmoothed"),
     "pseudo_wigner_ville": Kind(distribution, kernels.PseudoWignerVille, "Wigner-Ville, lag window"),

@@ -100,3 +100,13 @@ def test_parameters_are_named_and_set_against_rest():
 def test_bad_settings_name_the_remedy(table, message):
     with pytest.raises(InputError, match=message):
         StageSettings.parse(table, "stages")
+
+
+def test_a_ratio_is_that_of_the_mean_powers_although_hf_all_but_vanishes_at_times():
+    settings, time, frequency = StageSettings(), np.arange(200.0), np.linspace(0, 0.5, 101)
+    values = np.where(frequency[:, None] < 0.1525, 4e-3, np.where(time % 100 < 50, 1e-3, 1e-7) * (1 + time))
+    values[30] = 0
+    found = stage_statistics(Density(values, frequency, time, 1.0), [(0, 100), (100, 200)], 1, settings)
+    means = dict(zip((name for name, _ in measures(settings)), found[0, :, 0], strict=True))
+    assert means["LF/HF ratio"] == pytest.approx(means["LF power"] / means["HF power"])
+    assert means["LF/HF ratio"] < 1

@@ -132,7 +132,7 @@ def test_a_parts_weights_come_from_the_training_folds_alone(archive, scheduler, 
     options = Options(folder / "signals", tmp_path / "out", scheduler=scheduler, settle=0)
     folding = Folding(np.arange(70) // 35, np.arange(70) % 2, 2)
     method = Method.parse({"representation": "stft", "part": "nonstationary", "scale": "power"}).inputs
-    with open_job(tmp_path / "study.toml", options) as job:
+    with open_job("stationarity", tmp_path / "study.toml", options) as job:
         rows = {"stft": ingest(job).table["_row"].to_numpy()}
         views = Views(job.cluster, job.store, job.writer.state.groups, rows)
         bursts, noise = views.part_weights(method, folding, [(0,), (1,)])

@@ -170,7 +170,7 @@ def test_a_subject_with_two_labels_leaves_the_others_their_scores(tmp_path, sche
 
     assert main(["predict", str(model), str(tmp_path / "archive"), "--out", str(tmp_path / "new/p.csv")]) == 0
     records, subjects = table(study, "p-records.csv", "new"), table(study, "p-subjects.csv", "new")
-    assert list(records) == ["record", "subject", "segments", "label", "score_fast", "score_slow"]
+    assert list(records) == ["record", "subject", "segments", "label", "score_fast", "score_slow", "model"]
     assert records["label"].tolist() == [name.split("/")[0] for name in records["record"]]
     assert subjects[["subject", "segments", "label"]][:2].values.tolist() == [
         ["p0", 8, "slow"],

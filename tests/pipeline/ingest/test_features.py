@@ -59,7 +59,7 @@ def test_features_follow_their_cubes_through_a_stores_life(tmp_path, scheduler):
     chunk.write_bytes(chunk.read_bytes()[:-9])
     with pytest.raises(SystemExit, match="1"):
         main(["store", "verify", str(tmp_path / "out/store.zarr")])
-    assert ingest() == (0, 1)
+    assert ingest() == (0, 2)
     assert_features_are_those_of_the_cubes(tmp_path, 25)
 
 
@@ -100,7 +100,7 @@ def test_the_modality_is_found_said_kept_and_overruled(tmp_path, scheduler):
     study.write_text(text + 'modality = "EEG"')
     summary = simulated.ingest(study, scheduler, "told")
     assert (summary["modality"], summary["notes"]) == ("eeg", [])
-    assert list(summary["settings"]["representations"]) == ["cwt", "coupling", "signal"]
+    assert list(summary["settings"]["representations"]) == ["cwt", "coupling", "signal", "psd"]
 
 
 WIDE = "[representations.stft]\nfreqs = {}\ntimes = {}\n[[methods]]\n"

@@ -62,7 +62,7 @@ def test_adding_changing_removing_and_relabelling(tmp_path, scheduler, monkeypat
         assert counts(ingest(study, scheduler)) == expected
         assert_holds_the_archive(tmp_path)
     assert xarray.open_zarr(tmp_path / "out/store.zarr", group="stft").sizes["segment"] == (
-        25 if cheap else 27
+        26 if cheap else 27
     )
     simulated.run(study, scheduler)
     simulated.run(study, scheduler, "fresh")
@@ -79,7 +79,7 @@ def test_a_bad_file_is_skipped_with_its_reason_and_tried_again(tmp_path, schedul
         assert (summary["records"], [item["record"] for item in summary["skipped"]]) == (23, ["slow/002_0"])
         assert not len(tfpipe.open_store(summary["store"]).select("stft", record="slow/002_0"))
     path.write_bytes(good)
-    assert counts(ingest(study, scheduler)) == (1, 23, 0)
+    assert counts(ingest(study, scheduler)) == (0, 24, 0)
 
 
 def test_a_setting_changed_and_changed_back_gives_no_stale_cubes(tmp_path, scheduler):

@@ -103,7 +103,7 @@ def test_a_recording_at_another_rate_gives_events_and_a_timeline(model, tmp_path
     assert main(["predict", str(model), str(tmp_path / "new"), "--out", str(tmp_path / "p.csv")]) == 0
     assert "Skipped other: It lacks the channel Fz" in capsys.readouterr().out
     table, events = pd.read_csv(tmp_path / "p.csv"), pd.read_csv(tmp_path / "p-events.csv")
-    assert list(table) == ["record", "start", "label", "score_fast", "score_slow"]
+    assert list(table) == ["record", "start", "label", "score_fast", "score_slow", "model"]
     assert table["start"].tolist() == list(range(15))
     assert events["label"].tolist() == ["slow", "fast"]
     np.testing.assert_allclose(events[["onset", "duration"]], [[0, 10], [10, 6]], atol=0.5)

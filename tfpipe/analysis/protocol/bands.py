@@ -73,7 +73,7 @@ def _features(values: Array, frequency: Array, time: Array, settings: StageSetti
 
     Power keeps the negative values of a distribution, which cancel its cross-terms. Moments and ratios need
     weights, and take the positive part. A ratio is of local energies: at single instants its divisor would
-    come close to zero, and those few would set the mean.
+    come close to zero.
     """
     found, positive = [], {}
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -111,4 +111,17 @@ def stage_statistics(
             if (last - first) * density.cell >= LEAST_COVER * (end - start) / sections:
                 cut = [feature[..., first:last] for feature in features]
                 own[section] = [describe(f.mean(axis=1) if f.ndim == 2 else f, settings.trim) for f in cut]
-    return known_mean(found)
+    return with_ratios(known_mean(found), settings)
+
+
+def with_ratios(values: Array, settings: StageSettings) -> Array:
+    """`values` (..., measure, statistic), with the ratios of the powers' means as each ratio's means.
+
+    The mean of a ratio over time is set by the few moments when its divisor is small. Only its SD stays.
+    """
+    values, place = values.copy(), {name: number for number, (name, _) in enumerate(measures(settings))}
+    for pair in settings.pairs:
+        above, below = (values[..., place[f"{band} power"], :2] for band in pair)
+        defined = (above >= 0) & (below > 0)
+        values[..., place[f"{'/'.join(pair)} ratio"], :2] = above / np.where(defined, below, np.nan)
+    return values

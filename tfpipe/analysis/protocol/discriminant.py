@@ -12,7 +12,12 @@ from tfpipe.classify.linear import score_linear
 from tfpipe.classify.problem import Memo
 from tfpipe.classify.stepwise import Step, class_means, linear_rule, select, within_scatter
 from tfpipe.core.arrays import Array
+from tfpipe.evaluate.intervals import rate_intervals
 from tfpipe.reduce.directions import signs
+
+OVERLAP = 3.0
+"""By how much the variance at chance may exceed that of independent trials. Parameters chosen out of
+hundreds in nearly the same people are the same in most folds, by luck as well."""
 
 
 @dataclass(frozen=True)
@@ -117,15 +122,18 @@ def calls(scores: Array) -> Array:
     return np.where(np.ptp(scores, axis=1) > 0, scores.argmax(axis=1), -1)
 
 
-def performance(scores: Array, labels: Array, subjects: int) -> dict[str, object]:
-    """An undecided row counts as a guess. The interval is Wilson's, with a trial per subject."""
+def performance(scores: Array, labels: Array, subjects: Array) -> dict[str, object]:
+    """An undecided row counts as a guess. `subjects` (n,) are numbered from 0."""
     groups, called = scores.shape[1], calls(scores)
-    credit = np.where(called < 0, 1 / groups, called == labels)
-    accuracy, pull = credit.mean(), special.ndtri(0.975) ** 2 / subjects
-    middle, half = accuracy + pull / 2, np.sqrt(pull * accuracy * (1 - accuracy) + pull**2 / 4)
+    guesses = np.where(called[:, None] < 0, 1 / groups, np.eye(groups)[called])
+    credit, per_subject = (
+        guesses[np.arange(len(labels)), labels],
+        np.zeros((subjects.max() + 1, groups, groups)),
+    )
+    np.add.at(per_subject, (subjects, labels), guesses)
     return {
-        "accuracy": accuracy,
-        "accuracy_interval": [min(max(end / (1 + pull), 0.0), 1.0) for end in (middle - half, middle + half)],
+        "accuracy": credit.mean(),
+        "accuracy_interval": rate_intervals(per_subject, OVERLAP)["accuracy"],
         "balanced_accuracy": (np.bincount(labels, credit) / np.bincount(labels)).mean(),
         "undecided": int((called < 0).sum()),
         "confusion": [

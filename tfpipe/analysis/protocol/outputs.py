@@ -22,6 +22,7 @@ from tfpipe.core.arrays import Array
 from tfpipe.pipeline.ingest.update import Ingested
 from tfpipe.pipeline.job import Job
 from tfpipe.pipeline.summary import ingestion_summary, write_summary, write_table
+from tfpipe.report.wording import like_chance
 
 OPTIONAL = ("screening.csv", "configurations.csv", "discriminant.csv", "predictions.csv")
 MOST_WARNED = 10
@@ -48,7 +49,7 @@ def write_stages(
         warnings[MOST_WARNED:] = [f"{len(warnings) - MOST_WARNED} more such remarks are in summary.json."]
     sizes = Counter(records["group"][records["group"] != ""])
     summary |= {
-        "warnings": warnings + cohort.warnings,
+        "warnings": summary["warnings"] + warnings + cohort.warnings,
         "incomplete": [{"record": record, "reason": remark} for record, remark in measured.incomplete],
         "groups": {name: sizes[name] for name in dict.fromkeys([*cohort.groups, *sizes])},
         "compared": cohort.groups if choice else [],
@@ -176,7 +177,7 @@ def _add_discriminant(
             "screening.csv gives every test, and parameters.csv every value."
         )
     for name, own in scores.items():
-        summary[name] = performance(own, cohort.labels, len(folds))
+        summary[name] = performance(own, cohort.labels, cohort.subjects)
         predictions[name] = np.array([*cohort.groups, ""])[calls(own)]
     honest = zip(cohort.groups, scores["honest"].T, strict=True)
     tables["predictions.csv"] = predictions.assign(**{f"score_{name}": column for name, column in honest})
@@ -186,6 +187,7 @@ def _add_discriminant(
         "accuracy": np.bincount(cohort.labels).max() / len(cohort.labels),
         "balanced_accuracy": 1 / len(cohort.groups),
     }
+    summary["warnings"] += like_chance(summary["honest"], summary["chance"], "accuracy")
 
 
 def _numbered(name: str, columns: Array) -> dict[str, Any]:
@@ -195,7 +197,7 @@ def _numbered(name: str, columns: Array) -> dict[str, Any]:
 def _scores(summary: dict[str, Any]) -> list[list[str]]:
     low, high = summary["honest"]["accuracy_interval"]
     remarks = ESTIMATES | {
-        "honest": f"{ESTIMATES['honest']}; 95% interval at least {low:.1%} to {high:.1%}",
+        "honest": f"{ESTIMATES['honest']}; 95% interval {low:.1%} to {high:.1%}",
         "chance": "",
     }
     return [["", "accuracy", "balanced", ""]] + [

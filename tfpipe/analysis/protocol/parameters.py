@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from tfpipe.analysis.protocol.bands import STATISTICS, known_mean, measures
+from tfpipe.analysis.protocol.bands import STATISTICS, known_mean, measures, with_ratios
 from tfpipe.analysis.protocol.options import ABSOLUTE, StageSettings
 from tfpipe.core.arrays import Array
 
@@ -92,15 +92,15 @@ class Configuration:
         )
 
     def stage_means(self) -> pd.DataFrame:
-        """The mean of each band's power and of each ratio, with a row per stage and record number."""
+        """The mean power of each band, and their ratios, with a row per stage and record number."""
         stages = np.array([stage for stage, _, _ in self.slots])
         shown = {
             f"{name} ({unit})" if unit else name: place
             for place, (name, unit) in enumerate(self._measures)
             if name.endswith((" power", " ratio"))
         }
-        means = self.values[:, :, list(shown.values()), 0].swapaxes(0, 1)
-        tables = {
-            s: pd.DataFrame(known_mean(means[stages == s]), columns=list(shown)) for s in stages.tolist()
-        }
+        tables = {}
+        for stage in dict.fromkeys(stages.tolist()):
+            means = with_ratios(known_mean(self.values[:, stages == stage].swapaxes(0, 1)), self.settings)
+            tables[stage] = pd.DataFrame(means[:, list(shown.values()), 0], columns=list(shown))
         return pd.concat(tables, names=["stage", "record"])

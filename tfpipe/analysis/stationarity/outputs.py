@@ -65,7 +65,7 @@ def write_stationarity(
     summary |= {
         "records": decomposition.table["record"].nunique(),
         "segments": len(decomposition.table),
-        "warnings": _warnings(job, decomposition, indices),
+        "warnings": summary["warnings"] + _warnings(job, decomposition, indices),
         "classes": {name: (decomposition.table["label"] == name).sum() for name in decomposition.classes},
         "representation": group.name,
         "window_seconds": decomposition.reader.window / ingested.layout.sample_rate,

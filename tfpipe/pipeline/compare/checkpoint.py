@@ -4,6 +4,7 @@ import io
 import json
 import uuid
 import zipfile
+from contextlib import suppress
 
 import numpy as np
 
@@ -33,7 +34,8 @@ class Checkpoint:
                     useless.append(name)
             except (zipfile.BadZipFile, KeyError, ValueError, EOFError):
                 useless.append(name)
-        self.folder.remove(useless)
+        with suppress(PermissionError):  # they do no harm
+            self.folder.remove(useless)
         return saved
 
     def save(self, outcomes: Saved) -> None:

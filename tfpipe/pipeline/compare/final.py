@@ -24,7 +24,7 @@ from tfpipe.tfr import KINDS
 def fit_model(job: Job, ingested: Ingested, compared: Compared) -> Model:
     comparison, views, study = compared.comparison, compared.views, job.study
     design, chosen = comparison.trials.design, comparison.ranking[: comparison.average]
-    folding = Folding.whole(design.labels, len(design.classes))
+    folding = Folding.whole(design.labels, len(design.classes), design.groups)
     weights = [views.part_weights(method.inputs, folding, [(0,)])[0] for method in chosen]
     fits: dict[int, tuple[Projection, Fitted]] = {}
 
@@ -49,7 +49,16 @@ def fit_model(job: Job, ingested: Ingested, compared: Compared) -> Model:
         fits[place] = future.result()
         job.cluster.progress("Fitting the model", len(fits), len(chosen))
     job.cluster.progress("Fitting the model", len(chosen), len(chosen))
-    members = [Member(m.used, m.inputs, weights[place], *fits[place]) for place, m in enumerate(chosen)]
+    firsts = {method.inputs: place for place, method in reversed(list(enumerate(chosen)))}
+    found = job.cluster.run_all(
+        partial(views.features(inputs, weights[place]).reference, folding.rows((0,)))
+        for inputs, place in firsts.items()
+    )
+    references = dict(zip(firsts.values(), found, strict=True))
+    members = [
+        Member(method.used, method.inputs, weights[place], *fits[place], references.get(place, {}))
+        for place, method in enumerate(chosen)
+    ]
     used = {name: ingested.representations[name] for method in chosen for name in method.representations}
     extensions = [
         *formats_of(study.archive, job.listing.entries),
@@ -71,9 +80,10 @@ def fit_model(job: Job, ingested: Ingested, compared: Compared) -> Model:
             levels=tuple(comparison.trials.levels),
             fewest_segments=int(np.bincount(views.timeline.record).min()),
         ),
+        compared.norms,
     )
 
 
 def _fit_sample(folding: Folding, method: Method, features: StoredFeatures) -> tuple[Projection, Fitted]:
-    cubes, drawn, stands_for = features.sample(folding, (0,))
+    cubes, drawn, stands_for = features.for_training(folding.rows((0,))).sample(folding, (0,))
     return fit_method(cubes, drawn, (0,), method, stands_for)

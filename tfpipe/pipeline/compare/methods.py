@@ -25,6 +25,7 @@ from tfpipe.evaluate.sweep import Outcome, Outcomes, Sample, sweep
 from tfpipe.pipeline.compare.checkpoint import Checkpoint
 from tfpipe.pipeline.ingest.update import Ingested
 from tfpipe.pipeline.job import Job
+from tfpipe.segments.channel_quality import ChannelNorms
 from tfpipe.study import Method
 
 SETS_PER_TASK = 16
@@ -38,17 +39,26 @@ class Compared:
     methods: list[Method]
     computed: int
     """Methods that were not found whole among the outcomes of an earlier run."""
+    norms: ChannelNorms
+    """Of all labelled segments, for the model."""
 
 
 def check_labels(job: Job) -> None:
-    """Fail before any work if the listing already shows that the classes cannot be compared."""
+    """Fail before any work if the listing already shows that the classes cannot be compared.
+
+    A study that has run before goes on, so that ingestion can name the records that have gone.
+    """
     if job.study.archive.events is None and job.listing.entries:
         rows = [
             {"subject": "", **e.columns, "record": e.name}
             for e in job.listing.entries
             if e.columns.get("label")
         ]
-        check_classes(pd.DataFrame(rows).fillna(""), job.study.evaluation)
+        try:
+            check_classes(pd.DataFrame(rows).fillna(""), job.study.evaluation)
+        except InputError:
+            if not job.has_run_before or job.options.dry_run:
+                raise
 
 
 def emptied_classes(job: Job, ingested: Ingested) -> list[str]:
@@ -79,13 +89,18 @@ def compare_methods(job: Job, ingested: Ingested) -> Compared:
             table, evaluation, list(study.archive.classes), evaluation.nested or study.decides
         )
     except InputError as error:
-        raise InputError(" ".join([*emptied_classes(job, ingested), str(error)])) from None
+        raise InputError(
+            " ".join([*emptied_classes(job, ingested), str(error), *ingested.warnings])
+        ) from None
     timeline, distinct = (
         Timeline.of(table, study.segments.usual_step),
         len({method.key for method in methods}),
     )
     rows = {name: catalog["_row"].to_numpy()[used] for name, catalog in ingested.catalogs.items()}
-    views = Views(job.cluster, job.store, job.writer.state.groups, rows, timeline, study.segments, evaluation)
+    quality, groups = ingested.quality[used], job.writer.state.groups
+    norms = ChannelNorms.of(quality[design.labels >= 0])
+    to_replace = quality if norms.replaceable(quality).any() else None
+    views = Views(job.cluster, job.store, groups, rows, timeline, study.segments, evaluation, to_replace)
     rule = Rule(
         design.metric,
         evaluation.average or (1 if study.methods else distinct),
@@ -100,7 +115,7 @@ def compare_methods(job: Job, ingested: Ingested) -> Compared:
     comparison = compare(
         Trials(design, table), timeline, methods, work.outcomes, rule, evaluation.nested, run_splits
     )
-    return Compared(views, comparison, methods, computed)
+    return Compared(views, comparison, methods, computed, norms)
 
 
 class _Sweep:
@@ -132,6 +147,7 @@ class _Sweep:
             features = self.views.features(method.inputs, {})
             recipes += [part.key for source in features.sources.values() for part in source.parts]
             recipes += [features.by_subject and method.needs_baseline, features.fit_whole or features.most]
+            recipes += [features.quality is None]
         return digest(method.key, recipes)
 
     def run(self) -> int:
@@ -241,6 +257,7 @@ def _sweep_sample(
     folding: Folding, trainings: dict[Training, bool], methods: Sequence[Method], features: StoredFeatures
 ) -> Outcomes:
     (training,) = trainings
+    features = features.for_training(folding.rows(training))
     cubes, drawn, stands_for = features.sample(folding, training)
     unseen = partial(features.stream, np.flatnonzero(folding.held_out(training)))
     return _sweep_all(drawn, trainings, methods, cubes, Sample(stands_for, folding, unseen))

@@ -6,18 +6,19 @@ import numpy as np
 
 from tfpipe.core.cubes import Cubes, Folding
 from tfpipe.core.moments import gather_moments
-from tfpipe.evaluate.comparison import selection_stability
-from tfpipe.evaluate.pitfalls import pitfalls
+from tfpipe.evaluate.comparison import Comparison, selection_stability
+from tfpipe.evaluate.pitfalls import few_folds, pitfalls
 from tfpipe.io.text import some
 from tfpipe.model.file import encode_model
 from tfpipe.model.model import Model
 from tfpipe.pipeline.compare.methods import Compared, emptied_classes
+from tfpipe.pipeline.compare.replacement import model_in_place, offer_model
 from tfpipe.pipeline.ingest.update import Ingested
 from tfpipe.pipeline.job import Job
 from tfpipe.pipeline.summary import ingestion_summary, write_summary, write_table
 from tfpipe.relevance import relevance_of
 from tfpipe.report.overview import Overview
-from tfpipe.report.wording import METRICS, as_figure
+from tfpipe.report.wording import METRICS, as_figure, like_chance
 
 MOST_PICTURED = 3
 
@@ -73,10 +74,13 @@ def write_results(
             warnings.append(
                 f"Some splits have too few {design.unit}s for inner folds, and are not calibrated."
             )
-    summary = ingestion_summary(job, ingested, trials.table[design.labels >= 0])
+    warnings += few_folds(design, job.study.evaluation) + _unlike_the_inner_choice(comparison)
+    warnings += like_chance(comparison.nested or comparison.best, trials.chance(), design.metric)
+    used = trials.table[design.labels >= 0]
+    summary = ingestion_summary(job, ingested, used, _of_bad_channels(compared))
     summary["notes"] = summary["notes"] + _notes(compared)
     summary |= {
-        "warnings": warnings,
+        "warnings": summary["warnings"] + warnings,
         "classes": dict(zip(design.classes, design.sizes, strict=True)),
         "subjects": int(trials.table["subject"][trials.table["subject"] != ""].nunique()),
         "evaluation": {
@@ -98,6 +102,7 @@ def write_results(
         "decision": comparison.decision.describe(design.classes),
     }
     summary["headline"] = _headline(summary)
+    before = model_in_place(job)
     write_table(job, "results.csv", comparison.results)
     write_table(job, "predictions.csv", trials.predictions(comparison.calls))
     write_table(job, "records.csv", trials.by("record", comparison.calls))
@@ -105,9 +110,36 @@ def write_results(
         write_table(job, "subjects.csv", trials.by("subject", comparison.calls))
     else:
         job.out.remove(["subjects.csv"])
-    job.out.write("model.tfpipe", encode_model(model))
+    offer_model(job, encode_model(model), summary, used, before)
     job.out.write("report.html", comparison_page(summary, comparison, overviews).encode())
     return write_summary(job, summary)
+
+
+def _unlike_the_inner_choice(comparison: Comparison) -> list[str]:
+    """The model has the best methods on all folds, and the headline those that the inner folds chose."""
+    if not comparison.nested or not all(split.inner for split in comparison.trials.design.splits):
+        return []
+    splits = {choice["method"]: choice["splits"] for choice in comparison.nested["chosen"]}
+    members = [method.describe() for method in comparison.ranking[: comparison.average]]
+    least = sorted(splits.values(), reverse=True)[: len(members)][-1]
+    if not (others := [name for name in members if splits.get(name, 0) < least]):
+        return []
+    total = len(comparison.trials.design.splits)
+    named = "; ".join(f"{name} (in {splits.get(name, 0)} of {total} splits)" for name in others)
+    return [
+        f"The model holds methods that the inner folds chose less often than others: {named}. "
+        "The choice is unstable, so the nested score describes the way of choosing, and not these methods."
+    ]
+
+
+def _of_bad_channels(compared: Compared) -> str:
+    if compared.views.quality is None:
+        return "They are used as they are."
+    if all(method.inputs.is_sampled for method in compared.methods):
+        return "The other channels stand in for them, where there are good ones."
+    return (
+        "Methods on pooled features let the other channels stand in. Methods on cubes see them as they are."
+    )
 
 
 def _notes(compared: Compared) -> list[str]:

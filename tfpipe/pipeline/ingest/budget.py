@@ -1,6 +1,7 @@
 """What a study will need of memory and disk. What cannot fit is refused before the first cube is computed."""
 
 import math
+import os
 import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import numpy as np
 
 from tfpipe.archive import Entry, Facts, Layout, label_segments
 from tfpipe.errors import InputError
+from tfpipe.io.files import exists
 from tfpipe.pipeline.ingest.portfolio import Portfolio
 from tfpipe.pipeline.job import Job
 from tfpipe.reduce import REDUCERS
@@ -38,7 +40,7 @@ def expected_segments(study: Study, layout: Layout, facts: Facts) -> int:
 def check_disk(job: Job, added: Mapping[str, int]) -> int:
     """`added` has the bytes of each representation's new values. An object store is taken to have room."""
     needed = int(COMPRESSED * sum(added.values()))
-    free = shutil.disk_usage(job.store.url).free if job.store.local else math.inf
+    free = _free_bytes(job.store.url) if job.store.local else math.inf
     if needed > free:
         largest, segments = max(added, key=added.__getitem__), job.study.segments
         share = f"{added[largest] / sum(added.values()):.0%}"
@@ -51,6 +53,10 @@ def check_disk(job: Job, added: Mapping[str, int]) -> int:
             f"{_size(free)} free. {remedy}; or give --store a larger disk."
         )
     return needed
+
+
+def _free_bytes(path: str) -> int:
+    return shutil.disk_usage(path).free if exists(path) else _free_bytes(os.path.dirname(path))
 
 
 def check_memory(job: Job, portfolio: Portfolio, entries: list[Entry], facts: Mapping[str, Facts]) -> int:

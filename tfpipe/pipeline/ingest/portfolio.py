@@ -77,14 +77,14 @@ def modality_of(job: Job, layout: Layout, entries: list[Entry]) -> tuple[Modalit
     evidence, found = "the channels' names", named_modality(layout.channels)
     if found is None:
         key = digest(study.archive.files, study.archive.reading(), study.segments, layout.channels)
-        evidence, found = "the signals", job.writer.state.modalities.get(key)
+        evidence, found = "the signals", job.contents.state.modalities.get(key)
         if found is None:
             few = [entries[place] for place in evenly(len(entries), LOOKED_AT)]
             look = partial(_middles, study.archive, study.segments, layout)
             seen = {entry.name: own for entry, own in job.cluster.each_record(look, few, [1] * len(few))}
             signals = [own for _, own in sorted(seen.items()) if not isinstance(own, str)]
             found = job.cluster.run_all([partial(find_modality, (), signals, layout.sample_rate)])[0]
-            if signals:
+            if signals and not job.options.dry_run:
                 job.writer.commit(modalities={key: found})
     note = f"The modality was found to be {found}, from {evidence}. `modality` in [archive] overrules that."
     return found, [note]

@@ -1,19 +1,19 @@
 """The first look at each recording. The store remembers it, so an unchanged file is not opened again."""
 
+import os
 from functools import partial
 
 import pandas as pd
 
 from tfpipe.archive import ArchiveSettings, Entry, Facts, choose_layout, survey
+from tfpipe.archive.facts import READING_VERSION
 from tfpipe.core.settings import digest
 from tfpipe.errors import reason
 from tfpipe.pipeline.ingest.portfolio import representations_of
 from tfpipe.pipeline.job import Job
 from tfpipe.segments import SegmentSettings
 from tfpipe.store.catalog import ROOT
-
-READING_VERSION = 1
-"""Raise it when the same file and settings give other samples or facts than before."""
+from tfpipe.store.contents import RECORD_COLUMNS
 
 
 def survey_batch(
@@ -44,18 +44,25 @@ def try_a_few(job: Job) -> None:
 
 
 def survey_archive(job: Job) -> tuple[dict[str, Facts], dict[str, str], pd.DataFrame | None]:
-    """Facts by record, reasons by record, and the store's new catalogue of records if it has changed.
+    """Facts by record, reasons by record, and the study's new catalogue of files if it has changed.
 
     Records that the classes leave out keep their facts while their files stay the same.
     """
-    study, listing, stored = job.study, job.listing, job.writer.records()
+    study, listing, state = job.study, job.listing, job.contents.state
     recipe = digest(READING_VERSION, study.archive.reading(), study.segments)
-    keys = {entry.name: f"{recipe}:{entry.signature}" for entry in (*listing.entries, *listing.left_out)}
-    rows = [] if stored is None else stored[["record", "key", "facts"]].to_numpy(object).tolist()
-    texts = {record: text for record, key, text in rows if keys.get(record) == key}
-    facts = {record: Facts.decode(text) for record, text in texts.items()}
-    changed = len(texts) < len(rows)
-    unknown, skipped = [entry for entry in listing.entries if entry.name not in facts], {}
+    entries = {entry.name: entry for entry in (*listing.entries, *listing.left_out)}
+    keys = {name: f"{recipe}:{entry.signature}" for name, entry in entries.items()}
+
+    def still_true(records: pd.DataFrame) -> dict[str, str]:
+        rows = records[["record", "key", "facts"]].to_numpy(object).tolist()
+        return {record: text for record, key, text in rows if keys.get(record) == key}
+
+    own = state.studies[job.identity].records if job.identity in state.studies else ""
+    texts = still_true(stored := job.contents.records(own))
+    unchanged = len(texts)
+    for other in state.file_catalogs - {own}:
+        texts |= still_true(job.contents.records(other)) if len(texts) < len(keys) else {}
+    unknown, skipped = [entry for entry in listing.entries if entry.name not in texts], {}
     look = partial(survey_batch, study.archive, study.segments)
     for done, (entry, found) in enumerate(
         job.cluster.each_record(look, unknown, [e.size for e in unknown]), 1
@@ -63,11 +70,13 @@ def survey_archive(job: Job) -> tuple[dict[str, Facts], dict[str, str], pd.DataF
         if isinstance(found, str):
             skipped[entry.name] = found
         else:
-            facts[entry.name], texts[entry.name], changed = Facts.decode(found), found.decode(), True
+            texts[entry.name] = found.decode()
         job.cluster.progress("Reading headers", done, len(unknown))
-    catalog = [(record, keys[record], texts[record]) for record in sorted(texts)] if changed else None
-    return (
-        facts,
-        skipped,
-        None if catalog is None else pd.DataFrame(catalog, columns=["record", "key", "facts"], dtype=str),
-    )
+    facts = {record: Facts.decode(text) for record, text in texts.items()}
+    if len(stored) == unchanged == len(texts):
+        return facts, skipped, None
+    rows = [
+        (name, name + os.path.splitext(entries[name].file.name)[1], keys[name], texts[name])
+        for name in sorted(texts)
+    ]
+    return facts, skipped, pd.DataFrame(rows, columns=RECORD_COLUMNS, dtype=str)

@@ -34,6 +34,7 @@ class CutRecord:
 
     starts: list[float] = field(default_factory=list)
     sketches: list[bytes] = field(default_factory=list)
+    quality: list[bytes] = field(default_factory=list)
     slices: list[BufferSlice] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
 
@@ -71,6 +72,7 @@ class _Buffer:
 
     def add(self, record: CutRecord, batch: Batch) -> None:
         record.starts += batch.starts.tolist()
+        record.quality += [row.tobytes() for row in batch.quality]
         record.slices.append((self.name, self.segments, len(batch.starts)))
         self.held.append((record, batch.signals))
         self.segments += len(batch.starts)

@@ -35,7 +35,9 @@ class Ledger:
         names = {entry.name for entry in entries if signatures.get(entry.name) == entry.signature}
         if not names:
             return None
-        table = pd.read_csv(io.BytesIO(content), dtype=str, na_filter=False)
+        table = pd.read_csv(io.BytesIO(content), dtype=str, na_filter=False).drop(
+            columns="model", errors="ignore"
+        )
         numbers = dict.fromkeys(table.columns.drop(["record", "label"]), float)  # exact, as read_csv is not
         return table[table["record"].isin(names)].astype(numbers)
 

@@ -3,7 +3,7 @@
 import os
 import time
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,30 +11,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tfpipe.archive import Entry, cut, find_paths
+from tfpipe.archive import Entry, find_paths
 from tfpipe.archive.incoming import join_subjects
 from tfpipe.archive.listing import formats_of
-from tfpipe.cluster.client import Cluster
-from tfpipe.core.arrays import Array
 from tfpipe.core.settings import digest
 from tfpipe.decide.thresholds import called
 from tfpipe.errors import InputError
 from tfpipe.evaluate.metrics import score_columns
-from tfpipe.io.folder import Folder
+from tfpipe.io.folder import folder_and_name
 from tfpipe.io.locations import absolute, outermost
 from tfpipe.io.text import some
-from tfpipe.model.file import decode_model
-from tfpipe.model.model import Model, Scorer
-from tfpipe.pipeline.ingest.workers import take_segments
-from tfpipe.pipeline.job import Progress, RunStep, directly
+from tfpipe.model.file import decode_model, model_id
+from tfpipe.model.model import Model
+from tfpipe.pipeline.log import Progress, RunLog, RunStep, directly
 from tfpipe.pipeline.options import Options, Place
 from tfpipe.pipeline.predict.ledger import Ledger
 from tfpipe.pipeline.predict.outputs import summing_up, write_scores
+from tfpipe.pipeline.predict.records import Scored, score_records
 from tfpipe.pipeline.settle import settled
-
-ALONE_BYTES = 2**20
-"""Recordings that are smaller than this together are scored sooner than a cluster starts."""
-NOT_FINITE = "Its scores are not finite. Check the signal's unit and range."
+from tfpipe.report.channels import channel_remarks
 
 
 @dataclass(frozen=True)
@@ -50,6 +45,8 @@ class Predicted:
     computed: int
     """Records that were scored in this run, and not taken from the table of an earlier one."""
     seconds: float
+    model_id: str
+    bad_channels: list[dict[str, Any]]
 
     def summary(self) -> dict[str, Any]:
         """The counts, under the keys that a study's summary has."""
@@ -64,6 +61,8 @@ class Predicted:
             "notes": self.notes,
             "warnings": self.warnings,
             "headline": [["label", "segments"], *([label, str(count)] for label, count in labels.items())],
+            "model_id": self.model_id,
+            "bad_channels": self.bad_channels,
             "files": self.files,
             "seconds": round(self.seconds, 1),
         }
@@ -74,9 +73,9 @@ def load_model(path: Place) -> Model:
 
 
 def _read_model(path: Place) -> bytes:
-    folder, name = os.path.split(absolute(path))
+    folder, name = folder_and_name(path)
     try:
-        return Folder(folder).read(name)
+        return folder.read(name)
     except (FileNotFoundError, IsADirectoryError):
         raise InputError(f"{path} is not a model file. Give the model.tfpipe that a run wrote.") from None
 
@@ -96,7 +95,9 @@ def predict(
     """
     started, content, places = time.monotonic(), _read_model(model_path), [absolute(path) for path in paths]
     model = decode_model(content, os.path.basename(model_path))
-    out = absolute(options.out) if options.out else None
+    out, log = absolute(options.out) if options.out else None, RunLog(None, progress)
+    if options.dry_run:
+        raise InputError("predict has no dry run. It changes nothing but its own tables.")
     if out and os.path.isdir(out):
         raise InputError(f"--out {options.out} is a folder. Give a file, such as predictions.csv.")
     listing = settled(partial(find_paths, places, model.archive), options.settle if only_new else 0)
@@ -114,26 +115,50 @@ def predict(
     known = set() if kept is None else set(kept["record"])
     waiting = [own for own in together if any(entry.name not in known for entry in own)]
     entries = [entry for own in waiting for entry in own]
-    with Cluster(options.workers, options.memory_limit, options.scheduler) as cluster:
-        cluster.progress = progress or cluster.progress
+    log.say(f"The model {model_id(content)} is to score {len(entries):,} of {len(signed):,} records")
+    with options.cluster() as cluster:
+        cluster.progress = log.progress
         cluster.must_see = {"the recordings": outermost(places[0])}
         cluster.must_have = model.extensions + formats_of(model.archive, entries)
-        fresh, failed, dropped = run_step(score_records, cluster, model, waiting)
+        scored, failed = run_step(score_records, cluster, model, waiting)
     skipped = dict(listing.skipped) | failed
     kept = None if kept is None else kept[~kept["record"].isin([entry.name for entry in entries])]
-    tables = [rows for rows in (kept, fresh) if rows is not None and len(rows)]
+    tables = [
+        rows for rows in (kept, _table(model, scored) if scored else None) if rows is not None and len(rows)
+    ]
     if not tables:
         name = min(skipped, default=str(paths[0]))
         raise InputError(f"no recording could be scored. {name}: {skipped.get(name, 'There is none.')}")
     table = pd.concat(tables).sort_values("record", kind="stable", ignore_index=True)
     subjects = {entry.name: entry.columns.get("subject", "") for entry in listing.entries}
-    others = summing_up(model, table, subjects)
+    others = {
+        what: own.assign(model=model_id(content)) for what, own in summing_up(model, table, subjects).items()
+    }
+    table["model"] = model_id(content)
     files = run_step(write_scores, out, table, others, model.classes) if out else []
     if ledger:
         ledger.write(entry for entry in signed if entry.name not in failed)
-    computed, spent = len(entries) - len(failed), time.monotonic() - started
-    warnings = _lacking_context(model, table["record"].value_counts().sort_index(), subjects)
-    return Predicted(table, others, skipped, dict(dropped), listing.notes, warnings, files, computed, spent)
+    bad = [item for each in scored.values() for item in each.bad_channels]
+    notes, warnings = _doubts(model, scored, bad)
+    warnings += [
+        *model.warnings,
+        *_lacking_context(model, table["record"].value_counts().sort_index(), subjects),
+    ]
+    predicted = Predicted(
+        segments=table,
+        others=others,
+        skipped=skipped,
+        dropped=dict(sum((each.dropped for each in scored.values()), Counter())),
+        notes=listing.notes + notes,
+        warnings=warnings,
+        files=files,
+        computed=len(scored),
+        seconds=time.monotonic() - started,
+        model_id=model_id(content),
+        bad_channels=bad,
+    )
+    options.require_few_skipped(predicted.summary())
+    return predicted
 
 
 def _scored_together(model: Model, entries: list[Entry]) -> list[list[Entry]]:
@@ -170,61 +195,32 @@ def _lacking_context(model: Model, segments: pd.Series, subjects: Mapping[str, s
     return warnings
 
 
-Scored = tuple[Array, Array, Counter[str]]
-"""A record's starts and scores, and what was dropped of it."""
-
-
-def score_records(
-    cluster: Cluster, model: Model, together: list[list[Entry]]
-) -> tuple[pd.DataFrame | None, dict[str, str], Counter[str]]:
-    """A row per segment, if there is any; the reasons of the records that have none; what was dropped."""
-    sizes = [sum(entry.size for entry in own) for own in together]
-    if not together or (sum(sizes) < ALONE_BYTES and not (cluster.scheduler or cluster.workers)):
-        results: Iterable[tuple[list[Entry], Any]] = zip(together, _score(together, model), strict=True)
+def _doubts(
+    model: Model, scored: Mapping[str, Scored], bad: list[dict[str, Any]]
+) -> tuple[list[str], list[str]]:
+    """Notes and warnings on the signals themselves."""
+    if len(model.layout.channels) == 1:
+        consequence = "Trust those scores less."
+    elif model.norms:
+        consequence = "The scores come from the other channels, where most of those are good."
     else:
-        results = cluster.each_record(_score, together, sizes, cluster.share(model))
-    scored, failed, dropped = {}, {}, Counter[str]()
-    for done, (entries, found) in enumerate(results, 1):
-        for entry in entries:
-            result = found if isinstance(found, str) else found[entry.name]
-            if isinstance(result, str):
-                failed[entry.name] = result
-            else:
-                scored[entry.name] = result[:2]
-                dropped.update(result[2])
-        cluster.progress("Scoring", done, len(together))
-    if not scored:
-        return None, failed, dropped
-    starts, scores = (np.concatenate(part, dtype=float) for part in zip(*scored.values(), strict=True))
+        consequence = (
+            "This model cannot do without a channel, so those scores are unreliable. Train it again."
+        )
+    notes, warnings = channel_remarks(bad, consequence)
+    if unfamiliar := [name for name, each in scored.items() if each.is_unfamiliar]:
+        warnings.append(
+            f"These recordings are unlike anything in training, so their scores may mean nothing: "
+            f"{some(unfamiliar)}. Check their unit, gain, filters and montage."
+        )
+    return notes, warnings
+
+
+def _table(model: Model, scored: Mapping[str, Scored]) -> pd.DataFrame:
+    scores = np.concatenate([each.scores for each in scored.values()], dtype=float)
     table = {
-        "record": np.repeat(list(scored), [len(own) for own, _ in scored.values()]),
-        "start": starts,
+        "record": np.repeat(list(scored), [len(each.starts) for each in scored.values()]),
+        "start": np.concatenate([each.starts for each in scored.values()], dtype=float),
         "label": np.array(model.classes)[called(scores, model.decision.offsets.get("segment"))],
     }
-    return pd.DataFrame(table | score_columns(model.classes, scores)), failed, dropped
-
-
-def _score(together: list[list[Entry]], model: Model) -> list[dict[str, Scored | str]]:
-    """For each record of each group: its scores, or why it has none."""
-    with Scorer(model) as scorer:
-        return [_score_together(entries, scorer) for entries in together]
-
-
-def _score_together(entries: list[Entry], scorer: Scorer) -> dict[str, Scored | str]:
-    model, results, read = scorer.model, dict[str, Scored | str](), {}
-    for entry in entries:
-        record = scorer.new_record()
-        batches = cut(entry, model.archive, model.segments, model.layout, adapt=True)
-        dropped = take_segments(batches, partial(scorer.add, record))
-        if isinstance(dropped, str):
-            results[entry.name] = dropped
-        elif not record.is_finite:
-            results[entry.name] = NOT_FINITE
-        else:
-            read[entry.name] = record, dropped
-    found = scorer.finish([record for record, _ in read.values()])
-    for (name, (record, dropped)), scores in zip(read.items(), found, strict=True):
-        results[name] = (
-            (np.array(record.starts), scores, dropped) if np.isfinite(scores).all() else NOT_FINITE
-        )
-    return results
+    return pd.DataFrame(table | score_columns(model.classes, scores))

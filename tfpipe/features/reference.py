@@ -1,0 +1,70 @@
+"""What the training segments' features are like. That stands in for a bad channel, and shows what is new."""
+
+import numpy as np
+
+from tfpipe.core.arrays import Array
+from tfpipe.features.context import Context
+
+Reference = dict[str, Array]
+"""The "typical" value and the "spread" of each feature, and the "limit" of a segment's distance from them."""
+FEWEST_TO_FOLLOW = 3
+"""Good channels, for their median to say something about a bad one."""
+FURTHEST = 10
+"""Standard deviations. No one feature counts for more."""
+MARGIN, LEAST_LIMIT = 1.5, 2.0
+
+
+def reference_of(features: Array, matrices: bool) -> Reference:
+    """From some training segments (n, d). Matrices take the mean, which is positive definite."""
+    typical = features.mean(axis=0) if matrices else np.median(features, axis=0)
+    reference = {"typical": typical, "spread": features.std(axis=0, dtype=float).astype(np.float32)}
+    limit = max(LEAST_LIMIT, MARGIN * float(np.quantile(_distances(features, reference), 0.99)))
+    return reference | {"limit": np.array(limit)}
+
+
+def _distances(features: Array, reference: Reference) -> Array:
+    varies = reference["spread"] > 1e-6 * np.abs(reference["typical"])
+    with np.errstate(over="ignore"):
+        scores = (features - reference["typical"])[:, varies] / reference["spread"][varies]
+    return np.asarray(np.sqrt(np.square(scores.clip(-FURTHEST, FURTHEST)).sum(axis=1) / max(varies.sum(), 1)))
+
+
+def unfamiliar(features: Array, reference: Reference) -> Array:
+    """Which segments (n,) lie well beyond the training segments, in root mean square standard scores."""
+    return np.asarray(_distances(features, reference) > reference["limit"])
+
+
+def without_channels(features: Array, bad: Array, typical: Array, context: Context) -> Array:
+    """`features` (n, d), in which nothing comes from the `bad` channels (n, channel) any more.
+
+    A bad channel gets its typical features, moved by the good channels' median difference from theirs.
+    Features that mix the channels become typical, except for covariances, which can be completed.
+    """
+    features, places = features.copy() if bad.any() else features, context.by_channel
+    for pattern in np.unique(bad[bad.any(axis=1)], axis=0):
+        rows = np.flatnonzero((bad == pattern).all(axis=1))
+        if context.matrices:
+            shape = (-1, len(pattern), len(pattern))
+            matrices = _completed(features[rows].reshape(len(rows), *shape), pattern, typical.reshape(shape))
+            features[rows] = matrices.reshape(len(rows), -1)
+            continue
+        good, values = features[rows][:, places[:, ~pattern]], np.tile(typical, (len(rows), 1))
+        values[:, places[:, ~pattern]] = good
+        if good.shape[2] >= FEWEST_TO_FOLLOW:
+            usual = typical[places[:, pattern]]
+            moved = usual + np.median(good - typical[places[:, ~pattern]], axis=2, keepdims=True)
+            lowest = np.minimum(usual, good.min(axis=2, keepdims=True))  # a power must not become negative
+            values[:, places[:, pattern]] = np.maximum(moved, lowest)
+        features[rows] = values
+    return features
+
+
+def _completed(matrices: Array, bad: Array, typical: Array) -> Array:
+    """Covariances (n, octave, channel, channel), in which a bad channel follows the others as usual."""
+    typical, good = typical.astype(float), ~bad
+    among = typical[:, good][:, :, good]
+    mixing = np.linalg.solve(among, typical[:, good]).mT  # (octave, channel, good channel)
+    observed = matrices[:, :, good][..., good]
+    level = np.median(observed.diagonal(0, 2, 3) / among.diagonal(0, 1, 2), axis=-1)[..., None, None]
+    unexplained = (typical - mixing @ typical[:, good]) * np.outer(bad, bad)
+    return np.asarray(mixing @ observed @ mixing.mT + level * unexplained)

@@ -1,0 +1,64 @@
+"""Writing what a query found as CSV, Parquet or netCDF."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TypeAlias
+
+import dask
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import xarray
+
+from tfpipe.errors import InputError
+from tfpipe.io.folder import folder_and_name
+from tfpipe.store.layout import DIMENSIONS
+
+Exportable: TypeAlias = xarray.DataArray | pd.DataFrame
+
+
+def as_table(values: xarray.Dataset) -> pd.DataFrame:
+    table = values.to_dataframe([axis for axis in DIMENSIONS if axis in values.dims]).reset_index()
+    first = [column for column in values.coords if values[column].dims == ("segment",)]
+    return table[[*first, *(axis for axis in DIMENSIONS[1:] if axis in table), *values.data_vars]]
+
+
+def export(result: Exportable, path: str | os.PathLike[str]) -> None:
+    """Write a selection or a table to a path or URL. An earlier file stays until the new one is whole."""
+    folder, name = folder_and_name(path)
+    write = {".csv": _csv, ".parquet": _parquet, ".nc": _netcdf}.get(os.path.splitext(name)[1].lower())
+    if write is None:
+        raise InputError(f"'{name}' has no known ending. Use .csv, .parquet or .nc.")
+    with folder.replacing(name) as partial:
+        write(result, partial)
+
+
+def _pieces(result: Exportable) -> Iterator[pd.DataFrame]:
+    if isinstance(result, pd.DataFrame):
+        yield result
+        return
+    step = max(1, 2**20 // max(1, result[:1].size))
+    for start in range(0, max(1, len(result)), step):
+        yield as_table(result[start : start + step].to_dataset(name="value").compute())
+
+
+def _csv(result: Exportable, target: Path) -> None:
+    for number, piece in enumerate(_pieces(result)):
+        piece.to_csv(target, mode="a" if number else "w", header=not number, index=False)
+
+
+def _parquet(result: Exportable, target: Path) -> None:
+    tables = (pa.Table.from_pandas(piece, preserve_index=False) for piece in _pieces(result))
+    first = next(tables)
+    with pq.ParquetWriter(target, first.schema) as writer:
+        writer.write_table(first)
+        for table in tables:
+            writer.write_table(table)
+
+
+def _netcdf(result: Exportable, target: Path) -> None:
+    dataset = result.to_xarray() if isinstance(result, pd.DataFrame) else result.to_dataset()
+    dataset = dataset.rename({name: str(name).replace("/", "_") for name in dataset.variables})
+    with dask.config.set(scheduler="synchronous"):  # after a failure, no thread may go on writing
+        dataset.to_netcdf(target, engine="h5netcdf")
