@@ -11,7 +11,7 @@ test: env
 
 # The tests again, with the lowest version of each dependency that pyproject.toml allows.
 test-lowest: env
-	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python .venv-lowest
 	$(BIN)/uv pip compile --quiet --resolution lowest-direct --python $(BIN)/python --no-header \
 		--extra s3 --extra slurm pyproject.toml > .venv-lowest/lowest.txt
 	$(BIN)/uv pip install --quiet --python .venv-lowest --compile-bytecode -r .venv-lowest/lowest.txt -e ".[dev]"

@@ -47,7 +47,22 @@ STUDY = simulated.ARCHIVE + simulated.STFT + METHODS
 FRESH_STUDY = STUDY + "[segments]\nlength = 4\n"
 MISHAPS = {"none": 5, "killed client": 2, "killed worker": 1, "I/O errors": 3}
 """With their weights."""
-PRELOADED = ["tfpipe.api", "tfpipe.pipeline.compare.results", "tfpipe.report.comparison", "benchmarks.nights"]
+PRELOADED = [
+    *(
+        "tfpipe.api",
+        "tfpipe.pipeline.compare.results",
+        "tfpipe.pipeline.compare.final",
+        "tfpipe.report.comparison",
+    ),
+    *(
+        "distributed",
+        "distributed.protocol.numpy",
+        "sklearn.model_selection",
+        "tests.simulated",
+        "tests.mishaps",
+    ),
+]
+"""So that a run's process starts at once."""
 
 
 class Spy(WorkerPlugin):
@@ -81,10 +96,11 @@ class Spy(WorkerPlugin):
 
 
 def run(folder: Path, scheduler: str, out: str, mishap: str = "none", seed: int = 0) -> None:
-    """In a process of its own. Small chunks and waves give a run several commits."""
+    """In a process of its own. Small chunks and waves give the nightly run several commits."""
     import tfpipe.report.comparison
 
-    layout.CHUNK_BYTES, computing.WAVE_BYTES = 2048, 3000
+    if out != "fresh":
+        layout.CHUNK_BYTES, computing.WAVE_BYTES = 2048, 3000
     tfpipe.report.comparison.comparison_page = lambda *_: ""
     dice, lock = random.Random(seed), threading.Lock()
     share = (folder / "errors").stat().st_size / 100 if mishap == "I/O errors" else 0
@@ -158,8 +174,11 @@ class Ward:
                 kept.replace(place)
             self.hidden.clear()
         elif what == "hide a class":
-            for member in sorted(set(self.root.glob("mid/*.txt")) - self.hidden.keys()):
-                self._hide(member)
+            for member in sorted(self.root.glob("mid/*.txt")):
+                if member in self.hidden:  # it is garbled
+                    member.unlink()
+                else:
+                    self._hide(member)
         else:
             self._hide(path)
             if what == "garble":

@@ -71,4 +71,5 @@ def serve(command: str, file: str, options: Options, cron: str, timezone: str, n
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
         print(f"Serving {FLOWS[command].name}/{name} at '{cron}' ({timezone}). Ctrl-C stops it.", flush=True)
-        prefect.serve(cast(RunnerDeployment, deployment), print_starting_message=False)
+        # Two processes at most: the run, and one that finds it still going and ends as cancelled.
+        prefect.serve(cast(RunnerDeployment, deployment), print_starting_message=False, limit=2)

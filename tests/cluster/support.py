@@ -1,11 +1,13 @@
 """Real servers as child processes, and a tiny archive to run on them."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -122,6 +124,8 @@ class Processes:
                 stdout=output,
                 stderr=output,
                 start_new_session=True,
+                # A shell's background job, such as these tests may be, ignores Ctrl-C and passes that on.
+                preexec_fn=partial(signal.signal, signal.SIGINT, signal.SIG_DFL),
             )
         process.output = log.read_text
         self.started.append(process)

@@ -34,7 +34,7 @@ def test_the_local_cluster_configures_no_other_dask_process_and_restores_the_env
     before = dict(os.environ)
     with Cluster(workers=1) as cluster:
         assert cluster.run_all([partial(os.getenv, "OMP_NUM_THREADS")]) == ["1"]
-        assert not settings_of_dask()
+        assert settings_of_dask() <= {"DASK_PARENT"}  # which older versions set, and is no setting
     assert dict(os.environ) == before
 
 

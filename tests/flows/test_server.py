@@ -63,12 +63,14 @@ def tasks_of_last_run(server, count):
 
 def as_released(server, name):
     """A deployment of version 0.1, whose one slot a killed run has kept."""
-    flow = server.post("/flows/", json={"name": "tfpipe-ingest"}).json()
-    made = server.post(
-        "/deployments/", json={"name": name, "flow_id": flow["id"], "concurrency_limit": 1}
-    ).json()
-    slot = {"slots": 1, "names": [made["global_concurrency_limit"]["name"]]}
-    server.post("/v2/concurrency_limits/increment", json=slot).raise_for_status()
+
+    def post(path, **body):
+        """A server that has just started may find its database locked."""
+        return wait_for(lambda: (answer := server.post(path, json=body)).is_success and answer, path).json()
+
+    flow = post("/flows/", name="tfpipe-ingest")
+    made = post("/deployments/", name=name, flow_id=flow["id"], concurrency_limit=1)
+    post("/v2/concurrency_limits/increment", slots=1, names=[made["global_concurrency_limit"]["name"]])
 
 
 def test_a_schedule_fires_twice_and_computes_only_the_new_file(connected, server, study, tmp_path):

@@ -63,7 +63,10 @@ def test_flows_and_their_entry_points(released, tmp_path):
 
 
 def test_files_with_their_keys_and_columns(released, tmp_path, scheduler):
-    assert interface.lost(released["outputs"], interface.outputs(tmp_path, scheduler)) == []
+    lost = interface.lost(released["outputs"], interface.outputs(tmp_path, scheduler))
+    assert [
+        key for key in lost if not key.startswith("/default/summary.json/best/method/")
+    ] == []  # the winner's
 
 
 def test_a_plan_takes_the_options_of_its_kind():

@@ -84,7 +84,7 @@ def holding_interrupts() -> Iterator[None]:
 
 def _restore_environment(before: dict[str, str]) -> None:
     """Dask sets the workers' variables in this process, to pass them on."""
-    for key in (*ENVIRONMENT, "PYTHONHASHSEED"):
+    for key in (*ENVIRONMENT, "PYTHONHASHSEED", "DASK_PARENT"):
         if key in before:
             os.environ[key] = before[key]
         else:
