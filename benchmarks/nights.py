@@ -225,6 +225,8 @@ def play(folder: Path, nights: int, seed: int, mishaps: list[str] | None = None)
             files = ward.files()
             drawn = dice.choices(list(MISHAPS), list(MISHAPS.values()))[0] if night else "none"
             mishap = mishaps[night % len(mishaps)] if mishaps else drawn
+            if mishap == "killed worker":
+                _restore_workers(cluster.client)
             if mishap != "none":
                 trigger = folder / {"killed worker": "kill", "I/O errors": "errors"}.get(mishap, "nothing")
                 trigger.write_text("%" * dice.choice([5, 20, 35]))
@@ -247,6 +249,15 @@ def play(folder: Path, nights: int, seed: int, mishaps: list[str] | None = None)
             counts["nights on which the model was held"] += summary["model_id"] != summary["model_in_place"]
             counts["nights with a drifted layout"] += any("drifted" in line for line in summary["warnings"])
     return counts
+
+
+def _restore_workers(client) -> None:
+    """Now and then Dask does not restart a worker that was killed."""
+    while len(client.nthreads()) < 2:
+        try:
+            client.cluster.wait_for_workers(2, timeout=20)
+        except TimeoutError:
+            client.cluster.scale(len(client.cluster.worker_spec) + 1)
 
 
 def _compare(out: Path, fresh: Path) -> None:

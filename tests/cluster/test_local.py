@@ -5,11 +5,13 @@ import subprocess
 import sys
 from functools import partial
 
+import dask
 import psutil
+import pytest
 
-from tests.cluster.support import family, listening, record
+from tests.cluster.support import family, listening, record, wait_for
 from tfpipe.archive import find
-from tfpipe.cluster.client import Cluster
+from tfpipe.cluster.client import Cluster, WorkersLost
 from tfpipe.cluster.worker import ENVIRONMENT
 from tfpipe.commands import load_study
 from tfpipe.pipeline.settle import settled
@@ -64,3 +66,17 @@ def test_a_file_that_is_still_being_copied_waits_for_the_next_run(study, tmp_pat
     assert [name for name, _ in listing.skipped] == ["fast/growing"]
     assert len(listing.entries) == 13
     assert len(settled(look, 0.01).entries) == 14
+
+
+def test_a_run_whose_local_workers_do_not_come_back_ends():
+    def lose_the_worker(cluster):
+        cluster.client.cluster.scale(0)
+        wait_for(lambda: not cluster.client.nthreads(), "the worker to end")
+        cluster.run_all([int])
+
+    with (
+        dask.config.set({"tfpipe.wait-for-workers": "2s"}),
+        pytest.raises(WorkersLost, match="did not come back"),
+        Cluster(workers=1) as cluster,
+    ):
+        lose_the_worker(cluster)

@@ -183,7 +183,9 @@ class Cluster:
             return client
         with holding_interrupts():
             local = self._closing.enter_context(local_cluster(self.threads, self.memory, self.dashboard))
-            return self._closing.enter_context(Client(local, set_as_default=False))
+            client = self._closing.enter_context(Client(local, set_as_default=False))
+            self._start_watching(client)  # Dask does not always restart a worker that was killed
+        return client
 
     @cached_property
     def _inspect(self) -> Callable[[Any], str]:
@@ -221,23 +223,29 @@ class Cluster:
 
         return self._limit if self.memory_limit else int(MEMORY_LIMIT // self.threads)
 
-    def _check_workers(self, client: Any) -> None:
+    @property
+    def _patience(self) -> float:
         import dask
         from dask.utils import parse_timedelta
 
-        patience = parse_timedelta(dask.config.get("tfpipe.wait-for-workers", WAIT_FOR_WORKERS))
+        return float(parse_timedelta(dask.config.get("tfpipe.wait-for-workers", WAIT_FOR_WORKERS)))
+
+    def _check_workers(self, client: Any) -> None:
         if not client.nthreads():
             self.progress("Waiting for a worker", 0, 1)
             try:
-                client.wait_for_workers(1, patience)
+                client.wait_for_workers(1, self._patience)
             except TimeoutError:
                 raise self._no_workers() from None
             self.progress("Waiting for a worker", 1, 1)
-        ended = threading.Event()
-        self._closing.callback(ended.set)
-        threading.Thread(target=self._watch, args=(client, patience, ended), daemon=True).start()
+        self._start_watching(client)
         # One that is just dying gives no answer. Its successor is checked before its first task.
         _refuse(client.run(self._inspect, on_error="ignore").values())
+
+    def _start_watching(self, client: Any) -> None:
+        ended = threading.Event()
+        self._closing.callback(ended.set)
+        threading.Thread(target=self._watch, args=(client, self._patience, ended), daemon=True).start()
 
     def _watch(self, client: Any, patience: float, ended: threading.Event) -> None:
         """Dask would wait for ever once every worker is gone. Closing the client ends whatever waits."""
@@ -251,7 +259,11 @@ class Cluster:
                     client.close()
                     return
 
-    def _no_workers(self) -> SchedulerAway:
+    def _no_workers(self) -> Exception:
+        if not self.scheduler:
+            return WorkersLost(
+                "the workers died and did not come back. Run again: what was finished is kept."
+            )
         return SchedulerAway(
             f"{self.scheduler} has no workers. Start some with `dask worker`, and run again."
         )
