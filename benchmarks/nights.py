@@ -161,7 +161,7 @@ class Ward:
         self.made += 1
         new /= f"{self.dice.randrange(3, 9):03d}_{self.made}.txt"
         path = self.dice.choice(loose) if loose else new
-        if what == "add":  # most new recordings are longer, so that the commonest length drifts
+        if what == "add":  # most new recordings are longer, so that the commonest length may drift
             self._write(new, self.dice.choice([4, 6, 6]))
         elif what == "change":
             self._write(path)
