@@ -10,6 +10,8 @@ import tfpipe
 from tests import simulated
 from tests.simulated import ARCHIVE, STFT
 from tfpipe.cli import main
+from tfpipe.commands import execute
+from tfpipe.pipeline.options import Options
 
 CHANNELS = 5
 HARMS = {
@@ -106,3 +108,16 @@ def test_a_released_model_names_a_flat_channel_that_it_cannot_do_without(tmp_pat
     simulated.write(tmp_path / "archive/new_0.txt", values)
     table = tfpipe.predict(simulated.PROJECT / "tests/formats/model-1-default.tfpipe", tmp_path / "archive")
     assert "ch2 is flat in new_0. This model cannot do without" in table.attrs["warnings"][0]
+
+
+def test_a_flat_channel_is_not_pictured_as_the_place_where_the_classes_differ(tmp_path, scheduler):
+    study, steps = cohort(tmp_path, STFT + '[[methods]]\nreducer = "spectrum"\n'), {}
+    simulated.write(tmp_path / "archive/slow/0_0.txt", recording("slow", 0, 2, "flat"))
+
+    def keeping(function, *arguments):
+        return steps.setdefault(function.__name__, function(*arguments))
+
+    execute("run", study, Options(out=tmp_path / "out", scheduler=scheduler, settle=0), run_step=keeping)
+    (overview,) = steps["picture_data"]
+    slow, fast = overview.means.mean(axis=(2, 3))
+    np.testing.assert_allclose(slow, fast, atol=0.5)

@@ -24,9 +24,16 @@ MOST_PICTURED = 3
 
 
 def picture_data(job: Job, compared: Compared) -> list[Overview]:
-    """Class means and a relevance map of the best representations, over all segments. No score uses them."""
+    """Class means and a relevance map of the best representations, over all segments. No score uses them.
+
+    Segments with a bad channel are left out, if every class has others: a flat one would fill the picture.
+    """
     design, ranking = compared.comparison.trials.design, compared.comparison.ranking
-    folding = Folding.whole(design.labels, len(design.classes))
+    labels, quality = design.labels, compared.views.quality
+    if quality is not None:
+        sound = np.where(compared.norms.replaceable(quality).any(axis=1), -1, labels)
+        labels = sound if len(np.unique(sound[sound >= 0])) == len(design.classes) else labels
+    folding = Folding.whole(labels, len(design.classes))
     planes = {name for name, group in job.writer.state.groups.items() if min(group.cube_shape[1:]) > 1}
     ranked = list(dict.fromkeys(name for method in ranking for name in method.representations))
     names = ([name for name in ranked if name in planes] or ranked)[:MOST_PICTURED]
