@@ -24,14 +24,15 @@ RANGE_DEVIATIONS = 5
 def faults(samples: Array) -> Array:
     """GOOD, FLAT or CLIPPED for each channel of one segment (channels, n), as it was recorded."""
     found, count = np.zeros(len(samples), np.uint8), samples.shape[1]
-    if count < PART_SAMPLES:
+    least = max(FEWEST_CLIPPED, CLIPPED_SHARE * count)
+    repeats = samples[:, 1:] == samples[:, :-1]
+    if count < PART_SAMPLES or max(map(np.count_nonzero, repeats), default=0) < least:  # both faults repeat
         return found
     parts = min(PARTS, count // PART_SAMPLES)
     edges = np.arange(parts) * count // parts
     tops, bottoms = np.maximum.reduceat(samples, edges, axis=1), np.minimum.reduceat(samples, edges, axis=1)
     found[4 * (tops == bottoms).sum(axis=1) >= parts] = FLAT
     at_limit = (samples == tops.max(axis=1, keepdims=True)) | (samples == bottoms.min(axis=1, keepdims=True))
-    least = max(FEWEST_CLIPPED, CLIPPED_SHARE * count)
     for channel in np.flatnonzero((at_limit.sum(axis=1) > least) & (found == GOOD)):
         found[channel] = CLIPPED if _is_clipped(samples[channel], at_limit[channel], least) else GOOD
     return found

@@ -6,7 +6,7 @@ import numpy as np
 
 from tfpipe.core.arrays import Array
 from tfpipe.tfr.grid import Grid, cell_means
-from tfpipe.tfr.plans import Plan, density_plan
+from tfpipe.tfr.plans import Plan
 from tfpipe.tfr.spectrogram import StftOptions, stft
 from tfpipe.tfr.windows import taper, window_length
 
@@ -33,18 +33,25 @@ def psd(options: StftOptions, samples: int, sample_rate: float) -> Plan:
     if grid.times > 1:
         return stft(options, samples, sample_rate)
     starts = np.linspace(0, samples - length, math.ceil(2 * (samples - length) / length) + 1).round()
-    frames = starts.astype(int)[:, None] + np.arange(length)
     window = taper(options.window, length + 1)[:-1]  # periodic, as is usual for spectra
-    window = (window * np.sqrt(2 / np.sum(window**2))).astype(np.float32)
+    window = (window * np.sqrt(2 / (np.sum(window**2) * len(starts) * sample_rate))).astype(np.float32)
     bins = length // 2 + 1
     edges = np.r_[grid.cycles - grid.step / 2, grid.cycles[-1] + grid.step / 2] * length + 0.5
     to_grid = cell_means(np.clip(edges, 0, bins), bins)
 
-    def estimate(signal: Array) -> Array:
-        pieces = signal.astype(np.float32).reshape(-1, samples).take(frames, axis=1)
-        pieces -= pieces.mean(axis=-1, keepdims=True)
-        spectra = rfft(pieces * window)
-        power = (np.square(spectra.real) + np.square(spectra.imag)).mean(axis=1)
-        return np.asarray((to_grid @ power.T).T.reshape(*signal.shape[:-1], -1, 1))
+    is_on_bins = len(grid.frequency) == bins and np.allclose(edges, np.arange(bins + 1))
 
-    return density_plan(grid, estimate, stack=max(1, 2**15 // samples))
+    def compute(signal: Array) -> Array:
+        rows = signal.reshape(-1, samples)
+        centred = np.subtract(rows, rows[:, :1], out=np.empty(rows.shape, np.float32), casting="same_kind")
+        squares = np.zeros((len(rows), 2 * bins), np.float32)
+        for start in starts.astype(int):
+            frame = centred[:, start : start + length]
+            frame = frame - frame.mean(axis=1, keepdims=True)
+            frame *= window
+            parts = rfft(frame).view(np.float32)
+            squares += np.square(parts, out=parts)
+        power = squares[:, ::2] + squares[:, 1::2]
+        return np.reshape(power if is_on_bins else (to_grid @ power.T).T, (*signal.shape[:-1], -1, 1))
+
+    return Plan(grid.frequency, grid.time, "unit^2/Hz", samples, compute, max(1, 2**16 // length))
