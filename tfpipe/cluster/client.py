@@ -308,6 +308,8 @@ class Cluster:
 
         fill()
         for future in running:
+            if self._deserted:  # asking a client that is closing for a result can wait for ever
+                raise self._no_workers()
             item = items.pop(future.key)
             fill()
             yield item, future
