@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from tfpipe.store.query import open_store
     from tfpipe.tfr import transform
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "InputError",
     "compare",

@@ -12,6 +12,7 @@ from pydantic_core import to_jsonable_python
 import tfpipe
 from tests import simulated
 from tfpipe import estimators, tfr
+from tfpipe.cli import main
 from tfpipe.cli.parser import build_parser
 
 
@@ -51,6 +52,41 @@ def functions():
     store = inspect.getmodule(tfpipe.open_store).Store
     found |= {"tfr.plan": tfr.plan, "Store.select": store.select, "Store.band_power": store.band_power}
     return {name: parameters(function) for name, function in found.items()}
+
+
+def members(instance):
+    """The public attributes of an object, and the parameters of its methods."""
+    found = {}
+    for name in dir(instance):
+        if not name.startswith("_") or name == "_repr_html_":
+            member = inspect.getattr_static(instance, name)
+            found[name] = parameters(getattr(instance, name)) if inspect.isfunction(member) else None
+    return found
+
+
+def objects(folder):
+    """What the functions return for signals in memory, and the fitted estimators."""
+    values, labels, subjects = simulated.planted(subjects=6, each=2)
+    methods = {"representation": "stft", "reducer": ["pca", "pls"], "components": 2, "classifier": "ridge"}
+    result = tfpipe.compare(values, labels, 128, subjects, methods=methods, out=folder)
+    explanation = result.model.explain(values)
+    returned = {"Result": result, "FittedModel": result.model, "Explanation": explanation}
+    found = {name: members(instance) for name, instance in returned.items()}
+    found["Store"] = members(tfpipe.open_store(folder / "store.zarr"))
+    found["Result.summary"] = _key_tree(result.summary)
+    found["Result.results"] = dict.fromkeys(result.results)
+    found["Result.predictions"] = dict.fromkeys(result.predictions)
+    found["Explanation.table"] = dict.fromkeys(explanation.table)
+    cubes = estimators.TimeFrequency(sample_rate=128).fit_transform(values)
+    for name in estimators.__all__:
+        takes_signals = name.startswith("TimeFrequency")
+        options = {"sample_rate": 128} if takes_signals else {}
+        options |= {"methods": methods} if name.endswith("Classifier") else {}
+        estimator = getattr(estimators, name)(**options).fit(values if takes_signals else cubes, labels)
+        found[f"estimators.{name}"] = {
+            member: None for member in members(estimator) if not member.endswith(("_request", "_routing"))
+        }
+    return found
 
 
 def flows():
@@ -95,6 +131,17 @@ files = "{label}/{subject}.rr"
 protocol = [{ name = "rest", end = 100 }, { name = "effort", start = 100, end = 200 }]
 sections = 1
 """
+DETECTION = """
+[detection]
+label = "loud"
+[[methods]]
+representation = "psd"
+reducer = "spectrum"
+classifier = "ridge"
+[evaluation]
+folds = 2
+inner_folds = 3
+"""
 
 
 def outputs(folder, scheduler):
@@ -112,17 +159,47 @@ def outputs(folder, scheduler):
         "stages": (tfpipe.stages, STAGES),
         "stationarity": (tfpipe.stationarity, STATIONARITY),
     }
+    returned = {}
     for name, (command, text) in runs.items():
         study.write_text(text)
-        simulated.run(study, scheduler, name, command)
-    tfpipe.predict(folder / "default/model.tfpipe", folder / "archive", out=folder / "predict/scores.csv")
-    found = {
-        name: {path.name: _shape(path) for path in (folder / name).iterdir()} for name in [*runs, "predict"]
-    }
+        returned[name] = _key_tree(simulated.run(study, scheduler, name, command))
+    returned |= _use_the_model(folder, study, scheduler) | _detect(folder, scheduler)
+    written = [*runs, "predict", "explain", "features", "detection", "detections"]
+    found = {name: {path.name: _shape(path) for path in (folder / name).iterdir()} for name in written}
+    found["returned"] = returned
     store = tfpipe.open_store(folder / "default/store.zarr")
     cubes = {name: store.select(name) for name in store.representations}
     found["store"] = {name: dict.fromkeys([*cube.coords, *cube.attrs]) for name, cube in cubes.items()}
     return found | {"band_power": dict.fromkeys(store.band_power("cwt", {"alpha": (8, 13)}))}
+
+
+def _use_the_model(folder, study, scheduler):
+    model, archive = folder / "default/model.tfpipe", folder / "archive"
+    study.write_text(WINDOWS)
+    scores = tfpipe.predict(model, archive, out=folder / "predict/scores.csv")
+    assert main(["explain", str(model), str(archive / "slow"), "--out", str(folder / "explain")]) == 0
+    options = {"store": folder / "features/store.zarr", "scheduler": scheduler, "settle": 0}
+    table = tfpipe.features_table(study, **options)
+    return {
+        "predict": _table_keys(scores),
+        "features_table": _table_keys(table),
+        "export_features": _key_tree(
+            tfpipe.export_features(study, folder / "features/records.csv", "record", **options)
+        ),
+        "dry_run": _key_tree(simulated.run(study, scheduler, "default", dry_run=True)),
+    }
+
+
+def _detect(folder, scheduler):
+    study = simulated.nights(folder / "nights", subjects=4, study=simulated.NIGHTS + DETECTION)
+    summary = tfpipe.run(study, out=folder / "detection", scheduler=scheduler, settle=0)
+    model, out = folder / "detection/model.tfpipe", folder / "detections/scores.csv"
+    scores = tfpipe.predict(model, folder / "nights/archive/s00", out=out)
+    return {"detection": _key_tree(summary), "detections": _table_keys(scores)}
+
+
+def _table_keys(table):
+    return {"columns": dict.fromkeys(table), "attrs": dict.fromkeys(table.attrs)}
 
 
 def _shape(path):

@@ -20,10 +20,16 @@ from tfpipe.relevance import MEASURES
 from tfpipe.study.methods import method_keys
 from tfpipe_flows.settings import DEFAULTS
 
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("*.json"))}
 
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("*.json")), ids=lambda path: path.stem)
-def released(request):
-    return json.loads(request.param.read_text())
+
+def lost(part, today):
+    """What any release had in that part of its interface, and today's lacks."""
+    return [
+        loss
+        for version, pinned in RELEASES.items()
+        for loss in interface.lost(pinned.get(part, {}), today, version)
+    ]
 
 
 def study_keys():
@@ -41,33 +47,39 @@ def study_keys():
     }
 
 
-def test_commands_and_flags(released):
-    assert interface.lost(released["commands"], interface.commands()) == []
+def test_commands_and_flags():
+    assert lost("commands", interface.commands()) == []
 
 
-def test_functions_and_estimators(released):
-    assert interface.lost(released["functions"], interface.functions()) == []
+def test_functions_and_estimators():
+    assert lost("functions", interface.functions()) == []
     assert issubclass(tfpipe.InputError, ValueError)
 
 
-def test_study_keys(released):
-    assert interface.lost(released["keys"], study_keys()) == []
+def test_study_keys():
+    assert lost("keys", study_keys()) == []
 
 
-def test_flows_and_their_entry_points(released, tmp_path):
+def test_flows_and_their_entry_points(tmp_path):
     script = "import json; from tests.release import interface; json.dump(interface.flows(), open('f', 'w'))"
     (tmp_path / "describe.py").write_text(script)
     with Processes(tmp_path, **DEFAULTS, PREFECT_HOME=tmp_path, PYTHONPATH=PROJECT) as processes:
         processes.finish("describe")
-    assert interface.lost(released["flows"], json.loads((tmp_path / "f").read_text())) == []
+    assert lost("flows", json.loads((tmp_path / "f").read_text())) == []
 
 
 @pytest.mark.report
-def test_files_with_their_keys_and_columns(released, tmp_path, scheduler):
-    lost = interface.lost(released["outputs"], interface.outputs(tmp_path, scheduler))
-    assert [
-        key for key in lost if not key.startswith("/default/summary.json/best/method/")
-    ] == []  # the winner's
+def test_files_with_their_keys_and_columns(tmp_path, scheduler):
+    today = interface.outputs(tmp_path, scheduler)
+    # A method shows only the options that it has, and another of the default's methods may win.
+    for summary in (today["default"]["summary.json"], today["returned"]["default"]):
+        summary["best"]["method"] |= today["default"]["results.csv"]
+    assert lost("outputs", today) == []
+
+
+@pytest.mark.report
+def test_the_objects_that_are_returned(tmp_path):
+    assert lost("objects", interface.objects(tmp_path)) == []
 
 
 def test_a_plan_takes_the_options_of_its_kind():
