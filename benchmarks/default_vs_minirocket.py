@@ -35,10 +35,10 @@ from environments import REPOSITORY, peer_python
 
 import tfpipe
 from tfpipe.core.arrays import Array
-from tfpipe.decide.decision import Decision
-from tfpipe.decide.timeline import Timeline
 from tfpipe.evaluate.folds import make_design
-from tfpipe.evaluate.metrics import Trials
+from tfpipe.evaluate.metrics import OutOfFoldIndex
+from tfpipe.learn.decide.decision import Decision
+from tfpipe.learn.decide.timeline import Timeline
 from tfpipe.study import Evaluation
 
 TITLES = {
@@ -107,7 +107,7 @@ class Bench:
         script = Path(__file__).with_name("minirocket_folds.py")
         python = peer_python("aeon", "aeon==1.6.0")
         subprocess.run([python, script, job, result], check=True, env=os.environ | threads)
-        found, trials = dict(np.load(result)), Trials(design, table)
+        found, trials = dict(np.load(result)), OutOfFoldIndex(design, table)
         timeline = Timeline.of(table, 1.0)
         calls = [Decision()(found["scores"][None, rows], timeline.take(rows)) for rows in tested]
         measured = trials.measure(trials.join(calls))

@@ -20,11 +20,11 @@ import psutil
 import scipy.signal
 from environments import importing, source_of
 
-from tfpipe.pipeline.options import Options
+from tfpipe.workflow.options import Options
 
 try:
-    from tfpipe.cluster.client import Cluster
-    from tfpipe.commands import execute
+    from tfpipe.workflow.cluster.client import Cluster
+    from tfpipe.workflow.executor import execute
 except ModuleNotFoundError:  # the release
     from tfpipe.pipeline.cluster import Cluster
     from tfpipe.pipeline.commands import execute

@@ -29,9 +29,9 @@ from distributed import WorkerPlugin
 import tfpipe
 from tests import simulated
 from tests.mishaps import failing
-from tfpipe.cluster.client import Cluster
-from tfpipe.pipeline.ingest import computing, workers
 from tfpipe.store import layout
+from tfpipe.workflow.cluster.client import Cluster
+from tfpipe.workflow.ingest import computing, workers
 
 LABELS = ("slow", "fast", "mid")
 METHODS = """
@@ -50,8 +50,8 @@ MISHAPS = {"none": 5, "killed client": 2, "killed worker": 1, "I/O errors": 3}
 PRELOADED = [
     *(
         "tfpipe.api",
-        "tfpipe.pipeline.compare.results",
-        "tfpipe.pipeline.compare.final",
+        "tfpipe.workflow.run.results",
+        "tfpipe.workflow.run.model",
         "tfpipe.report.comparison",
     ),
     *(

@@ -31,9 +31,8 @@ from scipy.signal import spectrogram  # noqa: E402
 
 from tfpipe.core.arrays import Array  # noqa: E402
 from tfpipe.tfr import KINDS, cohen, plan, transform  # noqa: E402
-from tfpipe.tfr.grid import Grid  # noqa: E402
+from tfpipe.tfr.grid import Grid, taper  # noqa: E402
 from tfpipe.tfr.plans import Plan, density_plan  # noqa: E402
-from tfpipe.tfr.windows import taper  # noqa: E402
 
 RATE = 173.61
 SIGNAL = np.random.default_rng(0).normal(size=4096)

@@ -16,7 +16,7 @@ from dask_jobqueue import SLURMCluster
 from distributed import Security
 
 import tfpipe.cli
-from tfpipe.cluster.worker import ENVIRONMENT
+from tfpipe.workflow.cluster.worker import ENVIRONMENT
 
 NO_DASHBOARD = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 

@@ -27,7 +27,7 @@ def data():
 @pytest.fixture(scope="session")
 def scheduler():
     """The address of a real cluster of two worker processes, which saves each test starting its own."""
-    from tfpipe.cluster.client import Cluster
+    from tfpipe.workflow.cluster.client import Cluster
 
     with Cluster(workers=2, memory_limit="2GB") as cluster:
         yield cluster.client.scheduler.address
@@ -41,7 +41,7 @@ def _quick_report(request, monkeypatch):
     if not request.node.get_closest_marker("report"):
         monkeypatch.setattr("tfpipe.report.comparison.drawn", lambda _: Drawn(b"<svg/>", b"", 1))
         monkeypatch.setattr("tfpipe.report.page._svg", lambda _: b"<svg/>")
-        monkeypatch.setattr("tfpipe.pipeline.compare.explaining.explain_methods", explain_methods)
+        monkeypatch.setattr("tfpipe.workflow.run.explaining.explain_methods", explain_methods)
 
 
 def explain_methods(job, ingested, compared):

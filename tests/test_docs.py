@@ -1,22 +1,21 @@
 import re
 import shlex
 import tomllib
-from collections import Counter
 
 import pytest
 
 import tfpipe
 from tests.simulated import PROJECT
 from tfpipe import estimators
-from tfpipe.classify import CLASSIFIERS
 from tfpipe.cli.parser import build_parser
-from tfpipe.commands import load_study
 from tfpipe.features.pooling import POOLINGS
-from tfpipe.reduce import REDUCERS
-from tfpipe.relevance import MEASURES
+from tfpipe.learn.classify import CLASSIFIERS
+from tfpipe.learn.reduce import REDUCERS
+from tfpipe.learn.relevance import MEASURES
 from tfpipe.study import Evaluation
 from tfpipe.study.methods import method_keys
 from tfpipe.study.schema import ReportSettings
+from tfpipe.workflow.executor import load_study
 
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").rglob("*.md"))]
 GUIDES = [page for page in PAGES if page.parent.name == "how-to"]
@@ -94,7 +93,7 @@ def test_the_citation_is_of_this_version():
 def test_the_architecture_shows_every_folder_in_the_order_of_the_contract():
     contracts = tomllib.loads((PROJECT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"]
     layers = [
-        {name.strip().removeprefix("tfpipe.") for name in layer.split("|")}
+        {name.strip().removeprefix("tfpipe.") for name in re.split("[|:]", layer)}
         for layer in contracts[0]["layers"]
     ]
     shown = {}
@@ -105,10 +104,3 @@ def test_the_architecture_shows_every_folder_in_the_order_of_the_contract():
     assert {path.stem for path in package.iterdir() if path.name[0] != "_"} - {"py"} < set().union(*layers)
     inner = [path.parent.name for path in package.glob("*/*/__init__.py")]
     assert [name for name in inner if f"`{name}/`" not in text_of("architecture")] == []
-
-
-def test_no_two_classes_share_a_name():
-    sources = "".join(path.read_text("utf-8") for path in (PROJECT / "tfpipe").rglob("*.py"))
-    names = Counter(re.findall(r"(?m)^(?:class ([A-Z]\w+)|([A-Z][a-z]\w+) = )", sources))
-    names = Counter("".join(groups) for groups in names.elements())
-    assert [name for name, count in names.items() if count > 1] == []

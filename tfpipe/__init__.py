@@ -7,7 +7,7 @@ use, so that importing tfpipe costs nothing.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 
 if TYPE_CHECKING:
     from tfpipe.api.commands import (
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     )
     from tfpipe.api.comparing import compare
     from tfpipe.api.models import load_model
-    from tfpipe.plugins import (
+    from tfpipe.api.plugins import (
         register_classifier,
         register_format,
         register_measure,
@@ -69,7 +69,7 @@ def __getattr__(name: str) -> Any:
         return import_module(f"tfpipe.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'tfpipe' has no attribute {name!r}")
-    home = "tfpipe.plugins" if name.startswith("register_") else _HOMES.get(name, "tfpipe.api.commands")
+    home = "tfpipe.api.plugins" if name.startswith("register_") else _HOMES.get(name, "tfpipe.api.commands")
     return getattr(import_module(home), name)
 
 

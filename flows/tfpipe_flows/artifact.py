@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from prefect.artifacts import create_markdown_artifact
 
-from tfpipe.commands import Summary
 from tfpipe.report.wording import counts_of, whereabouts
+from tfpipe.workflow.executor import Summary
 
 MOST_SKIPPED = 200
 

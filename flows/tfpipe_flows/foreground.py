@@ -5,9 +5,9 @@ from contextlib import nullcontext
 from dataclasses import asdict
 from typing import Any
 
-from tfpipe.commands import Summary
-from tfpipe.pipeline.log import Progress
-from tfpipe.pipeline.options import Options
+from tfpipe.workflow.executor import Summary
+from tfpipe.workflow.log import Progress
+from tfpipe.workflow.options import Options
 from tfpipe_flows.preflight import check
 from tfpipe_flows.settings import server_is_configured, user_settings
 

@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from tfpipe.commands import open_job, prepared
-from tfpipe.errors import InputError
-from tfpipe.pipeline.ingest.survey import try_a_few
-from tfpipe.pipeline.options import Options
-from tfpipe.pipeline.predict.scoring import load_model
-from tfpipe_flows.faults import is_passing
+from tfpipe.core.errors import InputError
+from tfpipe.workflow.executor import open_job, prepared
+from tfpipe.workflow.ingest.survey import try_a_few
+from tfpipe.workflow.options import Options
+from tfpipe.workflow.predict.scoring import load_model
+from tfpipe_flows.tasks import is_passing
 
 
 def check(command: str, file: str, options: Options) -> None:

@@ -1,8 +1,13 @@
-"""`tfpipe serve`: one flow on a cron schedule, each run in a process of its own."""
+"""`tfpipe serve`: one flow on a cron schedule, one run at a time, each in a process of its own.
+
+Prefect's own concurrency limit keeps its slot in the database and its lease in memory, so that after a crash
+every later run is cancelled. This lock ends with the process that holds it.
+"""
 
 import signal
 import sys
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from pathlib import PurePath
 from typing import Any, cast
@@ -11,16 +16,33 @@ from zoneinfo import available_timezones
 import prefect
 from prefect.client.schemas.schedules import CronSchedule
 from prefect.deployments.runner import RunnerDeployment
+from prefect.runtime import deployment
 from prefect.types.entrypoint import EntrypointType
 
+from tfpipe.core.errors import InputError, suggestion
 from tfpipe.core.settings import digest
-from tfpipe.errors import InputError, suggestion
+from tfpipe.io.folder import Folder
 from tfpipe.io.locations import absolute
-from tfpipe.pipeline.options import Options, default_out
+from tfpipe.store.lock import StoreBusy, locked
+from tfpipe.workflow.options import Options, default_out
 from tfpipe_flows.preflight import check
 from tfpipe_flows.server import own_server, require_server
 from tfpipe_flows.settings import server_is_configured
 from tfpipe_flows.studies import FLOWS
+
+
+@contextmanager
+def turn(folder: Folder) -> Iterator[bool]:
+    """Whether this run may go ahead. The lock lies in `folder`, where the deployment writes."""
+    with ExitStack() as closing:
+        try:
+            if deployment.id:
+                closing.enter_context(locked(folder / ".tfpipe" / deployment.id))
+        except StoreBusy:
+            is_free = False
+        else:
+            is_free = True
+        yield is_free
 
 
 def _schedule(cron: str, timezone: str) -> CronSchedule:

@@ -13,8 +13,8 @@ import httpx
 from prefect import get_client
 from prefect.settings import get_current_settings, temporary_settings
 
-from tfpipe.cluster.local import HOST, free_port
-from tfpipe.errors import InputError, reason
+from tfpipe.core.errors import InputError, reason
+from tfpipe.workflow.cluster.local import HOST, free_port
 
 USUAL_PORT = 4200
 PARENT_DEATH_SIGNAL = 1

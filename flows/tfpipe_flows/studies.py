@@ -10,15 +10,15 @@ from typing import Any, cast
 from prefect import Flow, flow, get_run_logger
 from prefect.states import Cancelled
 
-from tfpipe.commands import COMMANDS, Summary, execute
 from tfpipe.io.folder import Folder, folder_and_name
 from tfpipe.io.locations import absolute
-from tfpipe.pipeline.log import Progress, logging_to
-from tfpipe.pipeline.options import SCHEDULED_SETTLE, Options, default_out
-from tfpipe.pipeline.predict import scoring as prediction
+from tfpipe.workflow.executor import COMMANDS, Summary, execute
+from tfpipe.workflow.log import Progress, logging_to
+from tfpipe.workflow.options import SCHEDULED_SETTLE, Options, default_out
+from tfpipe.workflow.predict import scoring as prediction
 from tfpipe_flows.artifact import leave_artifact
+from tfpipe_flows.schedule import turn
 from tfpipe_flows.tasks import as_task, retried_task
-from tfpipe_flows.turns import turn
 
 RETRY_SECONDS = (30.0, 120.0, 600.0)
 PROGRESS: ContextVar[Progress | None] = ContextVar("progress", default=None)

@@ -1,9 +1,10 @@
-"""The tasks of every flow: one for each step, within one that tries the whole again after a passing fault.
+"""The tasks of every flow: one for each step, within one that tries again after a passing fault.
 
 A step cannot be retried by itself, because the steps share a cluster and a lock that the fault may have
 taken along. A new attempt loses little: it finds the cubes and the outcomes that the last one finished.
 """
 
+import errno
 import logging
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,9 +13,21 @@ from prefect import Task, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State, TaskRun
 
-from tfpipe.commands import Summary
-from tfpipe.errors import InputError, reason
-from tfpipe_flows.faults import is_passing
+from tfpipe.core.errors import InputError, WorkersLost, reason
+from tfpipe.io.locations import is_network_fault
+from tfpipe.store.lock import StoreBusy
+from tfpipe.workflow.cluster.client import SchedulerAway
+from tfpipe.workflow.executor import Summary
+
+LASTING = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.ENAMETOOLONG}
+
+
+def is_passing(error: BaseException) -> bool:
+    """Whether the same run may work a little later, with nothing changed by its user."""
+    if isinstance(error, OSError):
+        return error.errno not in LASTING and not isinstance(error, PermissionError)
+    passing = StoreBusy | SchedulerAway | WorkersLost
+    return isinstance(error, passing) or is_network_fault(error) or is_network_fault(error.__cause__)
 
 
 def as_task(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from tfpipe import archive as api
-from tfpipe.archive.bids_study import with_bids_defaults
+from tfpipe.archive.bids import with_bids_defaults
 from tfpipe.archive.cutting import open_stretches
 from tfpipe.archive.overview import reading_remarks
 from tfpipe.segments import SegmentSettings

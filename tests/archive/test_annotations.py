@@ -5,7 +5,7 @@ import pytest
 import wfdb
 
 from tfpipe import archive as api
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 
 RATE = 250
 SAMPLES = np.cumsum([200, 190, 210, 150, 260, 200, 205, 195])

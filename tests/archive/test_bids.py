@@ -3,7 +3,7 @@ import pytest
 
 from tests import exports
 from tfpipe.archive import cut
-from tfpipe.segments.channel_quality import VERDICTS
+from tfpipe.segments.quality import VERDICTS
 
 SAMPLES = exports.noise(4, 2000)
 

@@ -5,9 +5,9 @@ import pytest
 
 from tests import exports
 from tfpipe.archive import cut
-from tfpipe.errors import InputError
-from tfpipe.segments.channel_quality import VERDICTS
-from tfpipe.segments.montage import BIPOLAR
+from tfpipe.core.errors import InputError
+from tfpipe.segments.channels import BIPOLAR
+from tfpipe.segments.quality import VERDICTS
 
 TEN_TWENTY = "Fp1 Fp2 F3 F4 F7 F8 T7 T8 C3 C4 P7 P8 P3 P4 O1 O2 Fz Cz Pz".split()  # noqa: SIM905
 OLD = {"T7": "T3", "T8": "T4", "P7": "T5", "P8": "T6"}

@@ -2,8 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from tfpipe.archive.readers import FORMATS
-from tfpipe.archive.settings import ArchiveSettings, BeatSettings, ColumnSettings, EventSettings
+from tfpipe.formats import FORMATS
+from tfpipe.formats.settings import ArchiveSettings, BeatSettings, ColumnSettings, EventSettings
 from tfpipe.segments import SegmentSettings
 
 DOCS = Path(__file__).parents[2] / "docs"

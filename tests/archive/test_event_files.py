@@ -7,7 +7,7 @@ import pytest
 
 from tests import exports
 from tfpipe.archive import find, shared_tables
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 
 SAMPLES = exports.noise(1, 600)
 START = datetime(2021, 3, 4, 23, 59, 45)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import wfdb
 
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 
 BEATS = np.cumsum(800 + 4 * np.rint(10 * np.sin(np.arange(150) / 2)))  # ms
 INTERVALS = np.diff(BEATS, prepend=0)

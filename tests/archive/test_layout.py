@@ -3,7 +3,7 @@ import pytest
 from scipy.signal import resample_poly
 
 from tfpipe.archive import cut
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 
 
 def test_channels_are_matched_by_name_and_brought_to_one_unit(study, write_edf):

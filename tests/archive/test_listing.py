@@ -4,7 +4,7 @@ import pickle
 import pytest
 
 from tfpipe.archive import ArchiveSettings, find, find_paths
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 
 TABLE = "record,subject,label\na,007,épi\nb,7,normal\nc,012,normal\n"
 JOINED = {

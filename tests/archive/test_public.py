@@ -13,7 +13,7 @@ import tfpipe
 from tests import exports
 from tests.simulated import PROJECT
 from tfpipe import archive as api
-from tfpipe.archive.recording import open_recording
+from tfpipe.formats.recording import open_recording
 
 EXAMPLES = PROJECT / "examples"
 

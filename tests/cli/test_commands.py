@@ -34,7 +34,7 @@ from tfpipe.cli import main
 def test_a_study_that_cannot_work_exits_2_before_anything_starts(
     tmp_path, capsys, monkeypatch, old, new, message
 ):
-    monkeypatch.setattr("tfpipe.cluster.client.Cluster.client", None)
+    monkeypatch.setattr("tfpipe.workflow.cluster.client.Cluster.client", None)
     study = simulated.archive(tmp_path)
     study.write_text(study.read_text().replace(old, new))
     assert main(["run", str(study), "--out", str(tmp_path / "out"), "--settle", "0"]) == 2

@@ -9,7 +9,7 @@ import yaml
 
 import tfpipe
 from tests.cluster.support import DEPLOY, PATIENCE, family, listening
-from tfpipe.cluster.client import Cluster, SchedulerAway
+from tfpipe.workflow.cluster.client import Cluster, SchedulerAway
 from tfpipe_flows.settings import DEFAULTS
 
 write_credentials = runpy.run_path(str(DEPLOY / "tls.py"))["write_credentials"]
@@ -29,7 +29,7 @@ def test_a_tls_cluster_serves_only_those_with_its_certificate(processes, study, 
     processes.worker(address, "only", "--no-nanny", DASK_CONFIG=ours)
     flags = ["--out", "out", "--scheduler", address]
     assert "12 computed" in processes.finish("tfpipe", "ingest", study, *flags, DASK_CONFIG=ours)
-    monkeypatch.setattr("tfpipe.cluster.client.CONNECT_SECONDS", 2)
+    monkeypatch.setattr("tfpipe.workflow.cluster.client.CONNECT_SECONDS", 2)
     for attempt in (address, address.replace("tls:", "tcp:")):
         with pytest.raises(SchedulerAway, match="TLS"):
             Cluster(scheduler=attempt).run_all([int])

@@ -11,11 +11,11 @@ import pytest
 
 from tests.cluster.support import family, listening, record, wait_for
 from tfpipe.archive import find
-from tfpipe.cluster.client import Cluster
-from tfpipe.cluster.worker import ENVIRONMENT
-from tfpipe.commands import load_study
-from tfpipe.errors import WorkersLost
-from tfpipe.pipeline.settle import settled
+from tfpipe.archive.listing import settled
+from tfpipe.core.errors import WorkersLost
+from tfpipe.workflow.cluster.client import Cluster
+from tfpipe.workflow.cluster.worker import ENVIRONMENT
+from tfpipe.workflow.executor import load_study
 
 
 def test_the_local_cluster_listens_on_loopback_only_and_leaves_nothing():
@@ -45,7 +45,7 @@ def test_local_workers_stay_quiet_under_a_script_that_sets_up_logging(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
         "import logging\n"
-        "from tfpipe.cluster.client import Cluster\n"
+        "from tfpipe.workflow.cluster.client import Cluster\n"
         "logging.basicConfig()\n"
         "if __name__ == '__main__':\n"
         "    with Cluster(workers=1) as cluster:\n"

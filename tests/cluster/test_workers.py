@@ -16,10 +16,10 @@ from hypothesis import strategies as st
 import tfpipe
 from tests.cluster.support import PATIENCE, Processes, free_port, record, wait_for
 from tfpipe.cli import main
-from tfpipe.cluster.client import IN_FLIGHT, KILLER, Call, Cluster, SchedulerAway, tapering
-from tfpipe.commands import execute
-from tfpipe.errors import WorkersLost
-from tfpipe.pipeline.options import Options
+from tfpipe.core.errors import WorkersLost
+from tfpipe.workflow.cluster.client import IN_FLIGHT, KILLER, Call, Cluster, SchedulerAway, tapering
+from tfpipe.workflow.executor import execute
+from tfpipe.workflow.options import Options
 
 
 @pytest.fixture(scope="module")
@@ -145,7 +145,7 @@ def test_batches_hold_every_item_once_and_keep_to_their_size(sizes, most, thread
 
 
 def test_a_scheduler_that_is_absent_or_empty_or_dies_is_a_passing_fault(processes, monkeypatch):
-    monkeypatch.setattr("tfpipe.cluster.client.CONNECT_SECONDS", 4)
+    monkeypatch.setattr("tfpipe.workflow.cluster.client.CONNECT_SECONDS", 4)
     with pytest.raises(SchedulerAway, match="no Dask scheduler answers"):
         Cluster(scheduler=f"tcp://127.0.0.1:{free_port()}").run_all([int])
     scheduler, address = processes.scheduler()

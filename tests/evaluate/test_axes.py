@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tfpipe.evaluate.axes import axis_effects
+from tfpipe.evaluate.comparison import axis_effects
 
 
 def shares(table):

@@ -5,13 +5,13 @@ import pandas as pd
 import pytest
 from sklearn.metrics import balanced_accuracy_score
 
-from tfpipe.decide.decision import Calls
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 from tfpipe.evaluate.columns import groupings
 from tfpipe.evaluate.folds import make_design
-from tfpipe.evaluate.metrics import Trials, reliability
-from tfpipe.evaluate.shuffling import shuffled_labels
+from tfpipe.evaluate.metrics import OutOfFoldIndex, reliability
+from tfpipe.evaluate.significance import shuffled_labels
 from tfpipe.evaluate.subgroups import predictive_columns, scores_by_column
+from tfpipe.learn.decide.decision import Predictions
 from tfpipe.study import Evaluation
 
 
@@ -85,12 +85,12 @@ def test_what_cannot_be_held_apart_says_why():
 
 def test_scores_by_column_are_scikit_learns():
     table, random = people(), np.random.default_rng(1)
-    trials = Trials(design := make_design(table, Evaluation(), [], False), table)
+    trials = OutOfFoldIndex(design := make_design(table, Evaluation(), [], False), table)
     tested, scores = (
         table.iloc[np.concatenate([design.tested(own) for own in design.splits])],
         random.dirichlet([1, 1], 180),
     )
-    found = scores_by_column(trials, Calls(scores, scores.argmax(axis=1)), groupings(table)).set_index(
+    found = scores_by_column(trials, Predictions(scores, scores.argmax(axis=1)), groupings(table)).set_index(
         ["column", "value"]
     )
     assert list(found.index.unique("column")) == ["Site", "recorded", "age (range)", "sex"]

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 from tfpipe.evaluate.folds import make_design
 from tfpipe.study import Evaluation
 

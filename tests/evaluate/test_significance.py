@@ -5,7 +5,7 @@ import scipy.signal
 from scipy.stats import ttest_1samp
 from statsmodels.stats.multitest import multipletests
 
-from tfpipe.evaluate.duplicates import duplicates
+from tfpipe.evaluate.pitfalls import duplicates
 from tfpipe.evaluate.significance import corrected_p, holm, stability
 from tfpipe.segments.sketch import sketches
 

@@ -13,21 +13,21 @@ from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 
 from tests import simulated
-from tfpipe.classify import CLASSIFIERS
-from tfpipe.cluster.client import UnfitWorker
 from tfpipe.core.cubes import ArrayCubes
-from tfpipe.decide.decision import Calls
-from tfpipe.decide.timeline import Timeline
 from tfpipe.evaluate.comparison import compare
 from tfpipe.evaluate.folds import make_design
-from tfpipe.evaluate.metrics import Trials
+from tfpipe.evaluate.metrics import OutOfFoldIndex
 from tfpipe.evaluate.nesting import Rule
 from tfpipe.evaluate.significance import corrected_p
 from tfpipe.evaluate.sweep import fit_method, sweep
-from tfpipe.reduce import REDUCERS
-from tfpipe.relevance import MEASURES
+from tfpipe.learn.classify import CLASSIFIERS
+from tfpipe.learn.decide.decision import Predictions
+from tfpipe.learn.decide.timeline import Timeline
+from tfpipe.learn.reduce import REDUCERS
+from tfpipe.learn.relevance import MEASURES
 from tfpipe.study import Evaluation
-from tfpipe.study.grid import expand
+from tfpipe.study.methods import expand
+from tfpipe.workflow.cluster.client import UnfitWorker
 
 OF_CUBES = [name for name, reducer in REDUCERS.items() if not reducer.pooling]
 
@@ -50,7 +50,12 @@ def compared(values, labels, methods, average=1, **evaluation):
         for (key, training), outcome in found.items()
     }
     return compare(
-        Trials(design, rows), Timeline.of(rows, 1), methods, outcomes, Rule(design.metric, average), True
+        OutOfFoldIndex(design, rows),
+        Timeline.of(rows, 1),
+        methods,
+        outcomes,
+        Rule(design.metric, average),
+        True,
     )
 
 
@@ -223,10 +228,12 @@ def test_a_method_at_chance_does_not_tie_with_the_best_when_each_split_holds_one
         str
     )
     evaluation = Evaluation(scheme="leave_one_subject_out", metric=metric)
-    trials = Trials(make_design(rows.assign(start=0.0), evaluation, [], False), rows.assign(start=0.0))
+    trials = OutOfFoldIndex(
+        make_design(rows.assign(start=0.0), evaluation, [], False), rows.assign(start=0.0)
+    )
     truth, per_split = trials.index["truth"].to_numpy(), []
     for margins in (truth - 0.5 + 0.6 * random.standard_normal(300), random.random(300) - 2):
         per_split.append(
-            trials.per_split({"segment": Calls(np.column_stack([-margins, margins]), margins > 0)})
+            trials.per_split({"segment": Predictions(np.column_stack([-margins, margins]), margins > 0)})
         )
     assert corrected_p(np.diff(per_split, axis=0), 1 / 99)[0] < 0.01

@@ -6,10 +6,10 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 from tfpipe.features import context as module
 from tfpipe.features.context import RecordFeatures
-from tfpipe.features.intervals import INTERVALS, beat_intervals
+from tfpipe.features.heart.beats import INTERVALS, beat_intervals
 from tfpipe.features.parts import CubeAxes
 from tfpipe.segments import SegmentSettings
 from tfpipe.study import Inputs

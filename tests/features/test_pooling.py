@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 from tfpipe.features.parts import CubeAxes
 from tfpipe.features.pooling import POOLINGS, parts_of, pool
 

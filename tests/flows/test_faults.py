@@ -3,10 +3,10 @@ import errno
 import pytest
 from botocore.exceptions import EndpointConnectionError, ReadTimeoutError
 
-from tfpipe.cluster.client import SchedulerAway
-from tfpipe.errors import InputError, StoreError, WorkersLost
+from tfpipe.core.errors import InputError, StoreError, WorkersLost
 from tfpipe.store.lock import StoreBusy
-from tfpipe_flows.faults import is_passing
+from tfpipe.workflow.cluster.client import SchedulerAway
+from tfpipe_flows.tasks import is_passing
 
 
 def caused(error, cause):

@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from tests.cluster.support import PATIENCE, family, is_alive, listening, wait_for
-from tfpipe.commands import COMMANDS
+from tfpipe.workflow.executor import COMMANDS
 
 
 @pytest.mark.long

@@ -6,8 +6,8 @@ import pytest
 
 from tests.cluster.support import record
 from tfpipe.model.file import encode_model
-from tfpipe.pipeline.options import Options
-from tfpipe.pipeline.predict.scoring import load_model, predict
+from tfpipe.workflow.options import Options
+from tfpipe.workflow.predict.scoring import load_model, predict
 
 
 @pytest.fixture

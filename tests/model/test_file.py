@@ -12,8 +12,7 @@ import pytest
 import tfpipe
 from tests.simulated import PROJECT
 from tfpipe.features.pooling import POOLINGS
-from tfpipe.model.file import decode_model, encode_model
-from tfpipe.model.unpacking import Refused, Unpacker
+from tfpipe.model.file import Refused, Unpacker, decode_model, encode_model
 from tfpipe.tfr import KINDS
 
 RELEASED = (PROJECT / "tests/formats/model-1-default.tfpipe").read_bytes()
@@ -67,7 +66,7 @@ def test_zips_within_a_model_share_its_allowance():
 def test_a_model_is_not_given_features_of_another_version(monkeypatch, what, rewritten):
     content = encode_model(decode_model(RELEASED, "m")) if rewritten else RELEASED
     if "reading" in what:
-        monkeypatch.setattr("tfpipe.model.versions.READING_VERSION", 99)
+        monkeypatch.setattr("tfpipe.model.file.READING_VERSION", 99)
     elif "kind" in what:
         monkeypatch.setitem(KINDS._entries, "cwt", replace(KINDS["cwt"], version=99))
     else:

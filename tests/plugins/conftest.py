@@ -1,6 +1,6 @@
 import pytest
 
-import tfpipe.plugins  # noqa: F401
+import tfpipe.api.plugins  # noqa: F401
 from tfpipe.core.registry import REGISTRIES
 
 

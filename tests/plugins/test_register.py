@@ -24,9 +24,9 @@ from sklearn.utils import all_estimators
 import tfpipe
 from tests import simulated
 from tests.simulated import ARCHIVE, PROJECT, STFT, results, run
-from tfpipe.classify import CLASSIFIERS, Classification, fit_classifier, score
-from tfpipe.model.estimators import decode_estimator, encode_estimator
-from tfpipe.study.grid import expand
+from tfpipe.learn.classify import CLASSIFIERS, Classification, fit_classifier, score
+from tfpipe.model.file import decode_estimator, encode_estimator
+from tfpipe.study.methods import expand
 
 FOLDS = "[evaluation]\nfolds = 3\n"
 

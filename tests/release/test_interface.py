@@ -11,13 +11,13 @@ from tests.cluster.support import Processes
 from tests.release import interface
 from tests.simulated import PROJECT
 from tfpipe import tfr
-from tfpipe.archive.readers import FORMATS
-from tfpipe.classify import CLASSIFIERS
-from tfpipe.commands.study_file import StudyFile
 from tfpipe.features.pooling import POOLINGS
-from tfpipe.reduce import REDUCERS
-from tfpipe.relevance import MEASURES
+from tfpipe.formats import FORMATS
+from tfpipe.learn.classify import CLASSIFIERS
+from tfpipe.learn.reduce import REDUCERS
+from tfpipe.learn.relevance import MEASURES
 from tfpipe.study.methods import method_keys
+from tfpipe.workflow.study_file import StudyFile
 from tfpipe_flows.settings import DEFAULTS
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("*.json"))}

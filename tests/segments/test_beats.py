@@ -5,10 +5,9 @@ import pytest
 from scipy import signal
 
 from tests import hearts
-from tfpipe.segments.bands import band_pass
-from tfpipe.segments.conditioning import array_reader
-from tfpipe.segments.mirror import without_mirror
-from tfpipe.segments.peaks import r_peaks
+from tfpipe.segments.conditioning import array_reader, band_pass
+from tfpipe.segments.heartbeats import r_peaks
+from tfpipe.segments.quality import without_mirror
 from tfpipe.segments.sounds import find_cycles
 
 

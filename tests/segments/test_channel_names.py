@@ -1,6 +1,6 @@
 import pytest
 
-from tfpipe.segments.channel_names import ELECTRODES, channel_type, find_channel, standard_name
+from tfpipe.segments.channels import ELECTRODES, channel_type, find_channel, standard_name
 
 SAME = {
     "Fp1": [

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from tfpipe.segments import SegmentSettings
-from tfpipe.segments.channel_quality import VERDICTS, ChannelNorms, faults, quality_of
 from tfpipe.segments.conditioning import array_reader, condition
 from tfpipe.segments.cutting import cut_windows
+from tfpipe.segments.quality import VERDICTS, ChannelNorms, faults, quality_of
 
 TIME = np.arange(1000) / 250
 WAVE = 50 * np.sin(2 * np.pi * 3 * TIME) + 10 * np.random.default_rng(0).standard_normal(1000)

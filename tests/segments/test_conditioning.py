@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 from tfpipe.segments import SegmentSettings
 from tfpipe.segments.conditioning import array_reader, condition
 from tfpipe.segments.quality import long_runs

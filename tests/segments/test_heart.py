@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from tfpipe.segments.conditioning import array_reader
-from tfpipe.segments.peaks import r_peaks
-from tfpipe.segments.rr import rr_series
+from tfpipe.segments.heartbeats import r_peaks, rr_series
 
 
 def modulated(times, mean):

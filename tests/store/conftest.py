@@ -1,7 +1,7 @@
 import pytest
 
-from tfpipe.pipeline.ingest import computing
 from tfpipe.store import layout
+from tfpipe.workflow.ingest import computing
 
 
 @pytest.fixture(autouse=True)

@@ -25,7 +25,7 @@ def add(folder, name):
 
 
 def test_a_run_writes_only_the_parts_that_change(tmp_path, scheduler, monkeypatch):
-    monkeypatch.setattr("tfpipe.pipeline.ingest.update.CHEAP_BYTES", 0)
+    monkeypatch.setattr("tfpipe.workflow.ingest.update.CHEAP_BYTES", 0)
     study, store = simulated.archive(tmp_path, subjects=3), Folder(str(tmp_path / "out/store.zarr"))
 
     def parts():

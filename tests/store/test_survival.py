@@ -24,7 +24,7 @@ from tfpipe.store.lock import StoreBusy
 from tfpipe.store.writer import open_writer
 
 SLOW_INGEST = """
-import sys, tfpipe, tfpipe.pipeline.ingest.computing as ingest, tfpipe.store.layout as layout, distributed
+import sys, tfpipe, tfpipe.workflow.ingest.computing as ingest, tfpipe.store.layout as layout, distributed
 ingest.WAVE_BYTES, layout.CHUNK_BYTES = 6000, 2048
 tfpipe.ingest(sys.argv[1], out=sys.argv[2], scheduler=sys.argv[3], settle=0)
 """

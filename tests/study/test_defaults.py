@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from tfpipe.archive import Layout
-from tfpipe.classify import score
 from tfpipe.core.cubes import ArrayCubes, Folding
 from tfpipe.evaluate.sweep import fit_method
 from tfpipe.features.context import RecordFeatures
+from tfpipe.learn.classify import score
 from tfpipe.segments import SegmentSettings
 from tfpipe.study import Representation, Study
 from tfpipe.study.defaults import default_methods, default_representations
-from tfpipe.study.grid import expand
 from tfpipe.study.inputs import context_of, method_inputs
+from tfpipe.study.methods import expand
 
 
 def layout_of(samples, channels=1, rate=100.0, kind="window"):

@@ -1,10 +1,10 @@
 import pytest
 
 from tests import simulated
-from tfpipe.commands import load_study
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 from tfpipe.study import Study
-from tfpipe.study.grid import expand
+from tfpipe.study.methods import expand
+from tfpipe.workflow.executor import load_study
 
 TEXT = "# Müller's ward\n" + simulated.ARCHIVE + simulated.STFT + simulated.METHODS
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from tfpipe.tfr import transform
-from tfpipe.tfr.band_statistics import _log
+from tfpipe.tfr._kernels.coupling import _log
 
 NOISE = np.random.default_rng(0).normal(size=512)
 BANDS = 6  # from 0.35 cycles per sample down to four cycles in 512 samples

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tfpipe.tfr.filter_bank import band_spectra
+from tfpipe.tfr._kernels.coupling import band_spectra
 
 
 @pytest.mark.parametrize("size", [20, 25])

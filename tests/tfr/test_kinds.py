@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import xarray
 
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 from tfpipe.tfr import KINDS, plan, transform
 from tfpipe.tfr.measures import UNITS
 

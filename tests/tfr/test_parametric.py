@@ -3,7 +3,8 @@ import pytest
 from scipy.signal import freqz, lfilter
 from scipy.stats import multivariate_normal
 
-from tfpipe.tfr import kalman, parametric, transform
+from tfpipe.tfr import parametric, transform
+from tfpipe.tfr._kernels.parametric import PRIOR_VARIANCE
 
 
 def simulate(zeros, poles, samples, seed=0):
@@ -20,7 +21,7 @@ def textbook(signal, order, ma_order, ratio):
     eye = np.eye(count)
     move, noise = np.kron([[0, 1], [-1, 2]], eye), np.kron([[0, 0], [0, ratio]], eye)
     mean = np.zeros(2 * count)
-    covariance = np.kron(kalman.PRIOR_VARIANCE + np.diag([0, ratio**0.5]), eye)
+    covariance = np.kron(PRIOR_VARIANCE + np.diag([0, ratio**0.5]), eye)
     residuals, steps, squares = np.zeros(ma_order), [], []
     for t in range(order, len(signal)):
         h = np.concatenate([signal[t - order : t][::-1], residuals, np.zeros(count)])
@@ -62,7 +63,7 @@ def test_likelihood_is_that_of_the_joint_gaussian():
     ramps = np.maximum(t[:, None] - t - 1, 0)
 
     def joint(ratio):
-        drift = kalman.PRIOR_VARIANCE + ratio**0.5 * np.outer(t, t) + ratio * ramps @ ramps.T
+        drift = PRIOR_VARIANCE + ratio**0.5 * np.outer(t, t) + ratio * ramps @ ramps.T
         covariance = drift * (lagged @ lagged.T) + np.eye(60)
         scale = signal[2:] @ np.linalg.solve(covariance, signal[2:]) / 60
         return multivariate_normal(cov=scale * covariance).logpdf(signal[2:])

@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import hilbert
 
 from tfpipe.tfr import transform
-from tfpipe.tfr.squeezing import band_lookup
+from tfpipe.tfr._kernels.wavelets import band_lookup
 
 RATE = 100.0
 TIME = np.arange(1024) / RATE

@@ -5,9 +5,9 @@ import pytest
 from scipy import signal
 
 from tests import hearts
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
+from tfpipe.features.heart.intervals import sample_entropy
 from tfpipe.tfr import KINDS, plan, transform
-from tfpipe.tfr.heart.intervals import sample_entropy
 
 BEATS = hearts.beat_times()
 CASES = [

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from tfpipe.cluster.client import Cluster
-from tfpipe.cluster.inline import Inline
+from tfpipe.core.errors import InputError, suggestion
 from tfpipe.core.signals import Signals, signals_of
-from tfpipe.errors import InputError, suggestion
-from tfpipe.pipeline.options import Options
 from tfpipe.tfr.plans import as_signals
+from tfpipe.workflow.cluster.client import Cluster
+from tfpipe.workflow.cluster.inline import Inline
+from tfpipe.workflow.options import Options
 
 _PLACE = (str, os.PathLike), "a path"
 _TYPES: dict[str, tuple[Any, str]] = dict.fromkeys(("root", "out", "store", "subjects"), _PLACE)

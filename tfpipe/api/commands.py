@@ -8,16 +8,18 @@ import pandas as pd
 
 from tfpipe.api.arguments import checked_study, options_of
 from tfpipe.api.display import ShownSummary
-from tfpipe.commands import Summary, demo, execute, features
-from tfpipe.commands.study_file import GivenStudy
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 from tfpipe.io.folder import Folder
 from tfpipe.io.locations import absolute
-from tfpipe.pipeline.options import Place
-from tfpipe.pipeline.predict import scoring as prediction
+from tfpipe.workflow import demo
+from tfpipe.workflow.executor import Summary, execute
+from tfpipe.workflow.features import steps
+from tfpipe.workflow.options import PathLike
+from tfpipe.workflow.predict import scoring as prediction
+from tfpipe.workflow.study_file import GivenStudy
 
 
-def simulate(folder: Place) -> str:
+def simulate(folder: PathLike) -> str:
     """Write the small simulated archive of `tfpipe demo`, and a study of it.
 
     Twelve simulated people have three recordings of 8 s in each of the classes rest, burst and slowing.
@@ -160,7 +162,7 @@ def stationarity(study: GivenStudy, **options: Any) -> Summary:
     return ShownSummary(execute("stationarity", checked_study(study), options_of(options)))
 
 
-def predict(model: Place, paths: Place | Sequence[Place], **options: Any) -> pd.DataFrame:
+def predict(model: PathLike, paths: PathLike | Sequence[PathLike], **options: Any) -> pd.DataFrame:
     """Score new recordings with a saved model.
 
     Parameters
@@ -213,7 +215,7 @@ def predict(model: Place, paths: Place | Sequence[Place], **options: Any) -> pd.
 
 
 def features_table(
-    study: GivenStudy, by: str = "segment", model: Place | None = None, **options: Any
+    study: GivenStudy, by: str = "segment", model: PathLike | None = None, **options: Any
 ) -> pd.DataFrame:
     """Named EEG and heart features of an archive, as a table in memory.
 
@@ -245,11 +247,11 @@ def features_table(
     """
     if "out" in options:
         raise InputError("features_table returns the table. To write a file, use tfpipe.export_features.")
-    return features.features_table(checked_study(study), options_of(options), by, model)
+    return steps.features_table(checked_study(study), options_of(options), by, model)
 
 
 def export_features(
-    study: GivenStudy, out: Place, by: str = "segment", model: Place | None = None, **options: Any
+    study: GivenStudy, out: PathLike, by: str = "segment", model: PathLike | None = None, **options: Any
 ) -> Summary:
     """Write the table of `features_table` to a file, a piece at a time.
 
@@ -274,10 +276,10 @@ def export_features(
     Examples
     --------
     >>> import pandas as pd, tfpipe
-    >>> _ = tfpipe.export_features(tfpipe.simulate("demo"), "features.parquet", cluster=False, settle=0)
-    >>> len(pd.read_parquet("features.parquet"))
+    >>> _ = tfpipe.export_features(tfpipe.simulate("demo"), "steps.parquet", cluster=False, settle=0)
+    >>> len(pd.read_parquet("steps.parquet"))
     108
     """
     return ShownSummary(
-        features.export_features(checked_study(study), options_of(options | {"out": out}), by, model)
+        steps.export_features(checked_study(study), options_of(options | {"out": out}), by, model)
     )

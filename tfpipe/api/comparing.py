@@ -16,18 +16,18 @@ import pandas as pd
 from tfpipe.api.arguments import options_of, segments_of
 from tfpipe.api.display import ShownSummary, as_html
 from tfpipe.api.models import FittedModel
-from tfpipe.archive.channels import distinct_names
-from tfpipe.commands import execute, open_job, prepared
 from tfpipe.core.arrays import Array
+from tfpipe.core.errors import InputError, suggestion
 from tfpipe.core.signals import Signals
-from tfpipe.errors import InputError, suggestion
+from tfpipe.formats.channels import distinct_names
 from tfpipe.io.folder import Folder, folder_and_name
 from tfpipe.model.model import Model
-from tfpipe.pipeline.compare.final import fit_model
-from tfpipe.pipeline.compare.methods import compare_methods
-from tfpipe.pipeline.ingest.update import ingest
-from tfpipe.pipeline.options import Options, Place
 from tfpipe.report.overview import Overview
+from tfpipe.workflow.executor import execute, open_job, prepared
+from tfpipe.workflow.ingest.update import ingest
+from tfpipe.workflow.options import Options, PathLike
+from tfpipe.workflow.run.methods import compare_methods
+from tfpipe.workflow.run.model import fit_model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -98,14 +98,14 @@ class Result:
         matplotlib.figure.Figure
             The relevance map. A notebook shows it.
         """
-        from tfpipe.report.cubes import relevance_map
+        from tfpipe.report.figures.cubes import relevance_map
 
         pictured = {each.name: each for each in self._overviews}
         if (name := representation or next(iter(pictured))) not in pictured:
             raise InputError(f"there is no picture of '{name}'. {suggestion(str(name), pictured)}")
         return relevance_map(pictured[name])
 
-    def save_report(self, path: Place) -> None:
+    def save_report(self, path: PathLike) -> None:
         """Write the whole report, as one page of HTML.
 
         Parameters

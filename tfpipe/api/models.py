@@ -14,21 +14,21 @@ from tfpipe.api.arguments import segments_of
 from tfpipe.archive import Batch
 from tfpipe.archive.beats import detect_beats
 from tfpipe.archive.cutting import cut_recording
-from tfpipe.archive.readers.memory import MemoryRecording
-from tfpipe.archive.remarks import collecting
 from tfpipe.core.arrays import Array
+from tfpipe.core.errors import InputError
 from tfpipe.core.signals import Signals
-from tfpipe.decide.thresholds import called
-from tfpipe.errors import InputError
-from tfpipe.explain.importance import Importance
+from tfpipe.evaluate.explain.importance import Importance
+from tfpipe.formats.memory import MemoryRecording
+from tfpipe.formats.remarks import collecting
 from tfpipe.io.folder import folder_and_name
+from tfpipe.learn.decide.rates import called
 from tfpipe.model.file import encode_model
 from tfpipe.model.model import Model, Scorer
-from tfpipe.pipeline.options import Place
-from tfpipe.pipeline.predict import scoring
-from tfpipe.pipeline.predict.explaining import class_number, explain_segment
-from tfpipe.pipeline.predict.records import NOT_FINITE, scored_record
 from tfpipe.segments import SegmentSettings
+from tfpipe.workflow.explain import class_number, explain_segment
+from tfpipe.workflow.options import PathLike
+from tfpipe.workflow.predict import scoring
+from tfpipe.workflow.predict.records import NOT_FINITE, scored_record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,7 +77,7 @@ class FittedModel:
     def __reduce__(self) -> tuple[Any, ...]:
         return _decoded, (encode_model(self._model),)
 
-    def save(self, path: Place) -> None:
+    def save(self, path: PathLike) -> None:
         """Write the model to a file, for `load_model` and `tfpipe predict`.
 
         Parameters
@@ -217,7 +217,7 @@ class Explanation:
         matplotlib.figure.Figure
             A notebook shows it.
         """
-        from tfpipe.report.importance import importance_figure
+        from tfpipe.report.figures.importance import importance_figure
 
         return importance_figure(self._importance)
 
@@ -292,7 +292,7 @@ def _batches(model: Model, signals: Signals) -> tuple[list[Batch], Counter[str]]
     return batches, Counter()
 
 
-def load_model(path: Place) -> FittedModel:
+def load_model(path: PathLike) -> FittedModel:
     """Read a saved model, to score signals in memory. A model's file holds no code.
 
     Parameters

@@ -4,23 +4,23 @@ The order of use: `find`, `survey` for each entry, `choose_layout`, then `cut` a
 """
 
 from tfpipe.archive.cutting import cut
-from tfpipe.archive.entries import Entry, Listing
 from tfpipe.archive.events import label_segments
-from tfpipe.archive.facts import Facts, survey
 from tfpipe.archive.incoming import find_paths
 from tfpipe.archive.init import describe_folder
 from tfpipe.archive.layout import Layout, choose_layout
 from tfpipe.archive.listing import find
-from tfpipe.archive.settings import ArchiveSettings
+from tfpipe.archive.record_info import RecordInfo, survey
+from tfpipe.formats.entries import Entry, Listing
+from tfpipe.formats.settings import ArchiveSettings
 from tfpipe.segments.cutting import Batch
 
 __all__ = [
     "ArchiveSettings",
     "Batch",
     "Entry",
-    "Facts",
     "Layout",
     "Listing",
+    "RecordInfo",
     "choose_layout",
     "cut",
     "describe_folder",

@@ -5,18 +5,18 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from tfpipe.archive.annotations.kinds import kind_of
-from tfpipe.archive.beat_lists import INTERVAL_NAME, Beats, from_times, interpret, read_list
-from tfpipe.archive.channels import Channel, select
-from tfpipe.archive.entries import Entry
 from tfpipe.archive.marks import read_marks, timebase_of
-from tfpipe.archive.recording import NO_RATE, Mark, Recording, open_recording
-from tfpipe.archive.settings import ArchiveSettings
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
+from tfpipe.formats.annotations.kinds import kind_of
+from tfpipe.formats.beat_lists import INTERVAL_NAME, Beats, from_times, interpret, read_list
+from tfpipe.formats.channels import Channel, select
+from tfpipe.formats.entries import Entry
+from tfpipe.formats.recording import NO_RATE, Mark, Recording, open_recording
+from tfpipe.formats.settings import ArchiveSettings
 from tfpipe.io.tables import is_workbook
 from tfpipe.io.text import some
 from tfpipe.segments import SegmentSettings
-from tfpipe.segments.peaks import LOWEST_RATE, r_peaks
+from tfpipe.segments.heartbeats import LOWEST_RATE, r_peaks
 
 RR_CHANNEL = Channel("RR", None, "s")
 

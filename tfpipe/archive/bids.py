@@ -1,109 +1,114 @@
-"""BIDS: what the names of its files say, and the tables beside them."""
+"""What a study of a BIDS folder may leave out: its files, and where its labels are."""
 
-import posixpath
-import re
-from collections.abc import Sequence
+from collections import Counter
+from contextlib import suppress
 
-from tfpipe.archive.channels import Channel
-from tfpipe.archive.remarks import revise, warn
-from tfpipe.errors import InputError
-from tfpipe.io.dialect import is_missing
-from tfpipe.io.files import File, split_ending
-from tfpipe.io.tables import read_table
-from tfpipe.io.text import some
-from tfpipe.io.tree import Tree
-from tfpipe.segments.channel_names import find_channel
+from tfpipe.archive.labels import classes_of
+from tfpipe.core.errors import InputError
+from tfpipe.core.sampling import evenly
+from tfpipe.formats import bids
+from tfpipe.formats.annotations.columns import read_event_table
+from tfpipe.formats.annotations.tables import TUH_BACKGROUND, table_marks
+from tfpipe.formats.recording import Mark, Timebase
+from tfpipe.formats.settings import EVERY_FILE, ArchiveSettings, EventSettings
+from tfpipe.io.files import exists
+from tfpipe.io.tables import column_key
+from tfpipe.io.tree import Pattern, Tree, list_tree
+from tfpipe.segments import SegmentSettings
 
-FILES = tuple(
-    f"sub-*/**/sub-*_{modality}{suffix}"
-    for modality in ("eeg", "ieeg")
-    for suffix in (".edf", ".bdf", ".vhdr", ".set", ".fif")
-)
-EVENTS = "{bids}_events.tsv"
-"""As the `file` of events: the one that BIDS gives the recording."""
-_NAME = re.compile(r"sub-[a-z0-9+]+(_[a-z]+-[a-z0-9+]+)*_(i?eeg|meg|emg)", re.IGNORECASE)
-_COLUMNS = {"ses": "session", "task": "task", "acq": "acquisition", "run": "run"}
-_TYPES = {"TRIG": "trigger", "SYSCLOCK": "clock", "ECG": "ecg", "EMG": "emg"}
-_TYPES |= dict.fromkeys(("EEG", "ECOG", "SEEG", "DBS"), "eeg") | dict.fromkeys(("EOG", "VEOG", "HEOG"), "eog")
+SAMPLED_FILES = 200
+_SIGNS = ("dataset_description.json", "participants.tsv")
+_OVERRULE = "`label` in [archive.columns] overrules that."
+_GROUPS = ("label", "class", "group", "diagnosis", "condition")
 
 
-def _entities(path: str) -> dict[str, str]:
-    parts = (part.partition("-") for part in posixpath.basename(split_ending(path)[0]).split("_"))
-    return {key.lower(): value for key, dash, value in parts if dash}
+def is_bids(tree: Tree) -> bool:
+    return any(map(tree.locate, _SIGNS))
 
 
-def columns_of(path: str) -> dict[str, str]:
-    """The subject, as participants.tsv has it, the session and so on. Empty if the name is not of BIDS."""
-    if "sub-" not in path.lower() or not _NAME.fullmatch(posixpath.basename(split_ending(path)[0])):
-        return {}
-    found = _entities(path)
-    return {"subject": f"sub-{found['sub']}"} | {
-        name: found[key] for key, name in _COLUMNS.items() if key in found
-    }
+def bids_recordings(tree: Tree) -> list[str]:
+    return sorted(
+        {path for text in bids.FILES for path in Pattern(text).among(tree) if bids.columns_of(path)}
+    )
 
 
-class Sidecars:
-    """A table applies to the recordings in and below its folder whose names have all that its own has."""
-
-    def __init__(self, tree: Tree) -> None:
-        self._tables: dict[tuple[str, str], list[str]] = {}
-        for path in tree.paths:
-            if path.endswith(".tsv"):
-                folder, name = posixpath.split(path)
-                self._tables.setdefault((folder, name.rpartition("_")[2]), []).append(path)
-
-    def find(self, path: str, ending: str) -> str | None:
-        """The nearest and most exact one, for an `ending` such as events.tsv."""
-        if not (self._tables and columns_of(path)):
-            return None
-        own, folder = _entities(path).items(), path
-        while folder:
-            folder = posixpath.dirname(folder)
-            if fitting := [
-                each for each in self._tables.get((folder, ending), ()) if _entities(each).items() <= own
-            ]:
-                return max(fitting, key=len)
-        return None
-
-
-def participants(tree: Tree) -> dict[str, dict[str, str]]:
-    """The columns of each subject in participants.tsv."""
-    if not (path := tree.locate("participants.tsv")):
-        return {}
-    table = read_table(tree.file(path).read(), path, headings=["participant_id"])
-    key = table.column("participant_id") if table.rows else None
-    return {
-        "sub-" + row[key or 0].removeprefix("sub-"): {
-            heading: cell
-            for column, (heading, cell) in enumerate(zip(table.header, row, strict=True))
-            if column != key and not is_missing(cell)
-        }
-        for row in table.rows
-    }
-
-
-def with_channel_table(channels: Sequence[Channel], file: File | None) -> list[Channel]:
-    """With the types and the marks of channels.tsv."""
-    described, unknown = list(channels), []
-    table = file and read_table(file.read(), file.name, headings=["name", "type", "units", "status"])
-    if not (table and table.rows):
-        return described
-    name, kind, status = (table.column(None, [heading]) for heading in ("name", "type", "status"))
-    if name is None:
-        raise InputError(f"{table.name} has no column 'name'. Add it, or remove the file.")
-    for row in table.rows:
-        if (place := find_channel(row[name], [channel.name for channel in channels])) is None:
-            unknown.append(row[name])
-            continue
-        own, stated = channels[place], "" if kind is None else row[kind].upper()
-        is_bad = own.is_bad if status is None else row[status].lower() == "bad"
-        # Converters call every channel EEG or MISC, so a name that says otherwise wins.
-        is_vague = stated in ("EEG", "MISC", "OTHER", "", "N/A") and own.type not in ("", "eeg")
-        described[place] = own._replace(
-            type=own.type if is_vague or not stated else _TYPES.get(stated, "other"), is_bad=is_bad
+def with_bids_defaults(
+    archive: ArchiveSettings, segments: SegmentSettings
+) -> tuple[ArchiveSettings, list[str]]:
+    """The settings for a BIDS folder whose `files` the study does not name, and notes on what was chosen."""
+    if archive.files != (EVERY_FILE,):
+        return archive, []
+    if ".zip" not in archive.root.lower() and not any(exists(f"{archive.root}/{name}") for name in _SIGNS):
+        return archive, []
+    tree = list_tree(archive.root).unwrapped()
+    if not (is_bids(tree) and (paths := bids_recordings(tree))):
+        return archive, []
+    sidecars = bids.Sidecars(tree)
+    tables = sorted({table for path in paths if (table := sidecars.find(path, "events.tsv"))})
+    archive = archive.model_copy(update={"files": bids.FILES})
+    if not archive.events and (archive.columns.label or archive.table):
+        return archive, []
+    marks = _some_marks(tree, tables, archive)
+    source = "events" if archive.events else _label_source(tree, paths, marks, archive, segments)
+    if source is None:
+        return archive, []
+    if source != "events":
+        chosen = f"The labels are taken from the BIDS column '{source}'. {_OVERRULE}"
+        return archive.model_copy(update={"columns": archive.columns.model_copy(update={"label": source})}), [
+            chosen
+        ]
+    notes = [f"The labels are taken from the BIDS events. {_OVERRULE}"]
+    events, labels = archive.events or EventSettings(), {mark.label for mark in marks}
+    if tables and not events.file:
+        # SzCORE gives a file without a seizure one row, and leaves the background of the others unsaid.
+        background = (
+            TUH_BACKGROUND
+            if TUH_BACKGROUND in labels or _are_seizures(labels)
+            else "other"
+            if len(labels) == 1
+            else None
         )
-        if is_bad != own.is_bad:
-            revise(f"{own.name} is {row[status or 0]}")
-    if unknown:
-        warn(f"{table.name} lists channels that the recording does not have ({some(unknown)}).")
-    return described
+        events = events.model_copy(
+            update={"file": bids.EVENTS, "background": events.background or background}
+        )
+    return archive.model_copy(update={"events": events}), [] if archive.events else notes
+
+
+def _are_seizures(labels: set[str]) -> bool:
+    return bool(labels) and all(label.partition("_")[0] == "sz" for label in labels)
+
+
+def _some_marks(tree: Tree, tables: list[str], archive: ArchiveSettings) -> list[Mark]:
+    marks, settings = [], archive.events or EventSettings()
+    for place in evenly(len(tables), SAMPLED_FILES) if tables else ():
+        with suppress(InputError, OSError):  # which the record's own reading reports
+            table = read_event_table(tree.file(tables[place]), settings, archive)
+            marks += table_marks(table, settings, archive, Timebase(None))
+    return marks
+
+
+def _label_source(
+    tree: Tree, paths: list[str], marks: list[Mark], archive: ArchiveSettings, segments: SegmentSettings
+) -> str | None:
+    """ "events" or a column: the first that has the labels of the study's classes, or else has several."""
+    people = bids.participants(tree).values()
+    headings = Counter(heading for row in people for heading in row)
+    groups = sorted(
+        (each for each in headings if column_key(each) in _GROUPS),
+        key=lambda each: _GROUPS.index(column_key(each)),
+    )
+    columns = {
+        heading: {row[heading] for row in people if heading in row} for heading in (*groups, *headings)
+    }
+    tasks = {task for path in paths if (task := bids.columns_of(path).get("task"))}
+    lasting = {mark.label for mark in marks if mark.duration or segments.epochs}
+    sources = {"events": lasting} if segments.kind != "record" else {}
+    if archive.classes:
+        sources = {"task": tasks} | columns | ({"events": {mark.label for mark in marks}} if sources else {})
+        named = {
+            name: len(set(classes_of(labels, archive.classes).values())) for name, labels in sources.items()
+        }
+        return max(named, key=named.__getitem__) if any(named.values()) else None
+    sources |= {"task": tasks} | {heading: columns[heading] for heading in groups}
+    several = [name for name, labels in sources.items() if len(labels) > 1]
+    return several[0] if several else "events" if sources.get("events") else None

@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from tfpipe.archive.beat_lists import Beats
 from tfpipe.archive.beats import detect_beats, open_beats
-from tfpipe.archive.clocks import DAY
-from tfpipe.archive.entries import Entry
-from tfpipe.archive.facts import epoch_onsets, require_samples, survey
 from tfpipe.archive.layout import Layout, require_length
 from tfpipe.archive.matching import Mixing, match
 from tfpipe.archive.overview import check_reference
-from tfpipe.archive.recording import Recording, open_recording
-from tfpipe.archive.settings import ArchiveSettings
+from tfpipe.archive.record_info import epoch_onsets, require_samples, survey
 from tfpipe.core.arrays import Array
+from tfpipe.formats.beat_lists import Beats
+from tfpipe.formats.clocks import DAY
+from tfpipe.formats.entries import Entry
+from tfpipe.formats.recording import Recording, open_recording
+from tfpipe.formats.settings import ArchiveSettings
 from tfpipe.io.faults import resuming
 from tfpipe.segments import SegmentSettings
 from tfpipe.segments.conditioning import Stretch, array_reader, condition, remixed
 from tfpipe.segments.cutting import Batch, Extent, cut_beats, cut_epochs, cut_record, cut_windows
-from tfpipe.segments.rr import rr_series
+from tfpipe.segments.heartbeats import rr_series
 
 
 def cut(

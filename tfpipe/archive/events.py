@@ -4,21 +4,21 @@ from collections import defaultdict
 
 import numpy as np
 
-from tfpipe.archive.codes import BEAT_CODES
-from tfpipe.archive.entries import Entry
-from tfpipe.archive.facts import Facts, epoch_onsets
 from tfpipe.archive.labels import classes_of
 from tfpipe.archive.layout import Layout
 from tfpipe.archive.marks import TimedLabel
-from tfpipe.archive.settings import ArchiveSettings
+from tfpipe.archive.record_info import RecordInfo, epoch_onsets
 from tfpipe.core.arrays import Array
+from tfpipe.formats.annotations.wfdb import BEAT_CODES
+from tfpipe.formats.entries import Entry
+from tfpipe.formats.settings import ArchiveSettings
 
 BEAT_SECONDS = 0.15  # a beat takes an annotation this near, or else what follows its mark for this long
 _ROUNDING = 1e-6
 
 
 def label_segments(
-    entry: Entry, facts: Facts, archive: ArchiveSettings, layout: Layout, starts: Array
+    entry: Entry, facts: RecordInfo, archive: ArchiveSettings, layout: Layout, starts: Array
 ) -> list[str | None]:
     """A label, or None, for each segment of the record that begins at `starts` (n,) seconds."""
     settings = archive.events

@@ -8,17 +8,16 @@ from contextlib import suppress
 from dataclasses import replace
 
 from tfpipe.archive import labels
-from tfpipe.archive.entries import Entry, Listing
 from tfpipe.archive.listing import contents, gather_entries, match_files, take_sample_rates
-from tfpipe.archive.settings import ArchiveSettings, ColumnSettings
 from tfpipe.archive.shared_tables import attach_side_files
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
+from tfpipe.formats.entries import Entry, Listing
+from tfpipe.formats.settings import ArchiveSettings, ColumnSettings
 from tfpipe.io.files import File, exists, split_ending
 from tfpipe.io.locations import is_url
-from tfpipe.io.patterns import Pattern
 from tfpipe.io.tables import TABLE_SUFFIXES
 from tfpipe.io.text import some
-from tfpipe.io.tree import Tree, find_file, list_tree
+from tfpipe.io.tree import Pattern, Tree, find_file, list_tree
 
 MOST_TABLES = 20
 

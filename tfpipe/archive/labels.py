@@ -3,34 +3,17 @@
 import os
 import posixpath
 import re
-from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from tfpipe.archive.codes import matching_codes
-from tfpipe.archive.settings import ArchiveSettings
-from tfpipe.errors import InputError, UnknownLabel, suggestion
+from tfpipe.core.errors import InputError, UnknownLabel, suggestion
+from tfpipe.formats.annotations.wfdb import matching_codes
+from tfpipe.formats.settings import ArchiveSettings
 from tfpipe.io.files import File, split_ending
 from tfpipe.io.locations import is_url
-from tfpipe.io.patterns import Pattern
-from tfpipe.io.tables import Table, column_key, is_workbook, read_table
-from tfpipe.io.text import encoding_of, matching, name_key, some
-from tfpipe.io.tree import Tree, find_file
+from tfpipe.io.tables import USUAL_HEADINGS, Table, column_key, is_workbook, read_table
+from tfpipe.io.text import encoding_of, matching, name_key, some, usual_spelling
+from tfpipe.io.tree import Pattern, Tree, find_file
 
-USUAL_HEADINGS = {
-    "record": ("record", "recording", "record name", "record id", "file", "file name", "path"),
-    "subject": ("subject", "subject id", "participant", "participant id", "patient", "patient id"),
-    "label": ("label", "class"),
-    "same_as": (),
-    "sample_rate": (
-        "sample rate",
-        "sampling rate",
-        "sampling frequency",
-        "sample rate (Hz)",
-        "sampling rate (Hz)",
-        "fs",
-        "sfreq",
-    ),
-}
 Columns = dict[str, dict[str, str]]  # by record
 
 
@@ -246,12 +229,6 @@ def unify_spelling(columns: Columns, name: str, keep_letters: bool = False) -> N
     for row in columns.values():
         if name in row and not (keep_letters and len(row[name]) == 1):
             row[name] = spelling[row[name]]
-
-
-def usual_spelling(values: Iterable[str]) -> dict[str, str]:
-    counts = Counter(values)
-    usual = {name_key(value): value for value in sorted(counts, key=lambda value: (counts[value], value))}
-    return {value: usual[name_key(value)] for value in counts}
 
 
 def splits_by_case(classes: Mapping[str, Iterable[str]]) -> bool:

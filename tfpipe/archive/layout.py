@@ -7,17 +7,17 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from tfpipe.archive.channels import Channel
-from tfpipe.archive.facts import Facts
 from tfpipe.archive.labels import classes_of, unknown_label
 from tfpipe.archive.matching import Wanted, choose_channels, match
-from tfpipe.archive.recording import NO_RATE
-from tfpipe.archive.settings import ArchiveSettings
-from tfpipe.errors import InputError
+from tfpipe.archive.record_info import RecordInfo
+from tfpipe.core.errors import InputError
+from tfpipe.formats.channels import Channel
+from tfpipe.formats.recording import NO_RATE
+from tfpipe.formats.settings import ArchiveSettings
 from tfpipe.io.text import some
 from tfpipe.segments import SegmentSettings
 from tfpipe.segments.cutting import common_length
-from tfpipe.segments.peaks import DETECTOR_VERSION
+from tfpipe.segments.heartbeats import DETECTOR_VERSION
 from tfpipe.segments.settings import SegmentType
 
 MOST_VALUES = 2**24  # channels times samples of one segment
@@ -60,7 +60,7 @@ class Layout(BaseModel):
 
 
 def choose_layout(
-    facts: Mapping[str, Facts],
+    facts: Mapping[str, RecordInfo],
     archive: ArchiveSettings,
     segments: SegmentSettings,
     kept: Layout | None = None,
@@ -73,7 +73,7 @@ def choose_layout(
         raise InputError("No recording could be read. Check `files` in [archive].")
     usable, skipped = dict(sorted(facts.items())), {}
 
-    def keep(check: Callable[[Facts], object]) -> None:
+    def keep(check: Callable[[RecordInfo], object]) -> None:
         for name, record in list(usable.items()):
             try:
                 check(record)
@@ -99,15 +99,15 @@ def choose_layout(
     return _finish(wanted, usable, keep, archive, segments, kept), sorted(skipped.items())
 
 
-def _require_rate(record: Facts) -> None:
+def _require_rate(record: RecordInfo) -> None:
     if not record.channels[0].sample_rate:
         raise InputError(NO_RATE)
 
 
 def _finish(
     wanted: Wanted,
-    usable: Mapping[str, Facts],
-    keep: Callable[[Callable[[Facts], object]], None],
+    usable: Mapping[str, RecordInfo],
+    keep: Callable[[Callable[[RecordInfo], object]], None],
     archive: ArchiveSettings,
     segments: SegmentSettings,
     kept: Layout | None,
@@ -179,7 +179,7 @@ def _check_limits(layout: Layout, span: int, segments: SegmentSettings) -> None:
             )
 
 
-def _check_event_classes(records: Collection[Facts], archive: ArchiveSettings) -> None:
+def _check_event_classes(records: Collection[RecordInfo], archive: ArchiveSettings) -> None:
     """Each class needs one of its labels among the events; a rare spelling may well be absent."""
     known = {label for record in records for _, _, label in record.events}
     if not (archive.events and known):

@@ -1,22 +1,23 @@
 """Which recordings an archive has. Samples are never read here."""
 
 import re
+import time
+from collections.abc import Callable
 from dataclasses import replace
 
-from tfpipe.archive import bids, labels
-from tfpipe.archive.entries import Entry, Listing, signature_of
-from tfpipe.archive.readers import FORMATS, format_of
-from tfpipe.archive.readers.headers import HEADER_OF
-from tfpipe.archive.settings import ArchiveSettings, MarkSettings
+from tfpipe.archive import labels
 from tfpipe.archive.shared_tables import attach_side_files
+from tfpipe.core.errors import InputError, suggestion
 from tfpipe.core.registry import Extension
-from tfpipe.errors import InputError, suggestion
+from tfpipe.formats import FORMATS, bids, format_of
+from tfpipe.formats.entries import Entry, Listing, signature_of
+from tfpipe.formats.headers import HEADER_OF
+from tfpipe.formats.settings import ArchiveSettings, MarkSettings
 from tfpipe.io import dialect
 from tfpipe.io.files import split_ending, suffix_of
-from tfpipe.io.patterns import Pattern, beside
 from tfpipe.io.tables import column_key
 from tfpipe.io.text import matching, some
-from tfpipe.io.tree import Tree, list_tree
+from tfpipe.io.tree import Pattern, Tree, beside, list_tree
 
 PAPERWORK = re.compile(
     r"((.*[_ -])?(readme|licen[cs]e)|copying|changes|changelog|(sha\d+|md5)sums|records)\.txt"
@@ -275,3 +276,18 @@ def _note_missing_events(listing: Listing, archive: ArchiveSettings) -> None:
             f"{len(several)} records have several files of events, which add up, such as "
             f"{some(file.name for file in several[0].events)}."
         )
+
+
+def settled(find: Callable[[], Listing], seconds: float) -> Listing:
+    """What `find` lists. If any of it changed within `seconds`, wait, and skip what has changed again."""
+    listing = find()
+    newest = max((entry.modified for entry in listing.entries), default=0.0)
+    if (wait := min(newest + seconds - time.time(), seconds)) > 0:
+        time.sleep(max(wait, seconds / 2))
+        later = {entry.name: entry.signature for entry in find().entries}
+        growing = {entry.name for entry in listing.entries if later.get(entry.name) != entry.signature}
+        listing.entries = [entry for entry in listing.entries if entry.name not in growing]
+        listing.skipped += [
+            (name, "It is still being written. The next run will take it.") for name in sorted(growing)
+        ]
+    return listing

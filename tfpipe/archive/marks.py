@@ -6,28 +6,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from tfpipe.archive.annotations.columns import read_event_table
-from tfpipe.archive.annotations.hypnograms import stage_marks, stages_in
-from tfpipe.archive.annotations.kinds import kind_of
-from tfpipe.archive.annotations.markers import read_markers
-from tfpipe.archive.annotations.printed import read_printed
-from tfpipe.archive.annotations.tables import table_marks
-from tfpipe.archive.annotations.wfdb import read_annotations
-from tfpipe.archive.annotations.xml import read_xml
-from tfpipe.archive.clocks import DAY, Start, offset_between
-from tfpipe.archive.codes import BEAT_CODES, CODES, matching_codes
-from tfpipe.archive.entries import Entry
 from tfpipe.archive.labels import matching_labels
-from tfpipe.archive.readers import FORMATS, format_of
-from tfpipe.archive.recording import Mark, Recording, Timebase
-from tfpipe.archive.remarks import note, warn
-from tfpipe.archive.settings import ArchiveSettings, EventSettings, MarkSettings
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
+from tfpipe.formats import FORMATS, format_of
+from tfpipe.formats.annotations.columns import read_event_table
+from tfpipe.formats.annotations.hypnograms import stage_marks, stages_in
+from tfpipe.formats.annotations.kinds import kind_of
+from tfpipe.formats.annotations.markers import read_markers
+from tfpipe.formats.annotations.tables import table_marks
+from tfpipe.formats.annotations.wfdb import BEAT_CODES, CODES, matching_codes, read_annotations, read_printed
+from tfpipe.formats.annotations.xml import read_xml
+from tfpipe.formats.clocks import DAY, Start, offset_between
+from tfpipe.formats.entries import Entry
+from tfpipe.formats.recording import Mark, Recording, Timebase
+from tfpipe.formats.remarks import note, warn
+from tfpipe.formats.settings import ArchiveSettings, EventSettings, MarkSettings
 from tfpipe.io.files import File
 from tfpipe.io.tables import is_workbook, sheet_rows
 from tfpipe.io.text import decode
 from tfpipe.io.watchdog import watched
-from tfpipe.segments.rr import LONGEST_INTERVAL
+from tfpipe.segments.heartbeats import LONGEST_INTERVAL
 
 TimedLabel = tuple[float, float, str]
 """Onset and duration in seconds, and label."""
@@ -109,7 +107,7 @@ def _file_marks(
         case "xml":
             return read_xml(file.read(), file.name, archive.encoding)
         case "mne":
-            from tfpipe.archive.readers.vendors import read_marker_file
+            from tfpipe.formats.vendors import read_marker_file
 
             return read_marker_file(file, timebase.rate, timebase.first_sample)
         case "edf" | "recording":

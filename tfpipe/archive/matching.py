@@ -6,16 +6,23 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from tfpipe.archive.channels import Channel, conversion, place_of, select
-from tfpipe.archive.recording import NO_RATE
-from tfpipe.archive.settings import ArchiveSettings
 from tfpipe.core.arrays import Array
-from tfpipe.errors import InputError, suggestion
+from tfpipe.core.errors import InputError, suggestion
+from tfpipe.formats.channels import Channel, conversion, place_of, select
+from tfpipe.formats.recording import NO_RATE
+from tfpipe.formats.settings import ArchiveSettings
 from tfpipe.io.text import name_key, some
 from tfpipe.segments import SegmentSettings
-from tfpipe.segments.channel_names import EARS, derivation_of, is_electrode, standard_name
+from tfpipe.segments.channels import (
+    BIPOLAR,
+    EARS,
+    Weights,
+    Wiring,
+    derivation_of,
+    is_electrode,
+    standard_name,
+)
 from tfpipe.segments.conditioning import same_rate
-from tfpipe.segments.montage import BIPOLAR, Weights, Wiring
 
 MOST_UPSAMPLING = 1000
 Value = TypeVar("Value", bound=Any)

@@ -2,20 +2,19 @@
 
 from collections.abc import Iterable, Mapping
 
-from tfpipe.archive.channels import Channel
-from tfpipe.archive.facts import Facts
 from tfpipe.archive.layout import Layout
 from tfpipe.archive.matching import match
-from tfpipe.archive.remarks import summed_up, warn
-from tfpipe.archive.settings import ArchiveSettings
+from tfpipe.archive.record_info import RecordInfo
+from tfpipe.formats.channels import Channel
+from tfpipe.formats.remarks import summed_up, warn
+from tfpipe.formats.settings import ArchiveSettings
 from tfpipe.io.text import name_key, some
 from tfpipe.segments import SegmentSettings
-from tfpipe.segments.channel_names import NON_SIGNALS, derivation_of
-from tfpipe.segments.montage import BIPOLAR
+from tfpipe.segments.channels import BIPOLAR, NON_SIGNALS, derivation_of
 
 
 def reading_remarks(
-    facts: Mapping[str, Facts], layout: Layout, archive: ArchiveSettings, segments: SegmentSettings
+    facts: Mapping[str, RecordInfo], layout: Layout, archive: ArchiveSettings, segments: SegmentSettings
 ) -> tuple[list[str], list[str]]:
     """Notes and warnings on records that fit the layout."""
     notes = summed_up({name: record.notes for name, record in facts.items() if record.notes})
@@ -90,7 +89,7 @@ def _mixed_references(
     ] * (len(records) > 1)
 
 
-def _lengths(facts: Mapping[str, Facts], layout: Layout) -> list[str]:
+def _lengths(facts: Mapping[str, RecordInfo], layout: Layout) -> list[str]:
     slack = max(0.01 * layout.seconds, 1.5 / layout.sample_rate)
     found = {
         "are cut at the end": [

@@ -3,14 +3,14 @@
 from collections import Counter
 from dataclasses import replace
 
-from tfpipe.archive.annotations.columns import is_like, read_event_table
-from tfpipe.archive.annotations.kinds import kind_of
-from tfpipe.archive.entries import Entry, Listing, signature_of
-from tfpipe.archive.labels import USUAL_HEADINGS, cell_key, named_records, record_keys
-from tfpipe.archive.settings import ArchiveSettings, MarkSettings
-from tfpipe.errors import InputError, reason
+from tfpipe.archive.labels import cell_key, named_records, record_keys
+from tfpipe.core.errors import InputError, reason
+from tfpipe.formats.annotations.columns import is_like, read_event_table
+from tfpipe.formats.annotations.kinds import kind_of
+from tfpipe.formats.entries import Entry, Listing, signature_of
+from tfpipe.formats.settings import ArchiveSettings, MarkSettings
 from tfpipe.io.files import File
-from tfpipe.io.tables import Table
+from tfpipe.io.tables import USUAL_HEADINGS, Table
 from tfpipe.io.text import some
 
 Records = dict[str, list[str]]

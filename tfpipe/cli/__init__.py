@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from tfpipe.cli.parser import build_parser
-from tfpipe.errors import InputError, TooManySkipped, WorkersLost
+from tfpipe.core.errors import InputError, TooManySkipped, WorkersLost
 from tfpipe.io.faults import passing_fault
 
 

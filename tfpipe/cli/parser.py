@@ -85,15 +85,15 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"tfpipe {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    demo = _add(commands, "demo", "studies:demo", "simulate a small archive and run a study of it")
+    demo = _add(commands, "demo", "commands:demo", "simulate a small archive and run a study of it")
     demo.add_argument("--out", default="demo", metavar="DIR", help="default: demo")
     _cluster_flags(demo)
     _prefect_flag(demo)
-    init = _add(commands, "init", "studies:init", "look at an archive and print a study file for it")
+    init = _add(commands, "init", "commands:init", "look at an archive and print a study file for it")
     init.add_argument("folder", metavar="FOLDER")
     _rate_flag(init)
     for name, purpose in STUDY_COMMANDS.items():
-        command = _add(commands, name, "studies:run", purpose)
+        command = _add(commands, name, "commands:run", purpose)
         _study_flags(command)
         command.add_argument(
             "--dry-run", action="store_true", help="say what would be computed and removed; change nothing"
@@ -106,7 +106,7 @@ def build_parser() -> ArgumentParser:
         _prefect_flag(command)
 
     features = _add(
-        commands, "features", "studies:features", "export named EEG and heart features, with units"
+        commands, "features", "commands:features", "export named EEG and heart features, with units"
     )
     _study_flags(features, has_folder=False)
     features.add_argument(
@@ -122,7 +122,7 @@ def build_parser() -> ArgumentParser:
         "--model", metavar="MODEL", help="also export the features that this model.tfpipe uses"
     )
 
-    predict = _add(commands, "predict", "studies:predict", "score new recordings with a saved model")
+    predict = _add(commands, "predict", "commands:predict", "score new recordings with a saved model")
     _scoring_flags(predict)
     predict.add_argument("--out", required=True, metavar="FILE.csv")
     predict.add_argument(
@@ -134,7 +134,7 @@ def build_parser() -> ArgumentParser:
         help="a detector's events for each recording, as SzCORE's tsv, as edf, both (the default) or none",
     )
     _prefect_flag(predict)
-    explain = _add(commands, "explain", "studies:explain", "show what a saved model used for one segment")
+    explain = _add(commands, "explain", "commands:explain", "show what a saved model used for one segment")
     _scoring_flags(explain)
     explain.add_argument("--out", metavar="DIR", help="for its report (default: explanation)")
     explain.add_argument("--record", metavar="NAME", help="the recording, as predict names it")
@@ -145,13 +145,13 @@ def build_parser() -> ArgumentParser:
         help="a time in the segment (default: the strongest finding)",
     )
     explain.add_argument("--label", metavar="CLASS", help="the class to explain (default: the model's call)")
-    _serve_flags(_add(commands, "serve", "studies:serve", "run a command on a schedule, until stopped"))
+    _serve_flags(_add(commands, "serve", "commands:serve", "run a command on a schedule, until stopped"))
 
     _store_commands(commands.add_parser("store", help="look into, query, verify or compact a store"))
     _add(
         commands,
         "list",
-        "registries:show",
+        "commands:list_registries",
         "list the formats, representations, measures, reducers and classifiers",
     )
     return parser

@@ -7,7 +7,7 @@ from argparse import Namespace
 from typing import Any
 
 from tfpipe.cli.terminal import print_table
-from tfpipe.errors import InputError, StoreError, reason
+from tfpipe.core.errors import InputError, StoreError, reason
 from tfpipe.io.folder import Folder
 from tfpipe.io.locations import absolute
 from tfpipe.store import upkeep

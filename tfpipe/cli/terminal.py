@@ -10,8 +10,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TimeElapsedColumn
 from rich.table import Table
 
-from tfpipe.pipeline.log import logging_to, stamped
 from tfpipe.report.wording import counts_of, whereabouts
+from tfpipe.workflow.log import logging_to, stamped
 
 MOST_SKIPPED = 10
 

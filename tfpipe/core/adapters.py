@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Self, cast, get_type_hints
 
 from pydantic import create_model, model_validator
 
+from tfpipe.core.errors import InputError
 from tfpipe.core.registry import ADOPTED_VERSION, REGISTRIES
 from tfpipe.core.settings import Settings, digest
-from tfpipe.errors import InputError
 
 Scalar = bool | int | float | str | None
 

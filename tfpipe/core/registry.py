@@ -12,8 +12,8 @@ from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+from tfpipe.core.errors import InputError, reason, suggestion
 from tfpipe.core.settings import Settings
-from tfpipe.errors import InputError, reason, suggestion
 
 PLUGIN_GROUP = "tfpipe.plugins"
 

@@ -16,10 +16,10 @@ def draw(labels: Array, most: int) -> tuple[Array, Array]:
     Rare classes stay whole, and the others share the rest equally. A label below 0 is never drawn.
     """
     sizes = np.bincount(labels[labels >= 0])
-    stands_for = np.zeros(len(labels))
+    sample_weight = np.zeros(len(labels))
     for done, label in enumerate(np.argsort(sizes, kind="stable")):
         chosen = np.flatnonzero(labels == label)[evenly(sizes[label], max(1, most // (len(sizes) - done)))]
-        stands_for[chosen] = sizes[label] / max(len(chosen), 1)
+        sample_weight[chosen] = sizes[label] / max(len(chosen), 1)
         most -= len(chosen)
-    places = np.flatnonzero(stands_for)
-    return places, stands_for[places]
+    places = np.flatnonzero(sample_weight)
+    return places, sample_weight[places]

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
-from tfpipe.errors import InputError, suggestion
+from tfpipe.core.errors import InputError, suggestion
 
 
 class Settings(BaseModel):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tfpipe.core.arrays import Array
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 
 _UNITS = {107: "V", 112: "T"}  # by FIF's codes
 

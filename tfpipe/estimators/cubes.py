@@ -12,11 +12,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import ArrayCubes, Folding
-from tfpipe.errors import InputError
-from tfpipe.reduce import REDUCERS, Request
-from tfpipe.reduce.projections import MatrixProjection
-from tfpipe.reduce.scatter import band_correlations
-from tfpipe.relevance import MEASURES, Selection, choose, relevance_of
+from tfpipe.core.errors import InputError
+from tfpipe.learn.reduce import REDUCERS, Request
+from tfpipe.learn.reduce.projections import MatrixProjection
+from tfpipe.learn.reduce.scatter import band_correlations
+from tfpipe.learn.relevance import MEASURES, Selection, choose, relevance_of
 
 
 def _as_cubes(values: Array) -> Array:

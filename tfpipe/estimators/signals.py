@@ -8,9 +8,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from tfpipe.api.arguments import segments_of
 from tfpipe.core.arrays import Array
+from tfpipe.core.errors import InputError
 from tfpipe.core.scale import rescale
 from tfpipe.core.signals import Signals
-from tfpipe.errors import InputError
 from tfpipe.tfr import KINDS, plan
 from tfpipe.tfr.plans import row_unit
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tfpipe.core.arrays import Array
-from tfpipe.errors import InputError, suggestion
+from tfpipe.core.errors import InputError, suggestion
 from tfpipe.io.dialect import is_missing
 
 OWN_COLUMNS = ("record", "subject", "label", "start")

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,14 @@ import pandas as pd
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import Training
-from tfpipe.decide.decision import Decided, Decision
-from tfpipe.decide.detector import Detector
-from tfpipe.decide.events import Truth
-from tfpipe.decide.timeline import Timeline
-from tfpipe.errors import InputError
-from tfpipe.evaluate.axes import axis_effects
-from tfpipe.evaluate.metrics import Trials
+from tfpipe.core.errors import InputError
+from tfpipe.evaluate.metrics import OutOfFoldIndex
 from tfpipe.evaluate.nesting import Nesting, Rule, SplitCalls, standing
 from tfpipe.evaluate.significance import LEVEL, corrected_p, holm, stability
 from tfpipe.evaluate.sweep import Outcome
+from tfpipe.learn.decide.decision import Decision, PredictionsByLevel
+from tfpipe.learn.decide.events import Detector, Truth
+from tfpipe.learn.decide.timeline import Timeline
 from tfpipe.study.methods import ALWAYS, Method, in_column_order
 
 AllOutcomes = Mapping[tuple[str, int, Training], Outcome | str]
@@ -29,7 +28,7 @@ RunSplits = Callable[[Nesting], list[SplitCalls]]
 
 @dataclass(frozen=True)
 class Comparison:
-    trials: Trials
+    trials: OutOfFoldIndex
     methods: Sequence[Method]
     results: pd.DataFrame
     """A row per method, in the order of the grid."""
@@ -40,7 +39,7 @@ class Comparison:
     average: int
     decision: Decision
     """For a model of the first `average` methods."""
-    calls: Decided
+    calls: PredictionsByLevel
     """The headline's out-of-fold calls."""
     best: dict[str, Any]
     nested: dict[str, Any] | None
@@ -53,7 +52,7 @@ class Comparison:
 
 
 def compare(
-    trials: Trials,
+    trials: OutOfFoldIndex,
     timeline: Timeline,
     methods: Sequence[Method],
     outcomes: AllOutcomes,
@@ -122,7 +121,7 @@ def compare(
 
 
 def _measure(
-    trials: Trials, nesting: Nesting, splits: list[SplitCalls]
+    trials: OutOfFoldIndex, nesting: Nesting, splits: list[SplitCalls]
 ) -> tuple[list[int], list[dict[str, Any]]]:
     """The methods' numbers, best first; and each one's figures."""
     design, measured, standings, per_split = trials.design, list[dict[str, Any]](), [], []
@@ -153,4 +152,62 @@ def _cell(value: Any) -> Any:
         " ".join(f"{item:g}" if isinstance(item, float) else str(item) for item in value)
         if isinstance(value, tuple)
         else value
+    )
+
+
+ALL_ORDERS, ORDERS = 5, 64
+"""Up to so many axes are taken in every order. Of more, so many orders are drawn, and also reversed."""
+ENTANGLED = 0.5
+"""The share of one axis that another has to explain, for the two to be said to vary together."""
+
+
+def _span(columns: Array) -> Array:
+    """An orthonormal basis of the columns."""
+    basis, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    return np.asarray(basis[:, sizes > 1e-8])
+
+
+def _contrasts(values: pd.Series) -> Array:
+    """Between an axis's values. They are 0 for the methods that lack the axis."""
+    codes = pd.factorize(values)[0]
+    member = (codes[:, None] == np.arange(codes.max() + 1)).astype(float)
+    return _span((member - member[codes >= 0].mean(axis=0)) * (codes >= 0)[:, None])
+
+
+def _variance_shares(bases: list[Array], scores: Array) -> Array:
+    """What each axis adds to the explained variance, averaged over the orders of adding them.
+
+    These are the shares of Lindeman, Merenda and Gold. Their sum is at most 1.
+    """
+    count, scores, random = len(bases), scores - scores.mean(), np.random.default_rng(0)
+    drawn = [tuple(random.permutation(count)) for _ in range(ORDERS)]
+    orders = list(permutations(range(count))) if count <= ALL_ORDERS else drawn + [o[::-1] for o in drawn]
+    shares = np.zeros(count)
+    for order in orders:
+        known = np.empty((len(scores), 0))
+        for axis in order:
+            new = _span(bases[axis] - known @ (known.T @ bases[axis]))
+            shares[axis] += np.square(scores @ new).sum()
+            known = np.hstack([known, new])
+    return shares / len(orders) / (scores @ scores) if scores.var() > 1e-20 else 0 * shares
+
+
+def axis_effects(results: pd.DataFrame, axes: list[str], metric: str) -> pd.DataFrame:
+    """For each value of each axis that varies: the mean and best score, and the axis's share of variance."""
+    results = results.dropna(subset=[metric])
+    bases = {axis: _contrasts(results[axis]) for axis in axes if results[axis].nunique() > 1}
+    shares, rows = _variance_shares(list(bases.values()), results[metric].to_numpy(float)), []
+    for (axis, basis), share in zip(bases.items(), shares, strict=True):
+        alike = ", ".join(
+            name
+            for name, other in bases.items()
+            if name != axis and np.square(basis.T @ other).sum() >= ENTANGLED * basis.shape[1]
+        )
+        rows += [
+            (axis, str(value), len(own), own.mean(), own.max(), share, alike)
+            for value, own in results.groupby(axis, sort=False)[metric]
+        ]
+    columns = ["axis", "value", "methods", "mean", "best", "variance_share", "varies_with"]
+    return pd.DataFrame(rows, columns=columns).sort_values(
+        "variance_share", ascending=False, kind="stable", ignore_index=True
     )

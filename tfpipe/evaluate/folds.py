@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from tfpipe.core.arrays import Array
-from tfpipe.core.cubes import Folding, Training
-from tfpipe.core.trainings import one_of_many, some_folds
-from tfpipe.decide.timeline import people
-from tfpipe.errors import InputError
+from tfpipe.core.cubes import Folding, Training, one_of_many, some_folds
+from tfpipe.core.errors import InputError
 from tfpipe.evaluate.columns import blocks_to_hold_apart, column_named
+from tfpipe.learn.decide.timeline import people
 from tfpipe.study import Evaluation
 
 _NO_SUBJECTS = "no subjects are known. Put {subject} into `files`, or a subject column into `table`."
@@ -179,7 +178,7 @@ def _split_labelled(table: pd.DataFrame, evaluation: Evaluation, order: list[str
             fold = (
                 groups
                 if evaluation.scheme == "leave_one_subject_out"
-                else _deal(labels, whole, folds, random)
+                else stratified_group_folds(labels, whole, folds, random)
             )
             if fold.max() > 1:
                 _add_cross_validation(design, repeat, fold, blocks)
@@ -238,7 +237,7 @@ def _commonest(labels: Array, groups: Array) -> tuple[Array, bool]:
     return counts.argmax(axis=1), bool((np.count_nonzero(counts, axis=1) == 1).all())
 
 
-def _deal(labels: Array, groups: Array, folds: int, random: np.random.RandomState) -> Array:
+def stratified_group_folds(labels: Array, groups: Array, folds: int, random: np.random.RandomState) -> Array:
     """Stratified folds of whole groups."""
     groups = np.unique(groups, return_inverse=True)[1]
     of_group, pure = _commonest(labels, groups)
@@ -315,7 +314,11 @@ def _add_single_split(
     design: Design, repeat: int, test: Array, blocks: int, random: np.random.RandomState
 ) -> None:
     fold = np.zeros(len(test), int)
-    fold[~test] = 1 + _deal(design.labels[~test], design.groups[~test], blocks, random) if blocks else 1
+    fold[~test] = (
+        1 + stratified_group_folds(design.labels[~test], design.groups[~test], blocks, random)
+        if blocks
+        else 1
+    )
     folding = Folding(fold, design.labels, len(design.classes))
     training = tuple(range(1, fold.max() + 1))
     pairs = ((tuple(f for f in training if f != other), (other,)) for other in training)

@@ -1,4 +1,10 @@
-"""Scores of out-of-fold predictions: per segment, record and subject, with their spread."""
+"""Scores of predictions by segment, record and subject, and their 95% intervals with subjects as the unit.
+
+Subjects get random weights, as in Rubin's Bayesian bootstrap. Resampling alone finds no doubt about a rare
+class whose few subjects were all right. So the lower end is taken with one more subject who is all wrong, and
+the upper end with one who is all right, each of the class where that matters most. For a share of subjects
+this is Clopper and Pearson's exact interval.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -10,18 +16,88 @@ import numpy as np
 import pandas as pd
 
 from tfpipe.core.arrays import Array
-from tfpipe.decide.decision import LEVELS, Calls, Decided
-from tfpipe.decide.rates import OVERALL, area_influence, confusions, rates, roc_auc
-from tfpipe.decide.timeline import mostly_one_label, unit_labels
 from tfpipe.evaluate.folds import Design
-from tfpipe.evaluate.intervals import area_interval, rate_intervals
+from tfpipe.learn.decide.decision import LEVELS, Predictions, PredictionsByLevel
+from tfpipe.learn.decide.rates import OVERALL, area_influence, confusions, rates, roc_auc
+from tfpipe.learn.decide.timeline import mostly_one_label, unit_labels
+
+RESAMPLES = 2000
+OVERLAP = 2.0
+"""In cross-validation each subject helps to classify the others. At chance that multiplies the variance of a
+score by up to about this factor, which falls to 1 as the classes separate."""
+AREA_GROUPS, AREA_BINS = 256, 128
+"""For the ROC area, more subjects are drawn in so many groups, and scores are binned."""
+
+
+def _worth(score: float, chance: float, overlap: float) -> float:
+    """What one subject counts for, in independent trials."""
+    skill = float(np.clip(np.nan_to_num((score - chance) / (1 - chance)), 0, 1))
+    return 1 / (1 + (overlap - 1) * (1 - skill))
+
+
+def _further_subjects(sizes: Array) -> Array:
+    """Like `sizes` (subject, class): the segments of a usual subject of each class."""
+    usual = np.square(sizes).sum(axis=0) / np.maximum(sizes.sum(axis=0), 1e-300)
+    return np.asarray(np.diag(usual)[usual > 0])
+
+
+def _ends(estimate: float, worse: Array, better: Array) -> list[float]:
+    """From resampled scores (further subject, resample)."""
+    if not np.isfinite(estimate):
+        return [np.nan, np.nan]
+    low, high = np.nanpercentile(worse, 2.5, axis=1).min(), np.nanpercentile(better, 97.5, axis=1).max()
+    return [float(min(low, estimate)), float(max(high, estimate))]
+
+
+def rate_intervals(per_subject: Array, overlap: float = OVERLAP) -> dict[str, list[float]]:
+    """For each of the OVERALL rates, from counts (subject, true, predicted)."""
+    per_subject, random = per_subject[per_subject.any(axis=(1, 2))], np.random.default_rng(0)
+    kinds, counts = np.unique(per_subject, axis=0, return_counts=True)  # alike subjects are drawn together
+    estimates = rates(per_subject.sum(axis=0))
+    worth = _worth(float(estimates["balanced_accuracy"]), 1 / kinds.shape[1], overlap)
+    resampled = np.tensordot(random.gamma(counts * worth, size=(RESAMPLES, len(kinds))), kinds, 1)
+    weights = random.gamma(worth, size=(RESAMPLES, 1, 1))
+    further, right = _further_subjects(per_subject.sum(axis=2))[:, None, :, None], np.eye(kinds.shape[1])
+    wrong = (1 - right) / (len(right) - 1)
+    worse, better = (rates(resampled + weights * further * calls) for calls in (wrong, right))
+    return {name: _ends(float(estimates[name]), worse[name], better[name]) for name in OVERALL}
+
+
+def area_interval(subjects: Array, truth: Array, scores: Array) -> list[float]:
+    """For the mean ROC area of `scores` (n, class)."""
+    random, estimate = np.random.default_rng(0), roc_auc(truth, scores)
+    if not np.isfinite(estimate):
+        return [np.nan, np.nan]
+    subjects = np.unique(subjects, return_inverse=True)[1]
+    sizes = np.zeros((subjects.max() + 1, scores.shape[1]))
+    np.add.at(sizes, (subjects, truth), 1)
+    group = random.permutation(len(sizes))[subjects] % AREA_GROUPS
+    groups, worth = group.max() + 1, _worth(estimate, 0.5, OVERLAP)
+    drawn = np.vstack([np.ones(groups), random.gamma(worth, size=(RESAMPLES, groups))])
+    further = _further_subjects(sizes)[:, None] * random.gamma(worth, size=(RESAMPLES, 1))
+    worse, better = [], []
+    for label in np.unique(truth):
+        edges = np.quantile(scores[:, label], np.linspace(0, 1, AREA_BINS + 1)[1:-1])
+        cells = (group * 2 + (truth == label)) * AREA_BINS + np.searchsorted(edges, scores[:, label])
+        counts = np.bincount(cells, minlength=groups * 2 * AREA_BINS).reshape(groups, -1)
+        others, members = np.hsplit(drawn @ counts, 2)
+        inside, outside = members.sum(axis=1), others.sum(axis=1)
+        binned = (members * (others.cumsum(axis=1) - others / 2)).sum(axis=1) / (inside * outside)
+        exact = roc_auc((truth == label).astype(int), scores[:, [label, label]] * [-1, 1])
+        area = np.clip(binned[1:] - binned[0] + exact, 0, 1)
+        more_inside, more_outside = further[..., label], further.sum(axis=-1) - further[..., label]
+        old_pairs = inside[1:] * outside[1:] / ((inside[1:] + more_inside) * (outside[1:] + more_outside))
+        worse.append(area * old_pairs)
+        better.append(1 - (1 - area) * old_pairs)
+    return _ends(estimate, np.mean(worse, axis=0), np.mean(better, axis=0))
+
 
 PER_CLASS = ("sensitivity", "specificity", "precision")
 
 
 @dataclass(frozen=True)
-class Trials:
-    """Every test of a segment, split after split. Calls come in this order."""
+class OutOfFoldIndex:
+    """Every test of a segment, split after split. Predictions come in this order."""
 
     design: Design
     table: pd.DataFrame
@@ -52,10 +128,10 @@ class Trials:
                 levels[level] = named[np.unique(unit, return_index=True)[1]], unit_labels(unit, truth[named])
         return levels
 
-    def join(self, decided: Sequence[Decided]) -> Decided:
+    def join(self, decided: Sequence[PredictionsByLevel]) -> PredictionsByLevel:
         """From the calls for each split's held-out segments, labelled or not."""
         return {
-            level: Calls(
+            level: Predictions(
                 *(
                     np.concatenate(part)[self._has_label]
                     for part in zip(*(own[level] for own in decided), strict=True)
@@ -68,11 +144,11 @@ class Trials:
     def _has_label(self) -> Array:
         return np.concatenate([self.design.labels[self.design.held_out(s)] >= 0 for s in self.design.splits])
 
-    def confusions(self, by: str, decided: Decided) -> Array:
+    def confusions(self, by: str, decided: PredictionsByLevel) -> Array:
         truth, predicted = self.index["truth"].to_numpy(), decided["segment"].predicted
         return confusions(self.index[by].to_numpy(), truth, predicted, len(self.design.classes))
 
-    def per_split(self, decided: Decided) -> Array:
+    def per_split(self, decided: PredictionsByLevel) -> Array:
         """The study's metric in each split.
 
         A split that lacks a class has no such figure, as when one subject is left out. Each split then gets
@@ -93,7 +169,7 @@ class Trials:
         influence = np.bincount(self.index["split"], area_influence(truth, scores))
         return np.asarray(roc_auc(truth, scores) + len(counts) * influence)
 
-    def measure(self, decided: Decided) -> dict[str, float]:
+    def measure(self, decided: PredictionsByLevel) -> dict[str, float]:
         """Rates over all trials together, each with its standard deviation over the splits."""
         per_split, classes = self.confusions("split", decided), self.design.classes
         overall, each = rates(per_split.sum(axis=0)), rates(per_split)
@@ -116,7 +192,7 @@ class Trials:
         found |= {f"f1_{label}": value for label, value in zip(classes, overall["f1"], strict=True)}
         return {name: float(value) for name, value in found.items()}
 
-    def intervals(self, decided: Decided) -> dict[str, list[float]]:
+    def intervals(self, decided: PredictionsByLevel) -> dict[str, list[float]]:
         found = rate_intervals(self.confusions("group", decided))
         group, truth = (self.index[column].to_numpy() for column in ("group", "truth"))
         found["roc_auc"] = area_interval(group, truth, decided["segment"].scores)
@@ -128,12 +204,12 @@ class Trials:
         found = rates(np.outer(sizes, np.arange(len(sizes)) == sizes.argmax()))
         return {name: float(found[name]) for name in OVERALL} | {"kappa": 0.0, "roc_auc": 0.5}
 
-    def predictions(self, decided: Decided) -> pd.DataFrame:
+    def predictions(self, decided: PredictionsByLevel) -> pd.DataFrame:
         table = self.index[["record", "subject", "start", "repeat", "fold"]]
         table = table.assign(**self._labelled(self.index["truth"].to_numpy(), *decided["segment"]))
         return table.sort_values(["repeat", "record", "start"], ignore_index=True)
 
-    def by(self, level: str, decided: Decided) -> pd.DataFrame:
+    def by(self, level: str, decided: PredictionsByLevel) -> pd.DataFrame:
         """A row per record or subject: its share of right segments, and its call if most have one label."""
         right = self.index[["repeat", level]].assign(
             right=decided["segment"].predicted == self.index["truth"]
@@ -145,7 +221,7 @@ class Trials:
         calls = self._labelled(truth, *(part[first] for part in decided[level]))
         return table.join(pd.DataFrame(calls, table.index[table[level] != ""]))
 
-    def worst(self, level: str, decided: Decided, most: int) -> list[dict[str, Any]]:
+    def worst(self, level: str, decided: PredictionsByLevel, most: int) -> list[dict[str, Any]]:
         """The records or subjects with the highest share of errors, each with its commonest error."""
         table = self.index[[level, "truth"]].assign(called=decided["segment"].predicted)[
             self.index[level] != ""

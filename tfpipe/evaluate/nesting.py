@@ -7,13 +7,12 @@ import numpy as np
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import Training
-from tfpipe.decide.decision import Decided, Decision, fit_decision, untried_decision
-from tfpipe.decide.detector import Detector, fit_detector
-from tfpipe.decide.events import Truth
-from tfpipe.decide.rates import merit, rates
-from tfpipe.decide.timeline import Timeline
 from tfpipe.evaluate.folds import Design, Split
 from tfpipe.evaluate.sweep import Outcome
+from tfpipe.learn.decide.decision import Decision, PredictionsByLevel, fit_decision, untried_decision
+from tfpipe.learn.decide.events import Detector, Truth, fit_detector
+from tfpipe.learn.decide.rates import merit, rates
+from tfpipe.learn.decide.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -73,10 +72,10 @@ def standing(value: float, loss: float) -> tuple[float, float]:
 class SplitCalls:
     """For the segments that a split holds out."""
 
-    each: list[Decided]
+    each: list[PredictionsByLevel]
     """Of each method alone."""
     chosen: list[int]
-    together: Decided
+    together: PredictionsByLevel
     """Of the chosen methods."""
     weights: Array
     """What each of the chosen methods counts for."""

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from tfpipe.core.arrays import Array
-from tfpipe.decide.decision import Calls
-from tfpipe.decide.rates import OVERALL, confusions, rates, roc_auc
 from tfpipe.evaluate.columns import MOST_LEVELS, UNKNOWN
 from tfpipe.evaluate.folds import Design
-from tfpipe.evaluate.intervals import rate_intervals
-from tfpipe.evaluate.metrics import Trials
+from tfpipe.evaluate.metrics import OutOfFoldIndex, rate_intervals
+from tfpipe.learn.decide.decision import Predictions
+from tfpipe.learn.decide.rates import OVERALL, confusions, rates, roc_auc
 
 COLUMNS = ["column", "value", "subjects", "segments", "classes", *OVERALL, "roc_auc", "low", "high"]
 LEAST_GAIN = 0.1
@@ -21,7 +20,9 @@ SEARCH_OVERLAP = 5.0
 """Widens the intervals of columns near chance, since many are tried. See `intervals.OVERLAP`."""
 
 
-def scores_by_column(trials: Trials, calls: Calls, groupings: Mapping[str, pd.Series]) -> pd.DataFrame:
+def scores_by_column(
+    trials: OutOfFoldIndex, calls: Predictions, groupings: Mapping[str, pd.Series]
+) -> pd.DataFrame:
     """A row for each value of each column, or its commonest. `low` and `high` bound the accuracy.
 
     A group that has one class only has no other score.
@@ -86,7 +87,7 @@ def predictive_columns(design: Design, groupings: Mapping[str, pd.Series]) -> li
     return sorted(found.values(), key=lambda each: -each["balanced_accuracy"])
 
 
-def within_folds(trials: Trials, calls: Calls) -> tuple[float, list[float]]:
+def within_folds(trials: OutOfFoldIndex, calls: Predictions) -> tuple[float, list[float]]:
     """The balanced accuracy and its interval, when each class of each fold counts alike.
 
     Pooled, a site that is mostly of one class would be scored by a model of the sites that are mostly not.

@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from tfpipe.classify import Fitted, Memo, fit_classifier, score
 from tfpipe.core.arrays import Array
-from tfpipe.core.cubes import STATISTICS_BYTES, Cubes, Folding, Training
-from tfpipe.core.trainings import one_of_many
-from tfpipe.errors import ClusterError, InputError, StoreError, reason
-from tfpipe.reduce import REDUCERS, Engine, Fit, Reduction, Request
-from tfpipe.reduce.projections import Projection, together
-from tfpipe.relevance import Selection, Selector
+from tfpipe.core.cubes import STATISTICS_BYTES, Cubes, Folding, Training, one_of_many
+from tfpipe.core.errors import ClusterError, InputError, StoreError, reason
+from tfpipe.learn.classify import Fitted, Memo, fit_classifier, score
+from tfpipe.learn.reduce import REDUCERS, Engine, Fit, Reduction, Request
+from tfpipe.learn.reduce.projections import Projection, together
+from tfpipe.learn.relevance import Selection, Selector
 from tfpipe.study import Method
 
 
@@ -51,7 +50,7 @@ Outcomes = dict[tuple[str, Training], Outcome | str]
 class Sample:
     """The cubes of a sweep are a sample of its one training set, and the other segments are read in turn."""
 
-    stands_for: Array
+    sample_weight: Array
     everyone: Folding
     unseen: Callable[[], Iterator[Array]]
     """Yields the cubes of the held-out segments of `everyone`, in order."""
@@ -165,7 +164,10 @@ class _Test:
 
     def run(self, features: Array) -> Outcomes:
         rows, outcomes = self.folding.rows(self.training), dict[str, Outcome | str]()
-        stands_for, trained = self.streamed[0].stands_for if self.streamed else None, self.folding.take(rows)
+        sample_weight, trained = (
+            self.streamed[0].sample_weight if self.streamed else None,
+            self.folding.take(rows),
+        )
         for reduction, kept in self.columns.items():
             known, memo, fitted = _columns(features if rows.all() else features[rows], kept), Memo(), {}
             methods = {method.key: method for method in self.methods if method.reduction == reduction}
@@ -177,7 +179,7 @@ class _Test:
                 )  # frees its tables
                 with _noting(outcomes, key):
                     fitted[key] = fit_classifier(
-                        method.classification, known, trained.labels, memo, stands_for, trained.subjects
+                        method.classification, known, trained.labels, memo, sample_weight, trained.subjects
                     )
             del known, memo
             pieces: dict[str, list[Array]] = {key: [] for key in fitted}
@@ -228,19 +230,19 @@ def _noting(outcomes: dict[str, Outcome | str], key: str) -> Iterator[None]:
 
 
 def fit_method(
-    cubes: Cubes, folding: Folding, training: Training, method: Method, stands_for: Array | None = None
+    cubes: Cubes, folding: Folding, training: Training, method: Method, sample_weight: Array | None = None
 ) -> tuple[Projection, Fitted]:
     """One method, fitted so that it applies to new cubes."""
     mask = Selector(cubes, folding, [training], [method.selection]).mask(method.selection, training)
     request = Request(training, mask, [method.reduction])
     fit: Fit = REDUCERS[method.projection].engine.fit(cubes, folding, [request], True)[0][0]
     assert isinstance(fit.features, Projection)
-    finish = partial(_fit_classifier, method, folding.rows(training), folding, stands_for)
+    finish = partial(_fit_classifier, method, folding.rows(training), folding, sample_weight)
     return fit.features, cubes.consume([(fit.features, fit.width, finish)], together)[0]
 
 
 def _fit_classifier(
-    method: Method, rows: Array, folding: Folding, stands_for: Array | None, features: Array
+    method: Method, rows: Array, folding: Folding, sample_weight: Array | None, features: Array
 ) -> Fitted:
     known, trained = features if rows.all() else features[rows], folding.take(rows)
-    return fit_classifier(method.classification, known, trained.labels, None, stands_for, trained.subjects)
+    return fit_classifier(method.classification, known, trained.labels, None, sample_weight, trained.subjects)

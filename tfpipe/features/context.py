@@ -1,4 +1,6 @@
-"""A segment in its context: beside its recording's baseline, its neighbours, and the heart beats around it.
+"""A segment in its context: beside its recording's baseline, its neighbours and its person.
+
+An ectopic beat is odd in every patient, though in each in another way.
 
 Nothing here sees a label or learns, and no feature follows from a recording's length or name.
 """
@@ -13,13 +15,70 @@ import numpy as np
 from pydantic import Field, PositiveInt, field_validator
 
 from tfpipe.core.arrays import Array
+from tfpipe.core.errors import suggestion
 from tfpipe.core.sampling import evenly
 from tfpipe.core.settings import Listed, Settings
-from tfpipe.errors import suggestion
 from tfpipe.features.covariance import of_eigenvalues
-from tfpipe.features.cycle import CycleStretch
-from tfpipe.features.deviation import Deviation
-from tfpipe.features.intervals import beat_intervals, cycle_lengths
+from tfpipe.features.heart.beats import CycleStretch, beat_intervals, cycle_lengths
+
+MOST_PIECES, SMALLEST_PIECE = 12, 5
+_TINY = 1e-30
+
+
+@dataclass(frozen=True, eq=False)
+class Deviation:
+    """For features (n, feature, channel) that come in parts of these `widths`.
+
+    Each part counts as a whole, and in pieces: stretches of a waveform, or groups of bands.
+    """
+
+    widths: Sequence[int]
+
+    @cached_property
+    def _means(self) -> Array:
+        """The matrix (piece, feature) that averages over each piece."""
+        rows = []
+        for end, width in zip(np.cumsum(self.widths), self.widths, strict=True):
+            for count in sorted({1, min(MOST_PIECES, max(1, width // SMALLEST_PIECE))}):
+                for piece in np.array_split(np.arange(end - width, end), count):
+                    rows.append(np.isin(np.arange(sum(self.widths)), piece) / len(piece))
+        return np.array(rows, np.float32)
+
+    @property
+    def size(self) -> int:
+        """The number of values for each channel."""
+        return 4 * len(self._means)
+
+    def _mean(self, values: Array) -> Array:
+        return np.asarray(np.tensordot(self._means, values, (1, 1)).swapaxes(0, 1), float)
+
+    def distances(self, values: Array, baseline: Array) -> Array:
+        """(n, piece, channel): the log of the root mean square difference."""
+        return np.log(self._mean(np.square(values - baseline)) + _TINY) / 2
+
+    def __call__(self, values: Array, baseline: Array, usual: Array) -> Array:
+        """(n, 4 pieces, channel), given the `usual` distances. None depends on the signal's unit.
+
+        They are the distance over the usual one, and over the baseline's own spread; one less the
+        correlation with the baseline; and the ratio of the two spreads. All are logarithms.
+        """
+        differences, level = values - baseline, self._mean(baseline[None])
+        shift, squares = self._mean(differences), self._mean(np.square(differences))
+        own = (
+            np.maximum(self._mean(np.square(baseline[None], dtype=float)) - level**2, 1e-6 * level**2) + _TINY
+        )
+        shared = own + self._mean(differences * baseline) - shift * level
+        spread = np.maximum(squares - shift**2 + 2 * shared - own, 1e-4 * own)  # well above rounding
+        likeness = np.clip(shared / np.sqrt(spread * own), -1, 1)
+        distance = np.log(squares + _TINY) / 2
+        ratios = [
+            distance - usual,
+            distance - np.log(own) / 2,
+            np.log(1.001 - likeness),
+            np.log(spread / own) / 2,
+        ]
+        return np.asarray(np.clip(np.concatenate(ratios, axis=1), -7, 7), np.float32)
+
 
 Baseline = Literal["record", "subject", "none"]
 CONTEXTS = ("segment", "relative", "baseline", "deviation", "nearby", "intervals")
@@ -65,7 +124,7 @@ class RecordFeatures(NamedTuple):
     read: Callable[[Array], Array]
 
 
-class Usual(NamedTuple):
+class BaselineFeatures(NamedTuple):
     """A baseline: the usual `features` (d,), and the segments' usual `distances` from them."""
 
     features: Array
@@ -114,7 +173,7 @@ class Context:
     def _baseline_segments(self) -> int:
         return max(15, min(BASELINE_SEGMENTS, 2 * BLOCK_VALUES // self.width))
 
-    def _own_share(self, record: RecordFeatures, usual: Usual | None) -> Array | None:
+    def _own_share(self, record: RecordFeatures, usual: BaselineFeatures | None) -> Array | None:
         """(n, d): how far each segment of a short record has drawn its subject's baseline towards itself.
 
         Left in, it would bring a short record nearer to the baseline than a long one, and so tell its length.
@@ -130,7 +189,7 @@ class Context:
         )
         return np.asarray((_median(values) - sum(middles) / 2) / usual.records)
 
-    def baseline(self, records: Sequence[RecordFeatures]) -> Usual | None:
+    def baseline(self, records: Sequence[RecordFeatures]) -> BaselineFeatures | None:
         """The mean over `records` of each one's median, so that a long one counts as a short one does.
 
         Matrices take means throughout, which keeps them positive definite.
@@ -145,10 +204,12 @@ class Context:
             if "deviation" in self.keys.contexts:
                 found = self.deviation.distances(values.take(self.by_channel, axis=1), own[self.by_channel])
                 distances = distances + _median(found)
-        return Usual((features / len(records)).astype(np.float32), distances / len(records), len(records))
+        return BaselineFeatures(
+            (features / len(records)).astype(np.float32), distances / len(records), len(records)
+        )
 
     def blocks(
-        self, record: RecordFeatures, usual: Usual | None, wanted: Array
+        self, record: RecordFeatures, usual: BaselineFeatures | None, wanted: Array
     ) -> Iterator[tuple[Array, Array]]:
         """Yield some of the rising places `wanted` and their cubes, until all are done."""
         contexts, starts, record = self.keys.contexts, record.starts, self._in_cycles(record)

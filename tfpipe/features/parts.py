@@ -10,9 +10,9 @@ import scipy.fft
 from pydantic import Field, field_validator
 
 from tfpipe.core.arrays import Array
+from tfpipe.core.errors import InputError
 from tfpipe.core.scale import Scale, rescale
 from tfpipe.core.settings import Settings
-from tfpipe.errors import InputError
 
 WAVEFORM_CELLS = 8
 """A waveform has one band only, so its course gets this many times the `cells` of a picture."""

@@ -19,7 +19,7 @@ from datetime import datetime
 from functools import lru_cache
 from typing import IO, Any
 
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 from tfpipe.io.faults import status_of, with_retries
 from tfpipe.io.locations import absolute, explained, file_system, is_url
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from tfpipe.errors import InputError, StoreError, reason
+from tfpipe.core.errors import InputError, StoreError, reason
 
 
 class Unreachable(StoreError):

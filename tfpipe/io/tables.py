@@ -9,13 +9,28 @@ from dataclasses import dataclass, replace
 from typing import Any
 from zipfile import BadZipFile
 
-from tfpipe.errors import InputError, suggestion
+from tfpipe.core.errors import InputError, suggestion
 from tfpipe.io.dialect import all_words, delimiter_of, is_missing, is_number, split
 from tfpipe.io.text import decode, name_key
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm")
 _TITLE_ROWS = 30
 Row = tuple[int, list[str]]
+USUAL_HEADINGS = {
+    "record": ("record", "recording", "record name", "record id", "file", "file name", "path"),
+    "subject": ("subject", "subject id", "participant", "participant id", "patient", "patient id"),
+    "label": ("label", "class"),
+    "same_as": (),
+    "sample_rate": (
+        "sample rate",
+        "sampling rate",
+        "sampling frequency",
+        "sample rate (Hz)",
+        "sampling rate (Hz)",
+        "fs",
+        "sfreq",
+    ),
+}
 
 
 def column_key(heading: str) -> str:

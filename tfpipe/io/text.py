@@ -3,10 +3,11 @@
 import codecs
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
 
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -88,3 +89,9 @@ def header_text(raw: bytes) -> str:
         return raw.decode()
     except UnicodeError:
         return raw.decode("latin-1")
+
+
+def usual_spelling(values: Iterable[str]) -> dict[str, str]:
+    counts = Counter(values)
+    usual = {name_key(value): value for value in sorted(counts, key=lambda value: (counts[value], value))}
+    return {value: usual[name_key(value)] for value in counts}

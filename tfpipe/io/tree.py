@@ -1,19 +1,24 @@
-"""The files under a root that may be a user's: hidden ones and tfpipe's own outputs are left out."""
+"""Finding a user's files under a root, by globs in which {name} matches like * and becomes a column.
+
+Hidden files and tfpipe's own outputs are left out. Globs ignore letter case.
+"""
 
 import calendar
 import json
 import os
+import posixpath
 import re
 import stat
+import unicodedata
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property, partial
 
-from tfpipe.errors import InputError, reason
+from tfpipe.core.errors import InputError, reason
 from tfpipe.io.faults import status_of, with_retries
-from tfpipe.io.files import File, local_file, open_zip, remote_files, single_file
+from tfpipe.io.files import File, local_file, open_zip, remote_files, single_file, split_ending
 from tfpipe.io.locations import absolute, is_url
 from tfpipe.io.text import name_key
 
@@ -199,3 +204,79 @@ def _remote_tree(url: str, deep: bool) -> Tree:
     if not files:
         raise InputError(f"There is nothing at {url}. Correct `root` in [archive], or give --root.")
     return Tree.walk(_folders_of(files), files.__getitem__)
+
+
+_TOKEN = re.compile(r"\*\*/|\*\*|\{[^{}/]*\}|\[!?[^\]/]+\]|.", re.DOTALL)
+_WILDCARDS = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*?", "?": "[^/]"}
+
+
+def _plain(pattern: str) -> str:
+    return unicodedata.normalize("NFC", pattern).replace("\\", "/").removeprefix("./")
+
+
+class Pattern:
+    """Where a path can be split in several ways, each {name} takes as little as it can, from the left."""
+
+    def __init__(self, text: str) -> None:
+        self.text = _plain(text)
+        self.names: list[str] = []
+        try:
+            self._regex = re.compile("".join(map(self._translate, _TOKEN.findall(self.text))), re.I | re.S)
+        except re.error as error:
+            raise InputError(f"The pattern '{text}' has a {error.msg}. Correct its [...] part.") from None
+
+    def _translate(self, token: str) -> str:
+        if token[0] == "{" or token == "}":
+            name = token[1:-1].strip().lower()
+            if not name.isidentifier():
+                raise InputError(
+                    f"The pattern '{self.text}' has '{token}' where a column's name such as {{label}} "
+                    "should be. For alternatives, give a list of patterns."
+                )
+            if name in self.names:
+                return f"(?P={name})"
+            self.names.append(name)
+            return f"(?P<{name}>[^/]+?)"
+        if len(token) > 2 and token[0] == "[":
+            inside = token[1:-1].replace("[", r"\[").replace("^", r"\^")
+            return f"[^/{inside[1:]}]" if inside[0] == "!" and inside[1:] else f"[{inside}]"
+        return _WILDCARDS.get(token) or re.escape(token)
+
+    @property
+    def suffix(self) -> str | None:
+        """The extension that the pattern spells out, in lower case."""
+        spelt = re.search(r"\.\w+(\.(gz|bz2|xz))?$", self.text, re.IGNORECASE)
+        return spelt[0].lower() if spelt else None
+
+    def match(self, path: str) -> dict[str, str] | None:
+        """The columns of `path`, or None if it does not match."""
+        found = self._regex.fullmatch(path if path.isascii() else unicodedata.normalize("NFC", path))
+        return found.groupdict() if found else None
+
+    def among(self, tree: Tree) -> list[str]:
+        prefix = re.split(r"[*?\[{]", self.text)[0]
+        return [path for path in tree.starting(prefix) if self.match(path) is not None]
+
+
+def beside(tree: Tree, path: str, template: str, columns: Mapping[str, str]) -> list[str]:
+    """The files that `template` names for the recording at `path`.
+
+    {record} stands for the recording's file name without extension, and any other {name} for its column.
+    A template starts in the recording's folder or, with a leading slash, at the root.
+    """
+    folder, name = posixpath.split(path)
+    values = {key.lower(): value for key, value in columns.items()} | {"record": split_ending(name)[0]}
+    template = _plain(template)
+    wild = bool(re.search(r"[*?\[]", template))
+
+    def literal(text: str) -> str:
+        return re.sub(r"[*?\[{}]", r"[\g<0>]", text) if wild else text
+
+    try:
+        filled = re.sub(r"\{([^{}]*)\}", lambda field: literal(values[field[1].strip().lower()]), template)
+    except KeyError:
+        return []
+    target = posixpath.normpath(posixpath.join(literal(folder), filled)).lstrip("/")
+    if wild:
+        return Pattern(target).among(tree)
+    return [found] if (found := tree.locate(target)) else []

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 
 LEAST_SECONDS, SECONDS_PER_MB = 60.0, 30.0
 """Of processor time, so that a slow share or a busy machine is not taken for a loop."""

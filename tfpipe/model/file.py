@@ -3,32 +3,169 @@
 import hashlib
 import io
 import json
+import math
+import sys
 import zipfile
 import zlib
 from collections.abc import Callable
 from dataclasses import asdict, fields, replace
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 import tfpipe
 from tfpipe.archive import ArchiveSettings, Layout
-from tfpipe.core.registry import REGISTRIES, Extension
-from tfpipe.decide.blend import Blend
-from tfpipe.decide.decision import Decision
-from tfpipe.decide.detector import Detector
-from tfpipe.errors import InputError
+from tfpipe.archive.record_info import READING_VERSION
+from tfpipe.core.arrays import Array
+from tfpipe.core.errors import InputError
+from tfpipe.core.registry import REGISTRIES, Extension, installed_plugins
 from tfpipe.features.pooling import POOLINGS
-from tfpipe.model.estimators import decode_estimator, encode_estimator
+from tfpipe.learn.decide.decision import Blend, Decision
+from tfpipe.learn.decide.events import Detector
+from tfpipe.learn.reduce.projections import PROJECTIONS
 from tfpipe.model.model import Member, Model, Usage
-from tfpipe.model.unpacking import Refused, Unpacker, read_array, read_part
-from tfpipe.model.versions import check_versions, feature_versions
-from tfpipe.reduce.projections import PROJECTIONS
 from tfpipe.segments import SegmentSettings
-from tfpipe.segments.channel_quality import ChannelNorms
+from tfpipe.segments.quality import ChannelNorms
 from tfpipe.study import Inputs, Representation
 from tfpipe.tfr import KINDS
+
+MOST_ADDED = 100 * 10**6
+"""Bytes that unpacking may add to a model's file. tfpipe's own are not compressed, and gain nothing."""
+
+
+class Refused(InputError):
+    """The file is sound, but is not to be loaded."""
+
+
+class Unpacker:
+    """One allowance covers a zip and the zips inside it."""
+
+    def __init__(self) -> None:
+        self.added = 0
+
+    def open(self, content: bytes) -> zipfile.ZipFile:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        parts = archive.infolist()
+        self.added += max(0, sum(part.file_size for part in parts) - len(content))
+        if self.added > MOST_ADDED:
+            raise Refused(
+                f"it would unpack to {self.added / 1e6:,.0f} MB more than its own size, and the limit is "
+                f"{MOST_ADDED / 1e6:.0f} MB. Use the file as tfpipe wrote it."
+            )
+        if any(part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for part in parts):
+            raise Refused("its compression has no limit on size. Use the file as tfpipe wrote it.")
+        return archive
+
+    def inner_zip(self, content: bytes) -> bytes:
+        """A zip for another library to read, without compression, so that its sizes are true."""
+        plain = io.BytesIO()
+        with self.open(content) as source, zipfile.ZipFile(plain, "w") as target:
+            for name in dict.fromkeys(source.namelist()):
+                target.writestr(name, read_part(source, name))
+        return plain.getvalue()
+
+
+def read_part(archive: zipfile.ZipFile, name: str) -> bytes:
+    """No more than the part declares. `ZipFile.read` would first inflate all that it has."""
+    with archive.open(name) as part:
+        return part.read(archive.getinfo(name).file_size + 1)
+
+
+def read_array(archive: zipfile.ZipFile, name: str) -> Array:
+    stream = io.BytesIO(content := read_part(archive, name))
+    first = np.lib.format.read_magic(stream) == (1, 0)
+    shape, _, kind = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
+        stream
+    )
+    if math.prod(shape) * max(kind.itemsize, 1) > len(content):
+        raise ValueError(f"{name} has fewer values than it declares")
+    return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+
+
+PLAIN_VALUES = {"numpy.dtype", "collections.OrderedDict", "collections.defaultdict"}
+
+
+def encode_estimator(estimator: Any) -> bytes:
+    import skops.io
+
+    content: bytes = skops.io.dumps(estimator)
+    return content
+
+
+def decode_estimator(content: bytes) -> Any:
+    """Loads only types of scikit-learn, of installed plugins, and of the estimators that are registered."""
+    import skops.io
+
+    packages = _trusted_packages()
+    named = skops.io.get_untrusted_types(data=content)
+    if refused := [name for name in named if name not in PLAIN_VALUES and not _is_from(name, packages)]:
+        raise Refused(
+            f"it holds the type {refused[0]}, which is from neither scikit-learn nor an installed plugin. "
+            "If you trust the model, install the plugin that has that type."
+        )
+    return skops.io.loads(content, trusted=named)
+
+
+def _trusted_packages() -> set[str]:
+    modules = [plugin.module for plugin in installed_plugins()]
+    for registry in REGISTRIES.values():
+        modules += [name for entry in registry.values() for name in getattr(entry.options, "modules", ())]
+    return {"sklearn", *(module.partition(".")[0] for module in modules)}
+
+
+def _is_from(name: str, packages: set[str]) -> bool:
+    """A trusted module also holds what it has imported, such as `os.system`. That does not count."""
+    module, _, attribute = name.rpartition(".")
+    if module.partition(".")[0] not in packages or (
+        module.endswith("__main__") and module not in sys.modules
+    ):
+        return False
+    try:
+        found = getattr(import_module(module), attribute)
+    except (ImportError, AttributeError):
+        return False
+    return str(getattr(found, "__module__", "")).partition(".")[0] in packages
+
+
+READING = "the reading of recordings"
+
+
+def feature_versions(model: Model) -> dict[str, int | str]:
+    """As installed here. A user's function has its number, a dash, and a hash of its source."""
+    poolings = [POOLINGS[member.inputs.pooling.name] for member in model.members if member.inputs.pooling]
+    return (
+        {READING: READING_VERSION}
+        | {f"the kind '{each.kind}'": KINDS[each.kind].version for each in model.representations.values()}
+        | {f"the pooling '{part.name}'": part.version for pooling in poolings for part in pooling.parts}
+        | {
+            f"the {each.what} '{each.name}'": each.version
+            for each in model.extensions
+            if each.what == "format"
+        }
+    )
+
+
+def check_versions(model: Model, document: dict[str, Any]) -> tuple[str, ...]:
+    """Raises Refused, or returns warnings. A file that states no version was written when it was 1."""
+    kinds = {f"the kind '{each['kind']}'": each["version"] for each in document["representations"].values()}
+    trained, warnings = document.get("versions", {}) | kinds, []
+    for what, version in feature_versions(model).items():
+        then = trained.get(what, 1 if isinstance(version, int) else version)
+        before, now = (str(each).partition("-")[0] for each in (then, version))
+        if before != now:
+            raise Refused(
+                f"it was trained with version {before} of {what}, and this is version {now}, which gives "
+                f"other features. Use tfpipe {document['tfpipe']} and its plugins, or train it again."
+            )
+        if then != version:
+            warnings.append(
+                f"The source of {what} has changed since the model was trained. "
+                "If its results have changed too, these scores are wrong."
+            )
+    return tuple(warnings)
+
 
 FORMAT = 2
 DOCUMENT = "model.json"

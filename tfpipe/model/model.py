@@ -10,24 +10,24 @@ from typing import Any, Literal
 import numpy as np
 
 from tfpipe.archive import ArchiveSettings, Batch, Layout
-from tfpipe.classify import Fitted, score
 from tfpipe.core.arrays import Array
+from tfpipe.core.errors import InputError
 from tfpipe.core.registry import Extension
 from tfpipe.core.settings import Settings
-from tfpipe.decide.decision import Decision
-from tfpipe.decide.timeline import Timeline
-from tfpipe.errors import InputError
-from tfpipe.features.context import Baseline, RecordFeatures, Usual
+from tfpipe.features.context import Baseline, BaselineFeatures, RecordFeatures
 from tfpipe.features.reference import Reference, unfamiliar, without_channels
+from tfpipe.learn.classify import Fitted, score
+from tfpipe.learn.decide.decision import Decision
+from tfpipe.learn.decide.timeline import Timeline
+from tfpipe.learn.reduce.projections import Projection
 from tfpipe.model.spool import Spool
-from tfpipe.reduce.projections import Projection
 from tfpipe.segments import SegmentSettings
-from tfpipe.segments.channel_quality import ChannelNorms, quality_of
 from tfpipe.segments.cutting import Extent
+from tfpipe.segments.quality import ChannelNorms, quality_of
 from tfpipe.study import Inputs, Representation
 from tfpipe.study.inputs import context_of, method_inputs
 
-Baselines = list[Usual | None]
+Baselines = list[BaselineFeatures | None]
 """For each of a model's inputs that have a context."""
 
 
@@ -139,7 +139,7 @@ class Scorer(ExitStack):
         }
         self.contexts = {inputs: context_of(own, model.segments) for inputs, own in self.sources.items()}
         self.references = {inputs: model.members[own[0]].reference for inputs, own in self.readers.items()}
-        self.telltale = min(self.readers, key=lambda inputs: self.contexts[inputs].matrices)
+        self.novelty_inputs = min(self.readers, key=lambda inputs: self.contexts[inputs].matrices)
         """The features by which a segment is found unfamiliar."""
         self.spools = {
             inputs: self.enter_context(Spool(own.width))
@@ -163,7 +163,7 @@ class Scorer(ExitStack):
                 if norms and (reference := self.references[inputs]):
                     bad = norms.replaceable(batch.quality[start : start + step])
                     features = without_channels(features, bad, reference["typical"], self.contexts[inputs])
-                    if inputs == self.telltale:
+                    if inputs == self.novelty_inputs:
                         record.unfamiliar += int(unfamiliar(features, reference).sum())
                 record.is_finite &= bool(np.isfinite(features).all())
                 if not record.is_finite:

@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 
 from tfpipe.evaluate.comparison import Comparison
 from tfpipe.evaluate.detection import Detected
-from tfpipe.explain.importance import Importance
-from tfpipe.report import cubes, effects, events, findings, scores
-from tfpipe.report.importance import importance_figure
+from tfpipe.evaluate.explain.importance import Importance
+from tfpipe.report import findings
+from tfpipe.report.figures import cubes, events, scores
+from tfpipe.report.figures.importance import importance_figure
 from tfpipe.report.names import kind_name, plain_names
 from tfpipe.report.overview import Evidence, Excerpt, Pictures
 from tfpipe.report.page import Drawn, Files, drawn, render
@@ -51,11 +52,11 @@ def _of_pictures(pictures: Pictures, comparison: Comparison) -> Makers:
     for name in dict.fromkeys(each.representation for each in found.effects):
         own = [each for each in found.effects if each.representation == name]
         if not makers or any(each.survives.any() for each in own):
-            makers[f"effects-{name}"] = partial(effects.effect_maps, own, pictures.limit)
+            makers[f"effects-{name}"] = partial(cubes.effect_maps, own, pictures.limit)
     if found.spectra:
         channels = list(range(len(found.spectra.channels)))
-        channels = effects.telling_channels(found.effects, pictures.limit) if found.effects else channels
-        makers["spectra"] = partial(effects.class_spectra, found.spectra, classes, channels, pictures.limit)
+        channels = cubes.telling_channels(found.effects, pictures.limit) if found.effects else channels
+        makers["spectra"] = partial(cubes.class_spectra, found.spectra, classes, channels, pictures.limit)
     for each in pictures.overviews:
         makers[f"means-{each.name}"] = partial(cubes.class_means, each, classes)
         makers[f"relevance-{each.name}"] = partial(cubes.relevance_map, each)
@@ -83,7 +84,7 @@ def comparison_page(
     if isinstance(evidence.importance, Importance):
         makers["importance"] = partial(importance_figure, evidence.importance)
     found = evidence.pictures.differences.effects
-    channel = effects.telling_channels(found, evidence.pictures.limit)[0] if found and not detected else None
+    channel = cubes.telling_channels(found, evidence.pictures.limit)[0] if found and not detected else None
     makers |= {
         f"error-{number}": partial(events.example, each, channel) for number, each in enumerate(excerpts, 1)
     }

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from tfpipe.explain.importance import UNPLACED
+from tfpipe.evaluate.explain.importance import UNPLACED
 from tfpipe.report.names import joined
 from tfpipe.report.wording import METRICS, as_figure, as_range
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 
-from tfpipe.classify import CLASSIFIERS
 from tfpipe.features.pooling import POOLINGS
-from tfpipe.reduce import REDUCERS
-from tfpipe.relevance import MEASURES
+from tfpipe.learn.classify import CLASSIFIERS
+from tfpipe.learn.reduce import REDUCERS
+from tfpipe.learn.relevance import MEASURES
 from tfpipe.study import Method
 from tfpipe.tfr import KINDS
 from tfpipe.tfr.cohen import distribution

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from tfpipe.core.arrays import Array
-from tfpipe.explain.differences import Differences
-from tfpipe.explain.importance import Importance
+from tfpipe.evaluate.explain.differences import Differences
+from tfpipe.evaluate.explain.importance import Importance
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Overview:
     """(class, channel, frequency, time)"""
     relevance: Array
     """(channel, frequency, time)"""
-    sound: Array | bool = True
+    valid: Array | bool = True
     """Which (channel, frequency) may be featured: not a reference, nor beyond the recordings' band."""
 
     def peaks(self) -> list[float]:

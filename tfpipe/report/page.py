@@ -135,14 +135,9 @@ def _number(value: Any) -> str:
 
 
 def render(template: str, summary: dict[str, Any], **values: Any) -> Files:
-    """A page that extends templates/base.html, which shows the warnings, skipped files and settings.
-
-    `template` is in templates/, or else a path within the package.
-    """
+    """A page that extends templates/base.html, which shows the warnings, skipped files and settings."""
     environment = jinja2.Environment(
-        loader=jinja2.ChoiceLoader(
-            [jinja2.PackageLoader("tfpipe.report"), jinja2.PackageLoader("tfpipe", "")]
-        ),
+        loader=jinja2.PackageLoader("tfpipe.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

@@ -3,9 +3,9 @@
 from typing import Any
 
 from tfpipe.evaluate.comparison import Comparison
-from tfpipe.explain.differences import FORMING, PERMUTATIONS
-from tfpipe.reduce import REDUCERS
-from tfpipe.relevance import MEASURES
+from tfpipe.evaluate.explain.differences import FORMING, PERMUTATIONS
+from tfpipe.learn.reduce import REDUCERS
+from tfpipe.learn.relevance import MEASURES
 from tfpipe.report.names import classifier_name, joined, kind_name, pooling_name
 from tfpipe.report.wording import METRICS
 from tfpipe.segments import SegmentSettings

@@ -4,9 +4,9 @@ from typing import Any
 
 import tfpipe
 from tfpipe.archive import Layout
-from tfpipe.explain.importance import Importance
+from tfpipe.evaluate.explain.importance import Importance
+from tfpipe.report.figures.importance import importance_figure
 from tfpipe.report.findings import what_is_used
-from tfpipe.report.importance import importance_figure
 from tfpipe.report.page import Files, render
 
 

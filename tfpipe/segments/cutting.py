@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tfpipe.core.arrays import Array
-from tfpipe.segments.channel_quality import quality_of
 from tfpipe.segments.conditioning import Stretch
-from tfpipe.segments.quality import any_between
-from tfpipe.segments.rr import LONGEST_INTERVAL
+from tfpipe.segments.heartbeats import LONGEST_INTERVAL
+from tfpipe.segments.quality import any_between, quality_of
 from tfpipe.segments.settings import SegmentSettings
 
 PIECE_VALUES = 2**21  # read, or handed on, at a time

@@ -7,11 +7,10 @@ from typing import Literal, get_args
 import numpy as np
 
 from tfpipe.core.arrays import Array
-from tfpipe.segments import peaks, sounds
-from tfpipe.segments.bands import band_pass
-from tfpipe.segments.channel_names import channel_type
-from tfpipe.segments.conditioning import array_reader
-from tfpipe.segments.rr import LONGEST_INTERVAL, SHORTEST_INTERVAL
+from tfpipe.segments import heartbeats, sounds
+from tfpipe.segments.channels import channel_type
+from tfpipe.segments.conditioning import array_reader, band_pass
+from tfpipe.segments.heartbeats import LONGEST_INTERVAL, SHORTEST_INTERVAL
 
 Modality = Literal["eeg", "ecg", "pcg", "rr", "other"]
 
@@ -55,7 +54,7 @@ def _from_signal(signal: Array, sample_rate: float) -> Modality:
 
     if sample_rate <= FASTEST_RR_RATE:
         return "rr" if signal.min() >= SHORTEST_INTERVAL and signal.max() <= LONGEST_INTERVAL else "other"
-    if sample_rate < peaks.LOWEST_RATE or len(signal) < sample_rate / 2:
+    if sample_rate < heartbeats.LOWEST_RATE or len(signal) < sample_rate / 2:
         return "other"
     signal = signal - signal.mean()
     signal /= np.abs(signal).max()
@@ -81,7 +80,7 @@ def _has_qrs_complexes(signal: Array, sample_rate: float) -> bool:
 
     The spikes of a seizure are alike too, but the signal does not rest between them.
     """
-    beats = peaks.r_peaks(array_reader(signal[None], sample_rate))
+    beats = heartbeats.r_peaks(array_reader(signal[None], sample_rate))
     if len(beats) < max(3, len(signal) / sample_rate / LONGEST_INTERVAL):
         return False
     around = np.rint((beats[:, None] + np.arange(-0.08, 0.08, 1 / sample_rate)) * sample_rate).astype(int)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tfpipe.core.arrays import Array
-from tfpipe.segments.bands import band_pass
+from tfpipe.segments.conditioning import band_pass
 
 LOWEST_RATE = 200.0  # Hz
 SOUND_BAND = (25.0, 400.0)  # Hz

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from tfpipe.core.arrays import Array
-from tfpipe.errors import StoreError
+from tfpipe.core.errors import StoreError
 from tfpipe.features.parts import CubeAxes
 from tfpipe.io.folder import Folder
 

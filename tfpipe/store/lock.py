@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import filelock
 import psutil
 
-from tfpipe.errors import StoreError
+from tfpipe.core.errors import StoreError
 from tfpipe.io.folder import Folder
 from tfpipe.io.locations import Unreachable
 from tfpipe.store.layout import OWN

@@ -8,12 +8,12 @@ from typing import Any
 
 import numcodecs
 
-from tfpipe.errors import StoreError
+from tfpipe.core.errors import StoreError
 from tfpipe.io.folder import Folder
 from tfpipe.store.catalog import DamagedCatalog, among, read_catalog, read_segments, read_state
 from tfpipe.store.documents import group_files, is_metadata
 from tfpipe.store.layout import FEATURES
-from tfpipe.store.writer import Writer, is_sound, open_writer
+from tfpipe.store.writer import Writer, is_intact, open_writer
 from tfpipe.tfr.plans import row_unit
 
 
@@ -62,7 +62,7 @@ def verify(store: Folder) -> list[str]:
     for group in state.groups.values():
         for array in (group, *map(group.table, group.features)):
             chunks = array.keys()
-            sound = _in_threads([partial(is_sound, store, array, *place) for place in chunks.values()])
+            sound = _in_threads([partial(is_intact, store, array, *place) for place in chunks.values()])
             damaged += [key for key, good in zip(chunks, sound, strict=True) if not good]
         for name in (*(table.names for table in group.features.values()), *group.catalogs):
             try:

@@ -10,22 +10,27 @@ import numpy as np
 import pandas as pd
 
 from tfpipe.core.arrays import Array
-from tfpipe.errors import InputError, StoreError, reason
+from tfpipe.core.errors import InputError, StoreError, reason
 from tfpipe.io.files import exists
 from tfpipe.io.folder import Folder
 from tfpipe.segments.modality import Modality
 from tfpipe.store.catalog import (
+    OWN_COLUMNS,
     ROOT,
+    Contents,
     State,
     StudyState,
     among,
+    empty_catalog,
     encode_catalog,
     in_record_order,
+    joined,
+    live,
     read_catalog,
     read_state,
+    same_rows,
     unmerged,
 )
-from tfpipe.store.contents import OWN_COLUMNS, Contents, empty_catalog, joined, live, same_rows
 from tfpipe.store.documents import group_files, grown_files, is_metadata, root_file
 from tfpipe.store.layout import (
     FEATURES,
@@ -290,7 +295,7 @@ class Writer(Contents):
             chunk_row
             for key, (chunk_row, slab) in group.keys().items()
             if (present.get(key, np.inf) > since or key in reported)
-            and not is_sound(self.store, group, chunk_row, slab)
+            and not is_intact(self.store, group, chunk_row, slab)
         }
 
     def join_parts(self) -> None:
@@ -337,7 +342,7 @@ def _copy_rows(permit: Permit, old: Group, new: Group, chunk_row: int, rows: Arr
         write_chunk_row(permit.store, target, chunk_row, values, durable=True)
 
 
-def is_sound(store: Folder, group: Group, chunk_row: int, slab: tuple[slice, slice]) -> bool:
+def is_intact(store: Folder, group: Group, chunk_row: int, slab: tuple[slice, slice]) -> bool:
     try:
         read_chunk(store, group, chunk_row, slab)
     except DamagedChunk:

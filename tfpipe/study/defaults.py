@@ -11,7 +11,7 @@ from tfpipe.features.covariance import LINE_REACH
 from tfpipe.segments.modality import Modality
 from tfpipe.study.schema import Study
 from tfpipe.tfr.grid import FEWEST_SAMPLES
-from tfpipe.tfr.heart.kinds import LOWEST_RATES
+from tfpipe.tfr.heart import LOWEST_RATES
 
 Keys = dict[str, Any]
 Members = list[tuple[Keys, list[Keys]]]

@@ -8,11 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from tfpipe.core.arrays import Array
+from tfpipe.core.errors import InputError
 from tfpipe.core.scale import rescale
-from tfpipe.errors import InputError
-from tfpipe.features.context import Context
-from tfpipe.features.cycle import CycleStretch
-from tfpipe.features.deviation import Deviation
+from tfpipe.features.context import Context, Deviation
+from tfpipe.features.heart.beats import CycleStretch
 from tfpipe.features.parts import CubeAxes
 from tfpipe.features.pooling import POOLINGS, PooledPart, parts_of, pool
 from tfpipe.segments import SegmentSettings

@@ -1,22 +1,24 @@
-"""A method: the keys that all methods have, and the options of the registry entries that it names."""
+"""A method with its keys and options, and the methods that [[methods]] tables expand into."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from functools import cached_property
+from itertools import product
 from typing import Any, Literal, Self
 
 from pydantic import InstanceOf, field_validator, model_validator
 
-from tfpipe.classify import CLASSIFIERS, Classification, ClassifierKeys
+from tfpipe.core.errors import InputError, suggestion
 from tfpipe.core.registry import Choice, Extension, Registry
 from tfpipe.core.scale import Scale
 from tfpipe.core.settings import Settings, digest
-from tfpipe.errors import InputError, suggestion
 from tfpipe.features.context import ContextKeys
 from tfpipe.features.pooling import POOLINGS
-from tfpipe.reduce import REDUCERS, Reduction
-from tfpipe.relevance import MEASURES, Selection, SelectionKeys
-from tfpipe.relevance.variability import Weighting
+from tfpipe.learn.classify import CLASSIFIERS, Classification, ClassifierKeys
+from tfpipe.learn.reduce import REDUCERS, Reduction
+from tfpipe.learn.relevance import MEASURES, Selection, SelectionKeys
+from tfpipe.learn.relevance.measures import Weighting
+from tfpipe.tfr import KINDS
 
 ALWAYS = ("representation", "scale", "relevance", "keep", "reducer", "classifier")
 """The keys that results.csv has whether or not the study gives them."""
@@ -228,3 +230,56 @@ def _check_unused(key: str, value: Any, where: str) -> None:
             options.parse({key: value})
             return
     last.parse({key: value}, where)
+
+
+MOST_METHODS = 20_000
+
+
+def expand(tables: list[dict[str, Any]], representations: list[str]) -> list[Method]:
+    """Every combination of each table's lists. An axis that a method does not use adds no row."""
+    methods: dict[str, Method] = {}
+    for number, table in enumerate(tables, 1):
+        where = "methods" if len(tables) == 1 else f"methods (table {number})"
+        given = {"representation": representations} | {key.lower(): value for key, value in table.items()}
+        axes = {key: _axis(key, value, where) for key, value in given.items()}
+        for count, values in enumerate(product(*axes.values())):
+            if count == MOST_METHODS:
+                raise InputError(f"{where}: the grid has over {MOST_METHODS:,} methods. Shorten its lists.")
+            chosen = dict(zip(axes, values, strict=True))
+            if isinstance(named := chosen["representation"], str) and not set(
+                named.replace(" ", "").split("+")
+            ) <= set(representations):
+                chosen["representation"] = "+".join(
+                    representation_named(name.strip(), representations) for name in named.split("+")
+                )
+            if chosen.get("relevance") == "none" and len(axes["relevance"]) > 1:
+                chosen = {
+                    key: value for key, value in chosen.items() if key not in ("keep", "threshold", "prune")
+                }
+            method = Method.parse(chosen, where)
+            for name in method.representations:
+                if name not in representations:
+                    raise InputError(
+                        f"{where}: there is no [representations.{name}]. {suggestion(name, representations)}"
+                    )
+            methods.setdefault(digest(method.used), method)
+    return list(methods.values())
+
+
+def representation_named(given: str, tables: Collection[str]) -> str:
+    """The table that `given` names, in whichever spelling of its kind; or else that kind."""
+    same = (name for name in tables if KINDS.spelt(name) == KINDS.spelt(given))
+    return (
+        given if given in tables else next(same, KINDS.spelt(given) if KINDS.spelt(given) in KINDS else given)
+    )
+
+
+def _axis(key: str, value: Any, where: str) -> list[Any]:
+    if not isinstance(value, list):
+        return [value]
+    if not value:
+        raise InputError(f"{where}.{key} is an empty list. Give it a value or leave it out.")
+    fields = method_keys()
+    # Where a key's value is itself a list, only a list of lists is an axis.
+    takes_list = key in fields and "tuple" in str(fields[key].annotation)
+    return [value] if takes_list and not isinstance(value[0], list) else value

@@ -6,17 +6,16 @@ from typing import Any, Literal, Self, TypeVar
 from pydantic import Field, model_validator
 
 from tfpipe.archive import ArchiveSettings, Layout
-from tfpipe.archive.bids_study import with_bids_defaults
-from tfpipe.archive.settings import EventSettings
+from tfpipe.archive.bids import with_bids_defaults
+from tfpipe.core.errors import InputError, suggestion
 from tfpipe.core.registry import Extension
 from tfpipe.core.settings import Settings
-from tfpipe.decide.detector import DetectionSettings
-from tfpipe.errors import InputError, suggestion
 from tfpipe.features.context import Baseline
 from tfpipe.features.parts import CubeAxes
+from tfpipe.formats.settings import EventSettings
+from tfpipe.learn.decide.events import DetectionSettings
 from tfpipe.segments import SegmentSettings
-from tfpipe.study.grid import expand, representation_named
-from tfpipe.study.methods import Method
+from tfpipe.study.methods import Method, expand, representation_named
 from tfpipe.tfr import KINDS, Plan, plan
 from tfpipe.tfr.plans import event_related
 
@@ -121,7 +120,7 @@ class Representation(Settings):
 
 
 class Study(Settings):
-    """The tables of a comparison. `tfpipe.commands.study_file` adds those of the analyses."""
+    """The tables of a comparison. `tfpipe.workflow.study_file` adds those of the analyses."""
 
     archive: ArchiveSettings
     segments: SegmentSettings = SegmentSettings()

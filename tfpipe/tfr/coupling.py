@@ -38,8 +38,7 @@ def coupling(options: GridOptions, samples: int, sample_rate: float) -> Plan:
     rows = 3 * count + count * (count + 1) + count * (count - 1) // 2 + 2 * (count - 1)
 
     def compute(signal: Array) -> Array:
-        from tfpipe.tfr.band_statistics import add_statistics, levelled
-        from tfpipe.tfr.filter_bank import band_spectra
+        from tfpipe.tfr._kernels.coupling import add_statistics, band_spectra, levelled
 
         signals = signal.reshape(-1, samples)
         total = np.zeros((times, len(signals), rows), np.float32)

@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
 from tfpipe.core.arrays import Array
+from tfpipe.core.errors import InputError, suggestion
 from tfpipe.core.settings import Settings
-from tfpipe.errors import InputError, suggestion
 from tfpipe.tfr.grid import DEFAULT_FREQS, GridOptions
 from tfpipe.tfr.plans import Plan
 from tfpipe.tfr.registry import KINDS, plan

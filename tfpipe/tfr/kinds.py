@@ -4,17 +4,16 @@ import numpy as np
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.settings import Settings
-from tfpipe.tfr import dwt, dynamic, kernels, morlet, parametric, spectrogram, welch
+from tfpipe.tfr import cohen, dynamic, heart, parametric, spectrogram, wavelets
 from tfpipe.tfr.cohen import distribution
 from tfpipe.tfr.coupling import coupling
 from tfpipe.tfr.grid import Grid, GridOptions, cell_means
-from tfpipe.tfr.heart import kinds as heart
-from tfpipe.tfr.heart.variability import hrv
+from tfpipe.tfr.hrv import hrv
 from tfpipe.tfr.measures import measures
 from tfpipe.tfr.plans import Plan
-from tfpipe.tfr.reassigned import reassigned
 from tfpipe.tfr.registry import Kind
-from tfpipe.tfr.synchrosqueezed import synchrosqueezed
+from tfpipe.tfr.spectrogram import reassigned
+from tfpipe.tfr.wavelets import synchrosqueezed
 
 
 def _samples(options: GridOptions, samples: int, sample_rate: float) -> Plan:
@@ -32,22 +31,22 @@ BUILT_IN = {
     "multitaper": Kind(
         spectrogram.multitaper, spectrogram.MultitaperOptions, "Spectrogram of several tapers"
     ),
-    "psd": Kind(welch.psd, spectrogram.StftOptions, "Welch's power spectral density"),
-    "cwt": Kind(morlet.cwt, morlet.CwtOptions, "Scalogram of Morlet wavelets"),
+    "psd": Kind(spectrogram.psd, spectrogram.StftOptions, "Welch's power spectral density"),
+    "cwt": Kind(wavelets.cwt, wavelets.CwtOptions, "Scalogram of Morlet wavelets"),
     "reassigned": Kind(reassigned, spectrogram.StftOptions, "Reassigned spectrogram"),
-    "synchrosqueezed": Kind(synchrosqueezed, morlet.CwtOptions, "Synchrosqueezed wavelet transform"),
-    "wigner_ville": Kind(distribution, kernels.WignerVille, "Wigner-Ville, unsmoothed"),
-    "pseudo_wigner_ville": Kind(distribution, kernels.PseudoWignerVille, "Wigner-Ville, lag window"),
-    "smoothed_wigner_ville": Kind(distribution, kernels.SmoothedWignerVille, "Wigner-Ville, two windows"),
-    "margenau_hill": Kind(distribution, kernels.MargenauHill, "Margenau-Hill, unsmoothed"),
-    "pseudo_margenau_hill": Kind(distribution, kernels.PseudoMargenauHill, "Margenau-Hill, lag window"),
-    "rihaczek": Kind(distribution, kernels.Rihaczek, "Magnitude of Rihaczek's distribution"),
-    "born_jordan": Kind(distribution, kernels.BornJordan, "Born-Jordan: sinc kernel"),
-    "butterworth": Kind(distribution, kernels.Butterworth, "Butterworth low-pass kernel"),
-    "choi_williams": Kind(distribution, kernels.ChoiWilliams, "Choi-Williams: Gaussian kernel"),
-    "generalized_rectangular": Kind(distribution, kernels.GeneralizedRectangular, "Ideal low-pass kernel"),
-    "reduced_interference": Kind(distribution, kernels.ReducedInterference, "Hamming-tapered cone kernel"),
-    "zhao_atlas_marks": Kind(distribution, kernels.ZhaoAtlasMarks, "Zhao-Atlas-Marks: cone kernel"),
+    "synchrosqueezed": Kind(synchrosqueezed, wavelets.CwtOptions, "Synchrosqueezed wavelet transform"),
+    "wigner_ville": Kind(distribution, cohen.WignerVille, "Wigner-Ville, unsmoothed"),
+    "pseudo_wigner_ville": Kind(distribution, cohen.PseudoWignerVille, "Wigner-Ville, lag window"),
+    "smoothed_wigner_ville": Kind(distribution, cohen.SmoothedWignerVille, "Wigner-Ville, two windows"),
+    "margenau_hill": Kind(distribution, cohen.MargenauHill, "Margenau-Hill, unsmoothed"),
+    "pseudo_margenau_hill": Kind(distribution, cohen.PseudoMargenauHill, "Margenau-Hill, lag window"),
+    "rihaczek": Kind(distribution, cohen.Rihaczek, "Magnitude of Rihaczek's distribution"),
+    "born_jordan": Kind(distribution, cohen.BornJordan, "Born-Jordan: sinc kernel"),
+    "butterworth": Kind(distribution, cohen.Butterworth, "Butterworth low-pass kernel"),
+    "choi_williams": Kind(distribution, cohen.ChoiWilliams, "Choi-Williams: Gaussian kernel"),
+    "generalized_rectangular": Kind(distribution, cohen.GeneralizedRectangular, "Ideal low-pass kernel"),
+    "reduced_interference": Kind(distribution, cohen.ReducedInterference, "Hamming-tapered cone kernel"),
+    "zhao_atlas_marks": Kind(distribution, cohen.ZhaoAtlasMarks, "Zhao-Atlas-Marks: cone kernel"),
     "tar": Kind(parametric.model_spectrum, parametric.TarOptions, "Time-varying autoregressive spectrum"),
     "tarma": Kind(parametric.model_spectrum, parametric.TarmaOptions, "Time-varying ARMA spectrum"),
     "centroids": Kind(dynamic.centroids, dynamic.CentroidOptions, "Mean frequency per band", "other", "band"),
@@ -61,6 +60,6 @@ BUILT_IN = {
     "median_beat_cwt": Kind(heart.median_beat_cwt, heart.BeatOptions, "Median beat's scalogram", rows="band"),
     "measures": Kind(measures, Settings, "Band powers and other EEG measures", "other", "coefficient"),
     "hrv": Kind(hrv, Settings, "Heart-rate variability", "other", "coefficient", from_beats=True),
-    "dwt": Kind(dwt.dwt, dwt.DwtOptions, "Discrete wavelet transform", "amplitude", "level"),
+    "dwt": Kind(wavelets.dwt, wavelets.DwtOptions, "Discrete wavelet transform", "amplitude", "level"),
     "signal": Kind(_samples, GridOptions, "The samples themselves", "amplitude", "level"),
 }

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tfpipe.core.errors import InputError
 from tfpipe.core.signals import signals_of
-from tfpipe.errors import InputError
 from tfpipe.tfr.plans import Plan, as_signals, row_unit
 from tfpipe.tfr.registry import KINDS, plan
 

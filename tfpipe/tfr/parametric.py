@@ -7,10 +7,9 @@ import numpy as np
 from pydantic import Field
 
 from tfpipe.core.arrays import Array
-from tfpipe.errors import InputError
-from tfpipe.tfr.grid import Grid, cell_means
+from tfpipe.core.errors import InputError
+from tfpipe.tfr.grid import Grid, LengthOptions, WindowName, cell_means, taper, window_length
 from tfpipe.tfr.plans import Plan, density_plan
-from tfpipe.tfr.windows import LengthOptions, WindowName, taper, window_length
 
 HIGHEST_ORDER = 20
 RATIOS = tuple(10.0**power for power in range(-14, -1))
@@ -37,7 +36,7 @@ class TarmaOptions(TarOptions):
 
 def log_likelihood(signal: Array, order: int, ma_order: int, ratio: float, start: int) -> float:
     """Of signal[start:], up to a constant, at the most likely residual variance."""
-    from tfpipe.tfr.kalman import run_filter
+    from tfpipe.tfr._kernels.parametric import run_filter
 
     _, _, errors, variances = run_filter(signal, order, ma_order, ratio, start)
     residual = np.mean(errors**2 / variances) + np.finfo(float).tiny
@@ -88,8 +87,7 @@ def model_spectrum(options: TarOptions, samples: int, sample_rate: float) -> Pla
     instants = np.rint(grid.instants(per_cell)).astype(int).reshape(grid.times, per_cell).T
 
     def estimate(signal: Array) -> Array:
-        from tfpipe.tfr.kalman import run_filter, smooth
-        from tfpipe.tfr.rational import mean_spectra
+        from tfpipe.tfr._kernels.parametric import mean_spectra, run_filter, smooth
 
         order, ratio = choose_model(signal, options.order, ma_order, options.variance_ratio)
         filtered = run_filter(signal, order, ma_order, ratio, order)

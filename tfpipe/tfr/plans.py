@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tfpipe.core.arrays import Array
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 from tfpipe.tfr.grid import Grid
 
 Estimator = Callable[[Array], Array]

@@ -1,4 +1,8 @@
-"""Spectrograms with one taper (`stft`) or several (`multitaper`)."""
+"""Windowed Fourier transforms: `stft`, `multitaper`, Welch's `psd`, and the `reassigned` spectrogram.
+
+Auger and Flandrin (1995), "Improving the readability of time-frequency and time-scale representations by the
+reassignment method", IEEE Transactions on Signal Processing 43(5).
+"""
 
 import math
 from typing import Self
@@ -7,10 +11,9 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from tfpipe.core.arrays import Array
-from tfpipe.errors import InputError
-from tfpipe.tfr.grid import Grid
+from tfpipe.core.errors import InputError
+from tfpipe.tfr.grid import Grid, LengthOptions, WindowName, cell_means, matched_length, taper, window_length
 from tfpipe.tfr.plans import Plan, density_plan
-from tfpipe.tfr.windows import LengthOptions, WindowName, matched_length, taper, window_length
 
 # The number of FFT bins that a frequency is interpolated from, and the shape of their Kaiser-Bessel weights.
 _TAPS = 8
@@ -69,7 +72,7 @@ def _spectrogram(grid: Grid, tapers: Array) -> Plan:
     tables = frame_tables(tapers / np.sqrt(per_cell * per_band), grid.points(per_band).reshape(-1, per_band))
 
     def estimate(signal: Array) -> Array:
-        from tfpipe.tfr.frames import summed_power
+        from tfpipe.tfr._kernels.spectrogram import summed_power
 
         padded = np.zeros(grid.samples + 2 * length, np.float32)
         padded[length:-length] = signal
@@ -107,3 +110,118 @@ def frame_tables(tapers: Array, points: Array) -> tuple[Array, Array, Array, Arr
 def _bit_reversal(size: int) -> Array:
     """Each index below `size`, a power of two, with its bits in reverse order."""
     return np.arange(size).reshape((2,) * (size.bit_length() - 1)).T.ravel()
+
+
+WINDOW_SECONDS, MOST_SAMPLES = 2, 4096
+SLOW_RATE, SLOW_SAMPLES = 32, 256
+"""Below this rate, as for an RR series, the window has this many samples."""
+
+
+def psd(options: StftOptions, samples: int, sample_rate: float) -> Plan:
+    """The mean periodogram of frames that lie in the signal, overlap by half, and each lose their mean."""
+    from scipy.fft import rfft
+
+    usual = min(WINDOW_SECONDS * sample_rate, MOST_SAMPLES) if sample_rate >= SLOW_RATE else SLOW_SAMPLES
+    length = window_length(options, Grid.of(options, samples, sample_rate), int(min(usual, samples)) // 2 * 2)
+    low, high = options.limits(sample_rate)
+    settled = {
+        "freqs": options.freqs or max(2, round((high - low) * length / sample_rate) + 1),
+        "times": options.times or 1,
+        "window_samples": length,
+        "window_seconds": None,
+    }
+    options = options.model_copy(update=settled)
+    grid = Grid.of(options, samples, sample_rate)
+    if grid.times > 1:
+        return stft(options, samples, sample_rate)
+    starts = np.linspace(0, samples - length, math.ceil(2 * (samples - length) / length) + 1).round()
+    window = taper(options.window, length + 1)[:-1]  # periodic, as is usual for spectra
+    window = (window * np.sqrt(2 / (np.sum(window**2) * len(starts) * sample_rate))).astype(np.float32)
+    bins = length // 2 + 1
+    edges = np.r_[grid.cycles - grid.step / 2, grid.cycles[-1] + grid.step / 2] * length + 0.5
+    to_grid = cell_means(np.clip(edges, 0, bins), bins)
+
+    is_on_bins = len(grid.frequency) == bins and np.allclose(edges, np.arange(bins + 1))
+
+    def compute(signal: Array) -> Array:
+        rows = signal.reshape(-1, samples)
+        centred = np.subtract(rows, rows[:, :1], out=np.empty(rows.shape, np.float32), casting="same_kind")
+        squares = np.zeros((len(rows), 2 * bins), np.float32)
+        for start in starts.astype(int):
+            frame = centred[:, start : start + length]
+            frame = frame - frame.mean(axis=1, keepdims=True)
+            frame *= window
+            parts = rfft(frame).view(np.float32)
+            squares += np.square(parts, out=parts)
+        power = squares[:, ::2] + squares[:, 1::2]
+        return np.reshape(power if is_on_bins else (to_grid @ power.T).T, (*signal.shape[:-1], -1, 1))
+
+    return Plan(grid.frequency, grid.time, "unit^2/Hz", samples, compute, max(1, 2**16 // length))
+
+
+_MARGIN = 6
+"""Energy is gathered from this many noise bandwidths beyond the first and the last band."""
+
+
+def reassigned(options: StftOptions, samples: int, sample_rate: float) -> Plan:
+    """The energy that is moved into each cell, over the cell's area."""
+    grid = Grid.of(options, samples, sample_rate)
+    # An odd window is centred on a sample, and not on what may be the border between two cells.
+    window = taper(options.window, window_length(options, grid, matched_length(grid)) | 1)
+    duration, bandwidth = resolution(window[None])
+    tapers = _tapers(window * np.sqrt(2 / np.sum(window**2)))
+    length = tapers.shape[1]
+
+    # A tone's energy stays at each frame's time, and a click's at each point's frequency. So the frames
+    # divide each cell evenly, and the points each band.
+    instants, lengths = _frames(grid, duration, length // 2)
+    points, spans = _points(grid, bandwidth)
+    frames = (
+        np.floor(instants).astype(np.intp) + length - length // 2,
+        instants / grid.cell,
+        lengths / grid.cell,
+    )
+    tables, per_band = frame_tables(tapers, points[:, None]), 1 / grid.bandwidths[:, None]
+    layout = (grid.times, grid.cell, len(grid.frequency), float(grid.borders[0]), grid.step)
+
+    def estimate(signal: Array) -> Array:
+        from tfpipe.tfr._kernels.spectrogram import moved_power
+
+        padded = np.zeros(samples + 2 * length, np.float32)
+        padded[length:-length] = signal
+        return np.asarray(moved_power(padded, frames, tables, points, spans, layout).T * per_band)
+
+    return density_plan(grid, estimate)
+
+
+def _tapers(window: Array) -> Array:
+    """The window, its product with time, and its central difference, each with a sample more at both ends."""
+    padded = np.pad(window, 2)
+    time = np.arange(len(window) + 2) - (len(window) + 1) // 2
+    return np.array([padded[1:-1], time * padded[1:-1], (padded[2:] - padded[:-2]) / 2])
+
+
+def _frames(grid: Grid, duration: float, reach: int) -> tuple[Array, Array]:
+    """The frames' instants, and the length that each stands for, in samples; sample n covers n to n + 1.
+
+    They go on for `reach` samples beyond both ends, where a window still takes in part of the signal.
+    """
+    hop = grid.cell / math.ceil(grid.cell / (duration / 4))
+    if hop < 2:  # rounding would skip some samples and not others
+        edges = np.union1d(grid.edges, np.arange(-reach, grid.samples + reach + 1))
+        return (edges[:-1] + edges[1:]) / 2, np.diff(edges)
+    beyond = math.ceil(reach / hop)
+    instants = np.floor((np.arange(-beyond, round(grid.samples / hop) + beyond) + 0.5) * hop) + 0.5
+    instants = instants[(instants > -reach) & (instants < grid.samples + reach)]
+    return instants, np.full(len(instants), hop)
+
+
+def _points(grid: Grid, bandwidth: float) -> tuple[Array, Array]:
+    """The frequencies that are analysed, and the width that each stands for, in cycles per sample."""
+    per_band = math.ceil(grid.step / (0.75 * bandwidth))
+    inside = np.linspace(grid.borders[0], grid.borders[-1], len(grid.frequency) * per_band + 1)
+    step = max(grid.step / per_band, bandwidth / 4)
+    margin = step * np.arange(1, math.ceil(_MARGIN * bandwidth / step) + 1)
+    borders = np.concatenate([inside[0] - margin[::-1], inside, inside[-1] + margin])
+    points, spans = (borders[:-1] + borders[1:]) / 2, np.diff(np.clip(borders, 0, 0.5))
+    return points[spans > 0], spans[spans > 0]

@@ -3,7 +3,7 @@ import tomllib
 import pytest
 
 from tfpipe.archive import describe_folder
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 
 
 @pytest.fixture

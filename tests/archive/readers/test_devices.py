@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 
 WAVE = np.round(100 * np.sin(0.5 + np.arange(2560) / 5.3), 2)
 BEATS = np.cumsum(800 + 4 * np.rint(10 * np.sin(np.arange(150) / 2))) / 1000

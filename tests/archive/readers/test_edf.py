@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from tfpipe.archive import Facts, cut
-from tfpipe.errors import InputError
+from tfpipe.archive import RecordInfo, cut
+from tfpipe.core.errors import InputError
 
 
 def patch(path, old, new):
@@ -90,13 +90,13 @@ def test_content_follows_the_samples_and_not_the_annotations_or_the_patient(stud
     facts = study(events={}).facts()
     assert facts["a"].content == facts["deep/b"].content != facts["c"].content
     assert facts["deep/b"].events == [(3, 2, "tâche")]
-    assert Facts.decode(facts["deep/b"].encode()) == facts["deep/b"]
+    assert RecordInfo.decode(facts["deep/b"].encode()) == facts["deep/b"]
 
 
 @pytest.mark.parametrize("name", ["a.edf", "a.bdf"])
 def test_long_files_are_cut_seamlessly_in_flat_memory(study, write_edf, monkeypatch, name):
     monkeypatch.setattr("tfpipe.segments.cutting.PIECE_VALUES", 2**15)
-    monkeypatch.setattr("tfpipe.archive.readers.edf.BLOCK_BYTES", 2**15)
+    monkeypatch.setattr("tfpipe.formats.edf.BLOCK_BYTES", 2**15)
     settings, peaks = study({"seconds": 10, "bandpass": [1, 30]}), []
     for seconds in (400, 4000):
         _, samples = write_edf(name, seconds=seconds)

@@ -8,8 +8,8 @@ import pytest
 import wfdb
 
 from tfpipe.archive import find
-from tfpipe.archive.annotations.wfdb import read_annotations
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
+from tfpipe.formats.annotations.wfdb import read_annotations
 from tfpipe.io.files import local_file
 from tfpipe.io.watchdog import watched
 

@@ -10,8 +10,8 @@ from scipy.io import savemat
 
 from tests import exports
 from tfpipe.archive import ArchiveSettings, find
-from tfpipe.archive.readers import FORMATS
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
+from tfpipe.formats import FORMATS
 
 SIGNAL = np.random.default_rng(0).integers(-2000, 2000, (2, 3000)) / 2048
 

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tfpipe.archive.readers.numbers import plain_column
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
+from tfpipe.formats.numbers import plain_column
 from tfpipe.io.text import decode
 
 VALUES = np.random.default_rng(0).integers(-90_000, 90_000, (2, 50)) / 100
@@ -108,8 +108,8 @@ def test_many_rows_of_empty_cells_are_a_gap(study, write):
 
 
 def test_a_long_file_is_parsed_in_blocks(study, tmp_path, monkeypatch):
-    monkeypatch.setattr("tfpipe.archive.readers.delimited.BLOCK_BYTES", 1000)
-    monkeypatch.setattr("tfpipe.archive.readers.numbers.BLOCK_CHARACTERS", 5000)
+    monkeypatch.setattr("tfpipe.formats.delimited.BLOCK_BYTES", 1000)
+    monkeypatch.setattr("tfpipe.formats.numbers.BLOCK_CHARACTERS", 5000)
     values = np.random.default_rng(0).normal(size=(3, 4000))
     np.savetxt(tmp_path / "a.txt", values.T)
     np.testing.assert_array_equal(study(sample_rate=100).series().values, values)

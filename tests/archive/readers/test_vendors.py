@@ -9,7 +9,7 @@ import pytest
 from scipy.io import savemat
 
 from tests import exports
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 
 NAMES, SAMPLES = ["C3", "O1"], exports.noise(2, 2000)
 

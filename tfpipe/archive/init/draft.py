@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
-from tfpipe.archive.settings import ArchiveSettings
+from tfpipe.formats.settings import ArchiveSettings
 from tfpipe.io.text import some
 from tfpipe.segments import SegmentSettings
 

@@ -5,12 +5,12 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 
-from tfpipe.archive.labels import USUAL_HEADINGS, cell_key, named_records, record_keys
+from tfpipe.archive.labels import cell_key, named_records, record_keys
 from tfpipe.archive.listing import PAPERWORK
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
 from tfpipe.io.dialect import is_missing
 from tfpipe.io.files import split_ending, suffix_of
-from tfpipe.io.tables import TABLE_SUFFIXES, Table, read_table
+from tfpipe.io.tables import TABLE_SUFFIXES, USUAL_HEADINGS, Table, read_table
 from tfpipe.io.text import name_key
 from tfpipe.io.tree import Tree
 

@@ -10,20 +10,20 @@ from statistics import median
 
 import numpy as np
 
-from tfpipe.archive.beat_lists import INTERVAL_NAME
 from tfpipe.archive.beats import open_beats
-from tfpipe.archive.channels import Channel
-from tfpipe.archive.entries import Entry
 from tfpipe.archive.listing import PAPERWORK
-from tfpipe.archive.readers import FORMATS, format_of
-from tfpipe.archive.recording import open_recording
-from tfpipe.archive.settings import ArchiveSettings, BeatSettings
 from tfpipe.core.arrays import Array
-from tfpipe.errors import InputError, reason
+from tfpipe.core.errors import InputError, reason
+from tfpipe.formats import FORMATS, format_of
+from tfpipe.formats.beat_lists import INTERVAL_NAME
+from tfpipe.formats.channels import Channel
+from tfpipe.formats.entries import Entry
+from tfpipe.formats.recording import open_recording
+from tfpipe.formats.settings import ArchiveSettings, BeatSettings
 from tfpipe.io.files import split_ending
 from tfpipe.io.tree import Tree
 from tfpipe.segments import SegmentSettings
-from tfpipe.segments.rr import plausible
+from tfpipe.segments.heartbeats import plausible
 
 SAMPLED_FILES = 60
 SAMPLED_FAMILIES = 30

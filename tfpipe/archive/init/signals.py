@@ -5,17 +5,16 @@ from collections import Counter
 from contextlib import suppress
 from statistics import median
 
-from tfpipe.archive.channels import Channel, select
 from tfpipe.archive.init.draft import Draft
 from tfpipe.archive.init.probe import Probe
 from tfpipe.archive.overview import common_references
-from tfpipe.archive.recording import open_recording
-from tfpipe.archive.settings import ArchiveSettings
-from tfpipe.errors import InputError
+from tfpipe.core.errors import InputError
+from tfpipe.formats.channels import Channel, select
+from tfpipe.formats.recording import open_recording
+from tfpipe.formats.settings import ArchiveSettings
 from tfpipe.io.text import some
-from tfpipe.segments.channel_names import EARS, derivation_of, standard_name
+from tfpipe.segments.channels import BIPOLAR, EARS, Wiring, derivation_of, standard_name
 from tfpipe.segments.modality import MOST_CHANNELS, find_modality, named_modality
-from tfpipe.segments.montage import BIPOLAR, Wiring
 
 LONGEST_WHOLE = 2**14  # samples; longer records are cut into windows
 WINDOWS = (30, 10, 5, 2, 1, 0.5, 0.25)  # seconds

@@ -1,30 +1,94 @@
-"""Proposing a study, step by step: files, labels, channels, events, segments."""
+"""Proposing a study step by step, and trying it on a few of its recordings."""
 
 import re
 import textwrap
 from collections import Counter
 from contextlib import suppress
+from itertools import islice
 from statistics import median
 
-from tfpipe.archive import bids
-from tfpipe.archive.bids_study import bids_recordings, is_bids, with_bids_defaults
-from tfpipe.archive.entries import Entry
+import numpy as np
+
+from tfpipe.archive.bids import bids_recordings, is_bids, with_bids_defaults
+from tfpipe.archive.cutting import cut
+from tfpipe.archive.events import label_segments
 from tfpipe.archive.init.draft import Draft, comment, counted
-from tfpipe.archive.init.marks import holds_labels, propose_beats, propose_classes, propose_events
+from tfpipe.archive.init.marks import (
+    SideFiles,
+    holds_labels,
+    propose_beats,
+    propose_classes,
+    propose_events,
+    side_files,
+    with_marks,
+)
 from tfpipe.archive.init.names import Naming, guess_naming
 from tfpipe.archive.init.probe import SAMPLED_FILES, Probe, parts_of, probe, recordings, spread
-from tfpipe.archive.init.sides import SideFiles, side_files, with_marks
 from tfpipe.archive.init.signals import propose_channels, propose_segments
-from tfpipe.archive.init.trial import try_out
+from tfpipe.archive.layout import choose_layout
 from tfpipe.archive.listing import PAPERWORK, contents, find
-from tfpipe.archive.readers import FORMATS
-from tfpipe.errors import InputError
+from tfpipe.archive.overview import reading_remarks
+from tfpipe.archive.record_info import survey
+from tfpipe.core.errors import InputError, reason
+from tfpipe.formats import FORMATS, bids
+from tfpipe.formats.entries import Entry
 from tfpipe.io.files import split_ending
 from tfpipe.io.locations import absolute
-from tfpipe.io.patterns import Pattern
 from tfpipe.io.text import some
-from tfpipe.io.tree import Tree, list_tree
+from tfpipe.io.tree import Pattern, Tree, list_tree
 from tfpipe.segments import SegmentSettings
+
+TRIED_FILES, TRIED_BATCHES = 6, 4
+
+
+def try_out(draft: Draft) -> list[str]:
+    """Sentences on what the study gave."""
+    segments = draft.segments
+    try:
+        archive, notes = with_bids_defaults(draft.archive, segments)
+        listing = find(archive)
+    except InputError as error:
+        return [f"This study does not run yet. {error}"]
+    entries = {entry.name: entry for entry in listing.entries}
+    facts, failed = {}, dict(listing.skipped)
+    for name in spread(list(entries), TRIED_FILES):
+        try:
+            facts[name] = survey(entries[name], archive, segments)
+        except Exception as error:  # format libraries raise every kind for a bad file
+            failed[name] = reason(error)
+    try:
+        layout, misfits = choose_layout(facts, archive.model_copy(update={"classes": {}}), segments)
+    except InputError as error:
+        return [
+            f"This study does not run yet. {next(iter(failed.values())) if failed and not facts else error}"
+        ]
+    failed |= misfits
+    labels, dropped = list[str | None](), Counter[str]()
+    for name in sorted(facts.keys() - failed.keys()):
+        try:
+            batches = list(islice(cut(entries[name], archive, segments, layout), TRIED_BATCHES))
+        except Exception as error:  # as above
+            failed[name] = reason(error)
+            continue
+        starts = np.concatenate([[], *(batch.starts for batch in batches)])
+        labels += label_segments(entries[name], facts[name], archive, layout, starts)
+        dropped += sum((Counter(batch.dropped) for batch in batches), Counter())
+    fitting = {name: found for name, found in facts.items() if name not in failed}
+    read, warnings = reading_remarks(fitting, layout, archive, segments)
+    named = [label or "no label" for label in labels]
+    is_private = (
+        archive.events and not archive.events.file
+    )  # free text inside a recording may name the patient
+    return [
+        f"Tried on {len(fitting)} of its {len(entries):,} records, or on their first hours: {len(labels):,} "
+        "segments.",
+        f"Each has {layout.describe()}.",
+        f"{sum(map(bool, labels)):,} have a label." if is_private else f"Their labels: {counted(named)}.",
+        *([f"Dropped: {counted(dropped.elements())}."] if dropped else []),
+        *(f"Skipped {name}: {why}" for name, why in sorted(failed.items())[:3]),
+        *(f"Warning: {text}" for text in (listing.warnings + warnings)[:5]),
+        *(f"Note: {text}" for text in (notes + listing.notes + read)[:5]),
+    ]
 
 
 def describe_folder(folder: str, sample_rate: float | None = None) -> str:

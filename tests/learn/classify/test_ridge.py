@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+from sklearn.linear_model import Ridge, RidgeClassifier, RidgeClassifierCV
+from sklearn.model_selection import PredefinedSplit, cross_val_predict
+
+from tfpipe.learn.classify import Classification, fit_classifier
+from tfpipe.learn.classify.linear import PENALTIES
+
+
+@pytest.mark.parametrize("width", [30, 200])
+def test_ridge_chooses_its_penalty_on_subjects_that_are_left_out(width):
+    """People differ far more than their segments, so that single segments would choose another."""
+    random, subjects = np.random.default_rng(0), np.repeat(np.arange(20), 6)
+    labels = subjects // 10
+    features = random.standard_normal((20, width))[subjects] + 0.1 * random.standard_normal((120, width))
+    features[:, :5] += 0.8 * labels[:, None]
+    targets, folds = 2.0 * labels - 1, PredefinedSplit(subjects % 5)
+    errors = [
+        np.square(cross_val_predict(Ridge(a), features, targets, cv=folds) - targets).sum() for a in PENALTIES
+    ]
+    best = PENALTIES[np.argmin(errors)]
+    assert best != RidgeClassifierCV(PENALTIES).fit(features, labels).alpha_
+    settings = Classification.of(classifier="ridge", standardize=False)
+    weights = fit_classifier(settings, features, labels, subjects=subjects)["weights"]
+    np.testing.assert_allclose(
+        weights[:, 1], 2 * np.ravel(RidgeClassifier(best).fit(features, labels).coef_), rtol=1e-6
+    )

@@ -1,0 +1,1 @@
+"""What is fitted to a training set: relevance, reducers, classifiers and decisions."""

@@ -1,0 +1,74 @@
+"""What a classifier is given and what it leaves, and a user's scikit-learn classifier in those terms."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from scipy.special import softmax
+
+from tfpipe.core.arrays import Array
+from tfpipe.core.settings import Settings
+
+T = TypeVar("T")
+Fitted = dict[str, Any]
+"""A fitted classifier: arrays alone, so that a saved model needs no pickle; or a user's "estimator"."""
+OptionsType = TypeVar("OptionsType", bound=Settings)
+
+
+@dataclass
+class Memo:
+    """Work that several classifiers of one training and one test table can share."""
+
+    known: dict[Hashable, Any] = field(default_factory=dict)
+
+    def __call__(self, key: Hashable, compute: Callable[[], T]) -> T:
+        if key not in self.known:
+            self.known[key] = compute()
+        result: T = self.known[key]
+        return result
+
+
+@dataclass(frozen=True)
+class Problem(Generic[OptionsType]):
+    """`features` (n, d); `labels` (n,) from 0 to `classes` - 1, all present; `weights` (n,) with mean 1."""
+
+    features: Array
+    labels: Array
+    classes: int
+    weights: Array
+    options: OptionsType
+    memo: Memo
+    subjects: Array | None = None
+    """(n,) numbers. A classifier that validates on part of its training set leaves out whole subjects."""
+
+
+ESTIMATOR = "estimator"
+
+
+def fit_estimator(problem: Problem[Any]) -> Fitted:
+    """One that takes no weights has its scores multiplied by each class's mean weight instead."""
+    from sklearn.utils.validation import has_fit_parameter
+
+    estimator, weights = problem.options.estimator(), problem.weights
+    factors = np.bincount(problem.labels, weights) / np.bincount(problem.labels)
+    if (weights != 1).any() and has_fit_parameter(estimator, "sample_weight"):
+        estimator.fit(problem.features, problem.labels, sample_weight=weights)
+        factors[:] = 1
+    else:
+        estimator.fit(problem.features, problem.labels)
+    return {ESTIMATOR: estimator, "factors": factors}
+
+
+def score_estimator(fitted: Fitted, features: Array, memo: Memo) -> Array:
+    """Its probabilities; or the softmax of its margins; or 1 for the class that it predicts."""
+    estimator = fitted[ESTIMATOR]
+    if hasattr(estimator, "predict_proba"):
+        scores = estimator.predict_proba(features)
+    elif hasattr(estimator, "decision_function"):
+        margins = estimator.decision_function(features)
+        scores = softmax(np.column_stack([-margins, margins]) if margins.ndim == 1 else margins, axis=1)
+    else:
+        scores = np.eye(len(fitted["factors"]))[estimator.predict(features)]
+    weighted: Array = scores * fitted["factors"]
+    return weighted / weighted.sum(axis=1, keepdims=True)  # type: ignore[no-any-return]

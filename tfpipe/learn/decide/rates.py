@@ -1,0 +1,127 @@
+"""Rates of a confusion matrix, the area under the ROC curve, and the thresholds that suit a metric."""
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from tfpipe.core.arrays import Array
+from tfpipe.core.sampling import draw
+
+OVERALL = ("accuracy", "balanced_accuracy", "macro_f1", "kappa")
+"""The rates that sum up all classes."""
+
+
+def rates(confusion: Array) -> dict[str, Array]:
+    """From counts (..., true, predicted). NaN where a rate has nothing to count."""
+    right = np.diagonal(confusion, axis1=-2, axis2=-1)
+    true, called = confusion.sum(axis=-1), confusion.sum(axis=-2)
+    total = true.sum(axis=-1, keepdims=True)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        sensitivity, f1 = right / true, 2 * right / (true + called)
+        accuracy, by_chance = right.sum(axis=-1) / total[..., 0], (true / total * called / total).sum(axis=-1)
+        return {
+            "accuracy": accuracy,
+            "balanced_accuracy": np.nansum(sensitivity, axis=-1) / np.count_nonzero(true, axis=-1),
+            "macro_f1": np.nansum(f1, axis=-1) / np.count_nonzero(true + called, axis=-1),
+            "kappa": (accuracy - by_chance) / (1 - by_chance),
+            "sensitivity": sensitivity,
+            "specificity": (total - true - called + right) / (total - true),
+            "precision": right / called,
+            "f1": f1,
+        }
+
+
+def confusions(by: Array, truth: Array, predicted: Array, classes: int) -> Array:
+    """(value of `by`, true, predicted)"""
+    cells = (by * classes + truth) * classes + predicted
+    return np.bincount(cells, minlength=(by.max() + 1) * classes**2).reshape(-1, classes, classes)
+
+
+def roc_auc(truth: Array, scores: Array) -> float:
+    """The mean over classes of the area under the ROC curve of one class against the rest."""
+    ranks, areas = pd.DataFrame(scores).rank().to_numpy(), []
+    for label in np.unique(truth):
+        members, others = np.count_nonzero(truth == label), np.count_nonzero(truth != label)
+        if others:
+            areas.append((ranks[truth == label, label].mean() - (members + 1) / 2) / others)
+    return float(np.mean(areas)) if areas else np.nan
+
+
+def area_influence(truth: Array, scores: Array) -> Array:
+    """What each segment (n,) adds to `roc_auc`, from DeLong's placements. The sum is 0."""
+    influences = []
+    for label in np.unique(truth):
+        own, member = pd.Series(scores[:, label]), truth == label
+        beaten = (own.rank() - own.groupby(member).rank()).to_numpy()  # of the other side
+        members, others = member.sum(), (~member).sum()
+        placements = np.where(member, beaten / others, 1 - beaten / members)
+        influences.append((placements - placements[member].mean()) / np.where(member, members, others))
+    return np.asarray(np.mean(influences, axis=0))
+
+
+def merit(metric: str, truth: Array, scores: Array, predicted: Array) -> float:
+    """Any of a study's metrics."""
+    if metric == "roc_auc":
+        return roc_auc(truth, scores)
+    return float(rates(confusions(truth * 0, truth, predicted, scores.shape[1])[0])[metric])
+
+
+MOST_SEARCHED = 4000
+SHIFTS = np.linspace(-2, 2, 11)
+GROUPS = 40
+"""More subjects than this are left out in groups, for a standard error."""
+CAUTION = 2
+"""Standard errors by which a gain must pass 0, since the best of many tries is taken."""
+SHARPNESS = 4
+"""The search shares each call out among the classes near the top, so that no single segment sways it."""
+
+
+def called(probabilities: Array, offsets: Array | None) -> Array:
+    return np.asarray((probabilities if offsets is None else probabilities * np.exp(offsets)).argmax(axis=1))
+
+
+def balancing(labels: Array, classes: int) -> Array:
+    """The offsets that make up for the classes' sizes."""
+    sizes = np.bincount(labels[labels >= 0], minlength=classes)
+    return np.asarray(np.log(sizes.max() / np.where(sizes, sizes, sizes.max())))
+
+
+def fit_offsets(metric: str, probabilities: Array, labels: Array, subjects: Array, start: Array) -> Array:
+    """For calibrated `probabilities` (n, class). Accuracy and balanced accuracy need no search.
+
+    The search leaves `start` for the largest gain less CAUTION standard errors over `subjects` (n,).
+    """
+    classes = probabilities.shape[1]
+    if metric in ("balanced_accuracy", "roc_auc"):
+        return balancing(labels, classes)
+    if metric == "accuracy":
+        return np.zeros(classes)
+    rows, sample_weight = draw(labels, MOST_SEARCHED)
+    group = np.unique(subjects[rows], return_inverse=True)[1] % GROUPS
+    groups, sharp = group.max() + 1, probabilities[rows].T ** SHARPNESS
+    cells = csr_array(
+        (sample_weight, (group * classes + labels[rows], np.arange(len(rows)))), (groups * classes, len(rows))
+    )
+
+    def merits(offsets: Array) -> Array:
+        """Of all, and then without each group."""
+        shares = sharp * np.exp(SHARPNESS * (offsets - offsets.max()))[:, None]
+        counts = (cells @ (shares / shares.sum(axis=0)).T).reshape(groups, classes, classes)
+        return np.nan_to_num(rates(counts.sum(axis=0) - np.r_[0 * counts[:1], counts])[metric])
+
+    def sure_gain(offsets: Array) -> float:
+        gain = merits(offsets) - before
+        return float(
+            gain[0]
+            - CAUTION * np.sqrt((groups - 1) * gain[1:].var())
+            - 1e-4 * np.square(offsets - start).sum()
+        )
+
+    before = merits(start)
+    best = max((start, np.zeros(classes)), key=sure_gain)
+    for scale in (1, 0.4):
+        for label in np.argsort(np.bincount(labels[labels >= 0], minlength=classes))[
+            : 1 if classes == 2 else None
+        ]:
+            best = max(best + scale * SHIFTS[:, None] * np.eye(classes)[label], key=sure_gain)
+    return best

@@ -1,1 +1,0 @@
-"""The commands, as steps on a Dask cluster."""

@@ -1,1 +1,0 @@
-"""Comparing methods, and fitting the model."""

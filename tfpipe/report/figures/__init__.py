@@ -1,0 +1,1 @@
+"""The figures of the reports. Each function gives a Matplotlib figure."""

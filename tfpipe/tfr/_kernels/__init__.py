@@ -1,0 +1,1 @@
+"""The compiled loops of the representations. Only the modules of `tfr` call them."""

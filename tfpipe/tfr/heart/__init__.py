@@ -1,1 +1,0 @@
-"""Rhythm and beat shape of an ECG, a heart sound or an RR series."""

@@ -1,0 +1,1 @@
+"""The commands. Each is a list of steps, which `executor.execute` runs."""

@@ -1,0 +1,129 @@
+"""Running a function on what a method sees, wherever that is cheapest.
+
+Cubes or features that fit into a worker are loaded there, and each task then works alone. Larger cubes are
+never loaded: every pass over them takes the whole cluster. Of more features, each task reads a sample.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, TypeVar
+
+from tfpipe.core.arrays import Array
+from tfpipe.core.cubes import Cubes, Folding, Training
+from tfpipe.core.scale import Scale
+from tfpipe.io.folder import Folder
+from tfpipe.learn.decide.timeline import Timeline
+from tfpipe.learn.relevance import relevance_of
+from tfpipe.learn.relevance.measures import stationary_weights
+from tfpipe.segments import SegmentSettings
+from tfpipe.store.layout import Group
+from tfpipe.study import Evaluation, Inputs
+from tfpipe.study.inputs import MethodInput, context_of, method_inputs
+from tfpipe.workflow.cluster.client import Call, Cluster
+from tfpipe.workflow.cluster.features import StoredFeatures
+from tfpipe.workflow.cluster.stored import SpreadCubes, StoredCubes
+
+T = TypeVar("T")
+
+RESIDENT_SHARE = 0.2
+"""Of a task's memory: the most that loaded cubes may take."""
+
+
+@dataclass(frozen=True)
+class View:
+    """`call` serves what one worker can load. Larger cubes are `spread`, and more features are `sampled`."""
+
+    on_stored: Callable[[Callable[[Any], object]], Call]
+    """A task for a function of the StoredCubes or StoredFeatures, which reads them as it sees fit."""
+    spread: SpreadCubes | None = None
+    sampled: Any = None
+    """The future of a StoredFeatures."""
+
+    def call(self, function: Callable[[Cubes], object]) -> Call:
+        return self.on_stored(partial(_on_loaded, function))
+
+
+@dataclass(frozen=True)
+class Views:
+    """The views of some segments, given by their rows in each representation."""
+
+    cluster: Cluster
+    store: Folder
+    groups: Mapping[str, Group]
+    rows: Mapping[str, Array]
+    timeline: Timeline | None = None
+    segments: SegmentSettings = field(default_factory=SegmentSettings)
+    evaluation: Evaluation = field(default_factory=Evaluation)
+    quality: Array | None = None
+    """(segment, channel), if any channel has to be replaced."""
+
+    def among(self, segments: Array) -> "Views":
+        """Of some `segments` (bool) only."""
+        return replace(
+            self,
+            rows={name: rows[segments] for name, rows in self.rows.items()},
+            timeline=self.timeline and self.timeline.take(segments),
+            quality=None if self.quality is None else self.quality[segments],
+        )
+
+    def stored(self, name: str, inputs: Inputs, weights: Array | None = None) -> StoredCubes:
+        group = self.groups[name]
+        return StoredCubes.of(self.store, group, MethodInput(inputs, group.axes, weights), self.rows[name])
+
+    def features(self, inputs: Inputs, weights: Mapping[str, Array]) -> StoredFeatures:
+        assert self.timeline
+        groups = {name: self.groups[name] for name in inputs.representations}
+        sources = method_inputs(inputs, {name: group.axes for name, group in groups.items()}, weights)
+        context, rows = context_of(sources, self.segments), {name: self.rows[name] for name in groups}
+        by_subject, most = self.evaluation.baseline == "subject", self.evaluation.sample_size(context.size)
+        return StoredFeatures(
+            self.store, groups, rows, sources, context, self.timeline, by_subject, most, self.quality
+        )
+
+    def spread(self, name: str, scale: Scale) -> SpreadCubes:
+        inputs = Inputs(representation=name, scale=scale)
+        return SpreadCubes(self.cluster, self.stored(name, inputs))
+
+    def view(self, inputs: Inputs, weights: Mapping[str, Array]) -> View:
+        if inputs.is_sampled:
+            features = self.features(inputs, weights)
+            shared = self.cluster.share(features)
+            return View(
+                lambda function: Call(function, [shared]), sampled=None if features.fit_whole else shared
+            )
+        stored = self.stored(inputs.representations[0], inputs, weights.get(inputs.representations[0]))
+        too_large = stored.nbytes > RESIDENT_SHARE * self.cluster.memory
+        return View(
+            lambda function: Call(partial(function, stored)),
+            SpreadCubes(self.cluster, stored) if too_large else None,
+        )
+
+    def run(self, inputs: Inputs, weights: Mapping[str, Array], function: Callable[[Cubes], T]) -> T:
+        view = self.view(inputs, weights)
+        if view.spread:
+            return function(view.spread)
+        call = view.call(function)
+        result: T = self.cluster.submit(call.function, *call.needs).result()
+        return result
+
+    def part_weights(
+        self, inputs: Inputs, folding: Folding, trainings: Sequence[Training]
+    ) -> list[dict[str, Array]]:
+        """For each training set, the band weights of the method's part, learnt from that set alone."""
+        weights: list[dict[str, Array]] = [{} for _ in trainings]
+        for name in inputs.representations if inputs.part != "whole" else ():
+            power = Inputs(representation=name, scale="power")
+            learnt = self.run(power, {}, partial(_stationary_weights, folding, list(trainings), inputs))
+            for own, stationary in zip(weights, learnt, strict=True):
+                own[name] = stationary if inputs.part == "stationary" else 1 - stationary
+        return weights
+
+
+def _stationary_weights(folding: Folding, trainings: list[Training], inputs: Inputs, cubes: Cubes) -> Array:
+    maps = relevance_of(cubes, folding, trainings, "variability")
+    return stationary_weights(maps, inputs.weighting)
+
+
+def _on_loaded(function: Callable[[Cubes], T], stored: StoredCubes | StoredFeatures) -> T:
+    return function(stored.load())

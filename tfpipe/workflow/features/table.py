@@ -1,0 +1,239 @@
+"""The table of named features: read from the store and written out in pieces of bounded size."""
+
+import os
+import re
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from itertools import chain, count
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tfpipe.archive import Layout
+from tfpipe.core.arrays import Array
+from tfpipe.core.errors import InputError
+from tfpipe.formats.channels import distinct_names
+from tfpipe.io.folder import folder_and_name
+from tfpipe.segments.channels import channel_type, is_electrode, standard_name
+from tfpipe.segments.quality import VERDICTS, ChannelNorms, unpacked
+from tfpipe.store.catalog import catalog_pieces, read_catalog, read_state
+from tfpipe.store.export import number_types, with_numbers, write_csv, write_parquet
+from tfpipe.store.layout import read_rows
+from tfpipe.tfr import hrv, measures
+from tfpipe.workflow.job import Job
+from tfpipe.workflow.summary import Summary
+
+PIECE_VALUES, PIECE_ROWS = 2**21, 2**14
+NORM_SEGMENTS = 20_000
+FindStages = Callable[[str, Array], Array]
+"""The stage, or "", of a record's segments, from its name and their starts."""
+
+
+def _plain(channel: str) -> str:
+    """A name that SQL takes without quotes."""
+    known = standard_name(channel)
+    return re.sub(r"\W+", "_", known if all(map(is_electrode, known.split("-"))) else channel).strip("_")
+
+
+class FeatureRows:
+    """`units` has the unit of each feature's column."""
+
+    def __init__(self, job: Job, summary: Summary) -> None:
+        self.store, self.tables, self.layout = (
+            job.store,
+            summary["tables"],
+            Layout.model_validate(summary["layout"]),
+        )
+        self.groups = {name: read_state(job.store).group(name) for name in self.tables}
+        self.segments, self.has_events = summary["segments"], job.study.archive.events is not None
+        skipped = {item["record"] for item in summary["skipped"]}
+        entries = [entry for entry in job.listing.entries if entry.name not in skipped]
+        self.records = {entry.name for entry in entries}
+        self.prefixes = [
+            name.replace("#", "_") + "_" for name in distinct_names(map(_plain, self.layout.channels))
+        ]
+        types = [channel_type(name) for name in self.layout.channels]
+        self.measured = [place for place, own in enumerate(types) if own != "ecg"] or list(range(len(types)))
+        self.averaged = [place for place in self.measured if types[place] == "eeg"] or self.measured
+        self.unit_of = [
+            unit if job.study.segments.normalize in ("none", "center") else "1" for unit in self.layout.units
+        ]
+        self.pooled = {
+            (name, key): [
+                f"{name}:{key.rpartition('-')[0]}:{each}"
+                for each in read_catalog(job.store, self.groups[name].features[key].names)["feature"]
+            ]
+            for name, keys in self.tables.items()
+            for key in keys
+        }
+        self.units = self._units()
+        keys = sorted(
+            {key for entry in entries for key in entry.columns}
+            - {"record", "subject", "label", "start", *self.units}
+        )
+        self.columns = [key for key in keys if not key.startswith("_")]
+        self.types = number_types(
+            {key: {entry.columns.get(key, "") for entry in entries} for key in self.columns}
+        )
+
+    def _units(self) -> dict[str, str]:
+        units = dict(hrv.UNITS) if "hrv" in self.groups else {}
+        names = self.groups["measures"].attributes["names"] if "measures" in self.groups else ()
+        owners = [
+            ("", self.averaged[0]),
+            *((self.prefixes[place], place) for place in self.measured if len(self.measured) > 1),
+        ]
+        for prefix, place in owners:
+            units |= {
+                prefix + name: measures.UNITS[name].replace("unit", self.unit_of[place] or "unit")
+                for name in names
+            }
+        pooled = distinct_names(name for own in self.pooled.values() for name in own)
+        return units | dict.fromkeys(pooled, "") | {"bad_channels": "1"}
+
+    def _catalog(self, name: str, columns: list[str], size: int) -> Iterator[pd.DataFrame]:
+        """The study's rows, `size` at a time. Every group has them in one order."""
+        held: list[pd.DataFrame] = []
+        for piece in catalog_pieces(self.store, self.groups[name], ["record", *columns]):
+            held.append(piece[[record in self.records for record in piece["record"].tolist()]])
+            while sum(map(len, held)) >= size:
+                table = pd.concat(held, ignore_index=True)
+                held = [table[size:]]
+                yield table[:size]
+        if any(map(len, held)):
+            yield pd.concat(held, ignore_index=True)
+
+    def by_segment(self) -> Iterator[pd.DataFrame]:
+        size, first = int(np.clip(PIECE_VALUES // len(self.units), 64, PIECE_ROWS)), list(self.groups)[-1]
+        channels, step = len(self.layout.channels), -(-self.segments // NORM_SEGMENTS)
+        sampled = (
+            unpacked(piece["_quality"][::step], channels)
+            for piece in self._catalog(first, ["_quality"], size)
+        )
+        norms, described = (
+            ChannelNorms.of(np.vstack(list(sampled))),
+            ["subject", "label", "start", *self.columns],
+        )
+        streams = [
+            self._catalog(name, ["_row", *([*described, "_quality"] if name == first else [])], size)
+            for name in self.groups
+        ]
+        for pieces in zip(*streams, strict=True):
+            rows = {
+                name: piece["_row"].to_numpy(int) for name, piece in zip(self.groups, pieces, strict=True)
+            }
+            verdicts = norms.verdicts(unpacked(pieces[-1]["_quality"], channels))
+            values = np.hstack(
+                [*self._values(rows, verdicts > 0), (verdicts > 0).sum(axis=1, keepdims=True)],
+                dtype=np.float32,
+            )
+            prefixes = self.prefixes if channels > 1 else [""]
+            quality = {
+                f"{prefix}quality": np.array(VERDICTS, object)[own]
+                for prefix, own in zip(prefixes, verdicts.T, strict=True)
+            }
+            table = with_numbers(pieces[-1].reindex(columns=["record", *described]), self.types)
+            yield pd.concat(
+                [table, pd.DataFrame(values, columns=list(self.units)), pd.DataFrame(quality, dtype=str)],
+                axis=1,
+            )
+
+    def _values(self, rows: dict[str, Array], bad: Array) -> Iterator[Array]:
+        """In the order of `units`."""
+        if "hrv" in rows:
+            yield read_rows(self.store, self.groups["hrv"], rows["hrv"])[:, 0, :, 0]
+        if "measures" in rows:
+            values = read_rows(self.store, self.groups["measures"], rows["measures"])[..., 0]
+            if len(self.measured) > 1:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", RuntimeWarning)  # no good channel gives NaN
+                    mean = np.nanmean(np.where(bad[..., None], np.nan, values)[:, self.averaged], axis=1)
+                yield mean
+            yield values[:, self.measured].reshape(len(values), -1)
+        for name, key in self.pooled:
+            yield read_rows(self.store, self.groups[name].table(key), rows[name]).reshape(len(bad), -1)
+
+    def pieces(self, by: str, stages: FindStages | None = None) -> Iterator[pd.DataFrame]:
+        """A row per segment; or the means of each record, or of each stage in it. Without a protocol's
+        `stages`, those are the labels."""
+        if by == "segment":
+            yield from self.by_segment()
+            return
+        keys = [
+            "record",
+            "subject",
+            *(["stage"] if by == "stage" else []),
+            *(["label"] * (not self.has_events)),
+            *self.columns,
+        ]
+        sums: Any = None
+        for piece in self.by_segment():
+            if by == "stage":
+                piece = piece.assign(stage=piece["label"])
+                for record, places in piece.groupby("record").indices.items() if stages else ():
+                    assert stages
+                    piece.loc[places, "stage"] = stages(record, piece["start"].to_numpy()[places])
+                piece = piece[piece["stage"] != ""]
+            values = (
+                piece[list(self.units)]
+                .astype(float)
+                .assign(segments=1.0)
+                .set_axis(pd.MultiIndex.from_frame(piece[keys]))
+            )
+            both = pd.concat({"sum": values, "count": values.notna()}, axis=1)
+            sums = pd.concat([sums, both]).groupby(level=keys, sort=False, dropna=False).sum()
+            is_open = (
+                sums.index.get_level_values("record") == piece["record"].iloc[-1]
+                if len(piece)
+                else np.ones(len(sums), bool)
+            )
+            if not is_open.all():
+                yield self._means(sums[~is_open])
+            sums = sums[is_open]
+        yield self._means(sums)
+
+    def _means(self, sums: pd.DataFrame) -> pd.DataFrame:
+        means = (sums["sum"] / sums["count"]).drop(columns="segments").astype(np.float32)
+        table = pd.concat([sums["count"]["segments"].astype(int), means], axis=1).reset_index()
+        return table.astype(self.types)
+
+
+PART_ROWS = 250_000
+
+
+def check_target(path: str) -> None:
+    if os.path.splitext(path)[1].lower() not in (".parquet", ".csv", ""):
+        raise InputError(f"--out {path} has no known ending. Use .parquet or .csv, or none for a folder.")
+
+
+def write_features(path: str, pieces: Iterator[pd.DataFrame], units: Mapping[str, str]) -> list[str]:
+    """Returns the files. The last lists the units."""
+    folder, name = folder_and_name(path)
+    stem, ending = os.path.splitext(name)
+    if ending:
+        with folder.replacing(name) as target:
+            write_csv(pieces, target) if ending.lower() == ".csv" else write_parquet(pieces, target, units)
+    else:
+        parts, written = folder / name, set[str]()
+        for number, first in zip(count(), pieces, strict=False):
+            written.add(part := f"part-{number:05}.parquet")
+            with parts.replacing(part) as target:
+                write_parquet(_up_to(PART_ROWS, chain([first], pieces)), target, units)
+        parts.remove(
+            [
+                each
+                for each in parts.files()
+                if re.fullmatch(r"part-\d{5}\.parquet", each) and each not in written
+            ]
+        )
+    table = pd.DataFrame({"feature": list(units), "unit": list(units.values())})
+    folder.write(f"{stem}-units.csv", table.to_csv(index=False).encode())
+    return [folder.path(name), folder.path(f"{stem}-units.csv")]
+
+
+def _up_to(rows: int, pieces: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    for piece in pieces:
+        yield piece
+        if (rows := rows - len(piece)) <= 0:
+            return

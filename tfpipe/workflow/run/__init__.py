@@ -1,0 +1,1 @@
+"""`tfpipe run`: comparing methods, and fitting the model."""

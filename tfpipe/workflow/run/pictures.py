@@ -1,0 +1,129 @@
+"""What the report pictures: class means, relevance maps, class differences and the signal around errors."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tfpipe.archive import ArchiveSettings, Entry, Layout
+from tfpipe.archive.cutting import open_stretches
+from tfpipe.core.cubes import Cubes, Folding
+from tfpipe.core.errors import InputError
+from tfpipe.core.moments import gather_moments
+from tfpipe.evaluate.comparison import Comparison
+from tfpipe.evaluate.detection import Detected
+from tfpipe.evaluate.explain.suspects import band_limit, valid_points
+from tfpipe.learn.relevance import relevance_of
+from tfpipe.report.overview import Excerpt, Overview, Pictures
+from tfpipe.segments import SegmentSettings
+from tfpipe.workflow.job import Job
+from tfpipe.workflow.run.differences import find_differences
+from tfpipe.workflow.run.methods import SweepResult
+
+MOST_SHOWN, WORST_SHOWN, SHOWN_SAMPLES = 4, 3, 2**13
+
+
+def worst_excerpts(job: Job, layout: Layout, comparison: Comparison) -> list[Excerpt]:
+    """The surest error of each of the subjects, or records, with the highest share of errors."""
+    trials, calls = comparison.trials, comparison.calls["segment"]
+    table = trials.index.assign(called=calls.predicted, score=calls.scores.max(axis=1))
+    table["is_wrong"] = table["called"] != table["truth"]
+    table["errors"] = table.groupby("group")["is_wrong"].transform("mean")
+    worst = table[table["is_wrong"]].sort_values(["errors", "score"], ascending=False, kind="stable")
+    classes = trials.design.classes
+    picked = [
+        {
+            "record": row["record"],
+            "onset": row["start"],
+            "duration": layout.seconds,
+            "outcome": f"{classes[row['truth']]}, called {classes[row['called']]}",
+        }
+        for row in worst.drop_duplicates("group")[:WORST_SHOWN].to_dict("records")
+    ]
+    return _read(job, layout, picked)
+
+
+def event_excerpts(job: Job, layout: Layout, detected: Detected) -> list[Excerpt]:
+    """The longest missed events and the surest false alarms, from as many records as can be."""
+    events, picked = detected.events[detected.events["repeat"] == 0], []
+    for outcome, order in (("missed", "duration"), ("false alarm", "confidence")):
+        own = events[events["outcome"] == outcome].sort_values(order, ascending=False, kind="stable")
+        turns = np.argsort(own.groupby("record").cumcount().to_numpy(), kind="stable")
+        picked += own.iloc[turns[:MOST_SHOWN]].to_dict("records")
+    return _read(job, layout, picked)
+
+
+def _read(job: Job, layout: Layout, picked: list[dict[str, Any]]) -> list[Excerpt]:
+    entries, study = {entry.name: entry for entry in job.listing.entries}, job.study
+    found = job.cluster.run_all(
+        partial(_excerpt, entries[row["record"]], study.archive, study.segments, layout, row)
+        for row in picked
+    )
+    return [each for each in found if each]
+
+
+def _excerpt(
+    entry: Entry, archive: ArchiveSettings, segments: SegmentSettings, layout: Layout, row: dict[str, Any]
+) -> Excerpt | None:
+    """None if the recording has gone meanwhile."""
+    rate, margin = layout.sample_rate, max(3 * layout.seconds, 2, row["duration"] / 3)
+    margin = min(margin, SHOWN_SAMPLES / rate / 4)
+    with suppress(InputError, OSError), open_stretches(entry, archive, segments, layout) as (stretches, _):
+        stretch = [stretches[0], *(each for each in stretches if each.start <= row["onset"])][-1]
+        first = max(0, round((row["onset"] - margin - stretch.start) * rate))
+        last = min(
+            stretch.samples, first + SHOWN_SAMPLES, first + round((row["duration"] + 2 * margin) * rate)
+        )
+        if last - first >= 32:
+            values = stretch.read(first, last).values.astype(np.float32)
+            return Excerpt(row, layout.channels, layout.units, rate, stretch.start + first / rate, values)
+    return None
+
+
+MOST_PICTURED = 3
+
+
+def picture_data(job: Job, compared: SweepResult) -> Pictures:
+    """Of the best representations, over all segments. No score uses them.
+
+    Segments with a bad channel are left out, if every class has others: a flat one would fill the picture.
+    """
+    design, ranking = compared.comparison.trials.design, compared.comparison.ranking
+    labels, quality = design.labels, compared.views.quality
+    if quality is not None:
+        valid = np.where(compared.norms.replaceable(quality).any(axis=1), -1, labels)
+        labels = valid if len(np.unique(valid[valid >= 0])) == len(design.classes) else labels
+    folding = Folding.whole(labels, len(design.classes))
+    planes = {name for name, group in job.writer.state.groups.items() if min(group.cube_shape[1:]) > 1}
+    ranked = list(dict.fromkeys(name for method in ranking for name in method.representations))
+    names = ([name for name in ranked if name in planes] or ranked)[:MOST_PICTURED]
+    overviews = []
+    for done, name in enumerate(names):
+        job.cluster.progress("Mapping relevance", done, len(names))
+        own = [method for method in ranking if name in method.representations]
+        method = next((method for method in own if method.relevance != "none"), own[0])
+        measure = "correlation" if method.relevance == "none" else method.relevance
+        cubes, group = compared.views.spread(name, method.scale), job.writer.state.groups[name]
+        relevance = relevance_of(cubes, folding, [(0,)], measure, **method.options)[0]
+        axes = np.array(group.frequency), np.array(group.time)
+        means = _class_means(cubes, folding)
+        overviews.append(
+            Overview(name, method.scale, measure, group.attributes, group.channels, *axes, means, relevance)
+        )
+    job.cluster.progress("Mapping relevance", len(names), len(names))
+    differences = find_differences(
+        job, compared.views, names, labels, design.groups, design.classes, design.unit
+    )
+    bandpass = job.study.segments.bandpass
+    limit = min(band_limit(differences.spectra), 1.5 * bandpass[1] if bandpass else np.inf)
+    overviews = [
+        replace(each, valid=valid_points(each.channels, each.frequency, limit)) for each in overviews
+    ]
+    return Pictures(overviews, differences, limit)
+
+
+def _class_means(cubes: Cubes, folding: Folding) -> Any:
+    _, offsets, mean = gather_moments(cubes, folding, [(0,)]).of(0)
+    return (offsets + mean).reshape(-1, *cubes.shape[1:])
