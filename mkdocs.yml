@@ -52,45 +52,36 @@ plugins:
 nav:
   - Home: index.md
   - Getting started:
-      - tutorial.md
-      - studies.md
-      - python.md
-  - How to:
-      - how-to/eeg.md
-      - how-to/ecg.md
-      - how-to/heart-sounds.md
-      - how-to/nightly.md
-      - how-to/cluster.md
-      - how-to/queries.md
-  - Study reference:
-      - archives.md
-      - formats.md
-      - events.md
-      - segments.md
-      - representations.md
-      - features.md
-      - methods.md
-      - default-study.md
-      - evaluation.md
-      - detection.md
-      - stages.md
-      - stationarity.md
-  - Results and operation:
-      - report.md
-      - models.md
-      - store.md
-      - export.md
-      - unattended.md
-      - deployment.md
-  - Programming:
-      - api.md
+      - start/tutorial.md
+      - start/python.md
+      - start/upgrading.md
+  - Guides:
+      - guides/signals.md
+      - guides/predict.md
+      - guides/queries.md
+      - guides/nightly.md
+      - guides/cluster.md
+      - guides/deployment.md
       - plugins.md
-      - architecture.md
-  - Measurements:
-      - validation.md
-      - performance.md
-      - papers.md
-      - data.md
-  - Look up:
+  - Reference:
+      - reference/studies.md
+      - reference/archives.md
+      - reference/labels.md
+      - reference/segments.md
+      - reference/representations.md
+      - reference/methods.md
+      - reference/default-study.md
+      - reference/evaluation.md
+      - reference/report.md
+      - store.md
+      - reference/detection.md
+      - reference/stages.md
+      - reference/stationarity.md
+      - reference/api.md
       - glossary.md
-      - bibliography.md
+  - Background:
+      - background/validation.md
+      - background/performance.md
+      - background/papers.md
+      - background/sources.md
+      - architecture.md

@@ -18,11 +18,23 @@ from tfpipe.study.schema import ReportSettings
 from tfpipe.workflow.executor import load_study
 
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").rglob("*.md"))]
-GUIDES = [page for page in PAGES if page.parent.name == "how-to"]
+GUIDES = [page for page in PAGES if page.parent.name == "guides" or page.name == "tutorial.md"]
 
 
-def text_of(*names):
-    return "".join((PROJECT / "docs" / f"{name}.md").read_text("utf-8") for name in names)
+def text_of(name):
+    (page,) = (page for page in PAGES if page.stem == name)
+    return page.read_text("utf-8")
+
+
+def links_of(page):
+    """The files that a page links to, each with its anchor or ""."""
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8"))
+    return [((page.parent / path).resolve() if path else page, anchor) for path, anchor in links]
+
+
+def anchors_of(page):
+    headings = re.findall(r"(?m)^#+ (.+)", page.read_text("utf-8"))
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 def undocumented(names, text):
@@ -31,16 +43,17 @@ def undocumented(names, text):
 
 
 @pytest.mark.parametrize(
-    ("names", "pages"),
+    ("names", "page"),
     [
-        ([*method_keys(), *MEASURES, *REDUCERS, *CLASSIFIERS, *estimators.__all__], ["methods", "features"]),
-        ([*POOLINGS, *POOLINGS.aliases], ["methods", "features"]),
-        (Evaluation.model_fields, ["evaluation"]),
-        (ReportSettings.model_fields, ["report"]),
+        ([*method_keys(), *MEASURES, *REDUCERS, *CLASSIFIERS], "methods"),
+        (estimators.__all__, "python"),
+        ([*POOLINGS, *POOLINGS.aliases], "methods"),
+        (Evaluation.model_fields, "evaluation"),
+        (ReportSettings.model_fields, "report"),
     ],
 )
-def test_every_key_and_registry_entry_is_documented(names, pages):
-    assert undocumented(names, text_of(*pages)) == []
+def test_every_key_and_registry_entry_is_documented(names, page):
+    assert undocumented(names, text_of(page)) == []
 
 
 def test_a_key_is_not_documented_by_a_longer_word():
@@ -62,11 +75,24 @@ def test_every_command_flag_and_public_name_is_documented():
     ] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere_and_the_readme_lists_every_page(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
-    assert page.name == "README.md" or page.relative_to(PROJECT).as_posix() in PAGES[0].read_text("utf-8")
+@pytest.mark.parametrize("page", [*PAGES, PROJECT / "CONTRIBUTING.md"], ids=lambda page: page.name)
+def test_links_lead_to_a_file_and_a_heading(page):
+    links = links_of(page)
+    assert [target for target, _ in links if not target.exists()] == []
+    assert [(target, anchor) for target, anchor in links if anchor and anchor not in anchors_of(target)] == []
+
+
+def test_the_readme_leads_to_the_index_and_the_index_lists_every_page():
+    readme, *manual = PAGES
+    index = PROJECT / "docs/index.md"
+    assert index in dict(links_of(readme))
+    assert set(manual) - set(dict(links_of(index))) == {index}
+
+
+@pytest.mark.parametrize("page", [*PAGES, PROJECT / "CONTRIBUTING.md"], ids=lambda page: page.name)
+def test_the_tests_scripts_and_examples_that_a_page_names_exist(page):
+    paths = re.findall(r"(?<![\w/])(?:tests|benchmarks|examples|deploy)/[\w/.-]*\w", page.read_text("utf-8"))
+    assert [path for path in paths if not (PROJECT / path).exists()] == []
 
 
 def test_the_api_reference_has_every_public_name():

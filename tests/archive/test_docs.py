@@ -6,7 +6,7 @@ from tfpipe.formats import FORMATS
 from tfpipe.formats.settings import ArchiveSettings, BeatSettings, ColumnSettings, EventSettings
 from tfpipe.segments import SegmentSettings
 
-DOCS = Path(__file__).parents[2] / "docs"
+DOCS = Path(__file__).parents[2] / "docs/reference"
 
 
 def table_under(page, heading):
@@ -20,9 +20,9 @@ def table_under(page, heading):
     ("page", "heading", "settings"),
     [
         ("archives.md", "Keys", ArchiveSettings),
-        ("archives.md", "Label tables", ColumnSettings),
-        ("events.md", "Labels over time", EventSettings),
-        ("events.md", "Heart beats", BeatSettings),
+        ("labels.md", "Label tables", ColumnSettings),
+        ("labels.md", "Labels over time", EventSettings),
+        ("labels.md", "Heart beats", BeatSettings),
         ("segments.md", "Keys", SegmentSettings),
     ],
 )
@@ -31,7 +31,7 @@ def test_every_key_is_documented(page, heading, settings):
 
 
 def test_every_format_is_documented():
-    rows = table_under("formats.md", "Formats")
+    rows = table_under("archives.md", "Formats")
     assert list(rows) == list(FORMATS)
     for name, kind in FORMATS.items():
         assert all(f"`{suffix}`" in rows[name] for suffix in kind.suffixes)

@@ -190,7 +190,7 @@ def test_importing_is_light():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_kind_and_its_options_are_documented(kind):
-    page = (Path(__file__).parents[2] / "docs" / "representations.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/representations.md").read_text(encoding="utf-8")
     sections = page.split("\n## ")
     common = next(section for section in sections if section.startswith("Grid and windows"))
     own = next((section for section in sections if f"\n| `{kind}` |" in section), None)

@@ -17,7 +17,7 @@ PROJECT = Path(__file__).parents[3]
     ],
 )
 def test_every_key_has_a_row(page, keys):
-    text = (PROJECT / "docs" / f"{page}.md").read_text()
+    text = (PROJECT / "docs/reference" / f"{page}.md").read_text()
     assert [key for key in keys if f"\n| `{key}` |" not in text] == []
 
 
