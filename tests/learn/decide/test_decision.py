@@ -14,8 +14,8 @@ from tfpipe.learn.decide.timeline import Timeline, unit_labels, unit_quantiles
 
 def timeline_of(subjects, records, segments):
     count = subjects * records * segments
-    place = np.arange(count)
-    return Timeline(place // segments, place // (records * segments), 2.0 * (place % segments), 2.0)
+    index = np.arange(count)
+    return Timeline(index // segments, index // (records * segments), 2.0 * (index % segments), 2.0)
 
 
 def scores_of(odds):
@@ -60,7 +60,7 @@ def test_means_over_time_and_quantiles_stay_within_their_record(seed, steps):
     expected = (
         pd.DataFrame(values)
         .groupby(timeline.record)
-        .apply(lambda own: own.quantile(0.9, interpolation="nearest"))
+        .apply(lambda group: group.quantile(0.9, interpolation="nearest"))
     )
     np.testing.assert_array_equal(unit_quantiles(timeline.record, values, 0.9), expected)
 

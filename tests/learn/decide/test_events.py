@@ -35,9 +35,11 @@ def test_scores_are_timescorings(seed):
     ]
     seconds = random.integers(20 * usual, 90 * usual, 3).tolist()
     marked, called = ([random_events(random, length, usual) for length in seconds] for _ in range(2))
-    truth = truth_of([(record, *each) for record, own in enumerate(marked) for each in own], seconds, **rules)
+    truth = truth_of(
+        [(record, *each) for record, spans in enumerate(marked) for each in spans], seconds, **rules
+    )
     detections, false, found = truth.match(
-        Spans.of([(n, *each) for n, own in enumerate(called) for each in own])
+        Spans.of([(n, *each) for n, spans in enumerate(called) for each in spans])
     )
     given = truth.rules
     parameters = EventScoring.Parameters(
@@ -45,10 +47,10 @@ def test_scores_are_timescorings(seed):
     )
     for record, length in enumerate(seconds):
         theirs = EventScoring(
-            *(Annotation(own[record], 10, 10 * length) for own in (marked, called)), parameters
+            *(Annotation(spans[record], 10, 10 * length) for spans in (marked, called)), parameters
         )
-        own = truth.events.record == record
-        counts = own.sum(), found[own].sum(), false[detections.record == record].sum()
+        in_record = truth.events.record == record
+        counts = in_record.sum(), found[in_record].sum(), false[detections.record == record].sum()
         assert counts == (theirs.refTrue, theirs.tp, theirs.fp)
         rates = list(event_rates([*counts, length / 3600]).values())
         np.testing.assert_allclose(rates, [theirs.f1, theirs.sensitivity, theirs.precision, theirs.fpRate])

@@ -119,9 +119,9 @@ def plain_matrix_features(values, rows, labels, mask, reduction):
         times = plain_basis(centred[rows][:, bands], labels, reduction, reduction.time_components)
     reduced = []
     for channel in np.flatnonzero(bands.any(axis=1)):
-        own = centred[:, channel, bands[channel]]
-        size = min(reduction.components, own.shape[1])
-        reduced.append(plain_basis(own[rows].transpose(0, 2, 1), labels, reduction, size).T @ own @ times)
+        kept = centred[:, channel, bands[channel]]
+        size = min(reduction.components, kept.shape[1])
+        reduced.append(plain_basis(kept[rows].transpose(0, 2, 1), labels, reduction, size).T @ kept @ times)
     return np.concatenate(reduced, axis=1).reshape(len(values), -1)
 
 

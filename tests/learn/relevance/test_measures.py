@@ -94,8 +94,8 @@ def test_pruning_drops_a_band_that_repeats_a_better_one():
     values = np.random.default_rng(0).standard_normal(values.shape).astype(np.float32)
     values[:, 0, 3] = -2 * values[:, 0, 1] + 0.1 * values[:, 0, 3]
     (correlations,) = band_correlations(ArrayCubes(values), folding, [(0, 1)])
-    own = values[folding.rows((0, 1)), 0]
-    np.testing.assert_allclose(correlations[0], np.corrcoef(np.hstack(own - own.mean(axis=0))), atol=1e-5)
+    train = values[folding.rows((0, 1)), 0]
+    np.testing.assert_allclose(correlations[0], np.corrcoef(np.hstack(train - train.mean(axis=0))), atol=1e-5)
     relevance = np.broadcast_to(np.array([0.1, 0.2, 0.3, 0.4])[:, None], (1, 4, 5))
     selection = Selection.of(relevance="correlation", select="bands", prune=0.9)
     assert choose(relevance, selection, correlations).ravel().tolist() == [True, False, True, True]

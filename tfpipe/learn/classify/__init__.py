@@ -49,7 +49,11 @@ CLASSIFIERS = Registry(
     "classifier",
     {
         "knn": Classifier(
-            "nearest neighbours", neighbors.fit_neighbors, _euclidean, neighbors.NeighborOptions, False
+            "nearest neighbours",
+            neighbors.fit_neighbors,
+            _euclidean,
+            neighbors.NeighborOptions,
+            standardize=False,
         ),
         "kl_knn": Classifier(
             "nearest neighbours by divergence",
@@ -86,7 +90,11 @@ CLASSIFIERS = Registry(
             kernels.KernelRidgeOptions,
         ),
         "boosted_trees": Classifier(
-            "gradient-boosted trees", trees.fit_boosted, trees.score_boosted, trees.BoostingOptions, False
+            "gradient-boosted trees",
+            trees.fit_boosted,
+            trees.score_boosted,
+            trees.BoostingOptions,
+            standardize=False,
         ),
     },
     spellings={
@@ -130,33 +138,41 @@ def fit_classifier(
 
     In a sample, `sample_weight` (n,) is the number of training segments that each one stands for.
     """
-    entry, memo = CLASSIFIERS[settings.classifier], memo or Memo()
+    entry = CLASSIFIERS[settings.classifier]
+    memo = memo or Memo()
     if (most := settings.most_segments) and len(labels) > most:
-        rows, more = draw(labels, most)
-        if sample_weight is not None:  # which is the same throughout a class
-            more = more * sample_weight[rows]
-        features, labels, sample_weight = (
-            memo(("drawn", most), partial(np.take, features, rows, 0)),
-            labels[rows],
-            more,
-        )
-        memo, subjects = memo(("of the drawn", most), Memo), None if subjects is None else subjects[rows]
+        rows, drawn_weight = draw(labels, most)
+        # `sample_weight` is the same throughout a class, so the two weights multiply.
+        sample_weight = drawn_weight if sample_weight is None else drawn_weight * sample_weight[rows]
+        features = memo(("drawn", most), partial(np.take, features, rows, 0))
+        labels = labels[rows]
+        subjects = None if subjects is None else subjects[rows]
+        memo = memo(("of the drawn", most), Memo)
     present, labels = np.unique(labels, return_inverse=True)
     if len(present) < 2:
         raise InputError("a training set holds one class only. Add subjects to the other classes.")
     if not memo("finite", lambda: np.isfinite(features).all()):
         raise InputError('the features overflow. Use scale = "log", or a smaller unit.')
     fitted: Fitted = {"classes": present}
-    if entry.standardize if settings.standardize is None else settings.standardize:
-        fitted |= memo("standard", lambda: _standard(features))
+    standardize = entry.standardize if settings.standardize is None else settings.standardize
+    if standardize:
+        fitted |= memo("standard", lambda: _fit_scaler(features))
     features, memo = _prepare("training", fitted, features, memo)
     weights = np.ones(len(labels)) if sample_weight is None else sample_weight / sample_weight.mean()
     if settings.class_weight == "balanced":
         weights = weights * (len(labels) / (len(present) * np.bincount(labels, weights))[labels])
+    problem = Problem(
+        features=features,
+        labels=labels,
+        classes=len(present),
+        weights=weights,
+        options=settings.options,
+        memo=memo,
+        subjects=subjects,
+    )
     with warnings.catch_warnings():
         # The limit on iterations is part of the method. Naming the warning's class would import scikit-learn.
         warnings.filterwarnings("ignore", "lbfgs failed to converge")
-        problem = Problem(features, labels, len(present), weights, settings.options, memo, subjects)
         return fitted | entry.fit(problem)
 
 
@@ -169,18 +185,21 @@ def score(classifier: str, fitted: Fitted, features: Array, classes: int, memo: 
     return scores
 
 
-def _standard(features: Array) -> Fitted:
-    centre, squares = features.mean(axis=0, dtype=float), np.zeros(features.shape[1])
-    for block in np.array_split(
-        features, -(-features.size // 2**17)
-    ):  # NumPy would copy the table as float64
-        squares += np.einsum("nd,nd->d", deviations := block - centre, deviations)
+def _fit_scaler(features: Array) -> Fitted:
+    """The mean of each column of features (n, d), and 1 over its standard deviation: 0 if it is constant."""
+    centre = features.mean(axis=0, dtype=float)
+    squares = np.zeros(features.shape[1])
+    blocks = -(-features.size // 2**17)  # NumPy would copy the whole table as float64
+    for block in np.array_split(features, blocks):
+        deviations = block - centre
+        squares += np.einsum("nd,nd->d", deviations, deviations)
     spread = np.sqrt(squares / len(features))
     factor = 1 / np.where(spread > 1e-6 * np.abs(centre), spread, np.inf)
     return {"centre": centre.astype(features.dtype), "factor": factor.astype(features.dtype)}
 
 
 def _prepare(role: str, fitted: Fitted, features: Array, memo: Memo) -> tuple[Array, Memo]:
+    """The features, standardised if the fit was; and the memo for work on those."""
     if "centre" not in fitted:
         return features, memo
 

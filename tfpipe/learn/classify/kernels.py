@@ -14,6 +14,13 @@ from tfpipe.learn.classify.problem import Fitted, Memo, Problem
 
 MOST_PRECOMPUTED = 4000
 """Up to this many segments, one matrix product gives the kernel far faster than libsvm's loops."""
+DEFAULT_ALPHA = 0.1
+BLOCK = 2**22
+"""The values of the kernel that are made at once."""
+MOST_SHARED = 2**25
+"""Up to this many distances are kept for the next classifier of the same features."""
+ROUNDING = 1e-7
+"""What float32 products can be wrong by, as a share of their trace."""
 
 
 class SvmOptions(Settings):
@@ -24,7 +31,8 @@ class SvmOptions(Settings):
 def fit_svm(problem: Problem[SvmOptions]) -> Fitted:
     from sklearn.svm import SVC
 
-    features, options = problem.features, problem.options
+    features = problem.features
+    options = problem.options
     gamma = options.gamma / (float(features.var(axis=0, dtype=float).sum()) or 1.0)
     if len(features) <= MOST_PRECOMPUTED:
         distances = problem.memo("distances", lambda: squared_distances(features)(features))
@@ -49,9 +57,10 @@ def fit_svm(problem: Problem[SvmOptions]) -> Fitted:
 
 def score_svm(fitted: Fitted, features: Array, memo: Memo) -> Array:
     """Each pair of classes has a machine. Their margins are coupled into one score per class."""
-    to, step = squared_distances(fitted["support"]), max(1, 2**23 // len(fitted["support"]))
-    pieces = [features[start : start + step] for start in range(0, len(features), step)]
-    margins = np.vstack([np.exp(-fitted["gamma"] * to(rows)) @ fitted["coefficients"] for rows in pieces])
+    to_support = squared_distances(fitted["support"])
+    blocks = _blocks(len(features), len(fitted["support"]), 2 * BLOCK)
+    kernels = (np.exp(-fitted["gamma"] * to_support(features[rows])) for rows in blocks)
+    margins = np.vstack([kernel @ fitted["coefficients"] for kernel in kernels])
     classes = len(fitted["classes"])
     wins = np.ones((len(features), classes, classes))
     first, second = np.triu_indices(classes, 1)
@@ -60,15 +69,6 @@ def score_svm(fitted: Fitted, features: Array, memo: Memo) -> Array:
     scores = 1 / ((1 / wins).sum(axis=2) - (classes - 1))
     shares: Array = scores / scores.sum(axis=1, keepdims=True)
     return shares
-
-
-DEFAULT_ALPHA = 0.1
-BLOCK = 2**22
-"""The values of the kernel that are made at once."""
-MOST_SHARED = 2**25
-"""Up to this many distances are kept for the next classifier of the same features."""
-ROUNDING = 1e-7
-"""What float32 products can be wrong by, as a share of their trace."""
 
 
 class KernelRidgeOptions(Settings):
@@ -80,42 +80,45 @@ class KernelRidgeOptions(Settings):
 
 def fit_kernel_ridge(problem: Problem[KernelRidgeOptions]) -> Fitted:
     """Exact up to `landmarks` segments. Beyond, only that many carry a coefficient (Nyström's method)."""
-    options, features = problem.options, problem.features
-    memo = problem.memo(
-        ("kernel ridge", options.emphasis, options.landmarks, problem.weights.tobytes()), Memo
-    )
+    options = problem.options
+    features = problem.features
+    key = ("kernel ridge", options.emphasis, options.landmarks, problem.weights.tobytes())
+    memo = problem.memo(key, Memo)
     gains = memo("gains", lambda: _gains(problem))
     chosen = _landmarks(problem.labels, options.landmarks)
     centres = memo("centres", lambda: np.multiply(features[chosen], gains, dtype=np.float32))
-    to = memo("to", lambda: squared_distances(centres, np.float32))
-    among = _kernel(memo("among", lambda: to(centres)), options.gamma).astype(float)
-    targets, alpha = np.eye(problem.classes)[problem.labels], options.alpha or DEFAULT_ALPHA
+    to_centres = memo("to centres", lambda: squared_distances(centres, np.float32))
+    gram = _kernel(memo("among centres", lambda: to_centres(centres)), options.gamma).astype(float)
+    targets = np.eye(problem.classes)[problem.labels]
+    alpha = options.alpha or DEFAULT_ALPHA
     if len(chosen) == len(features):
-        among[np.diag_indices(len(among))] += alpha / problem.weights
-        solved = np.linalg.solve(among, np.column_stack([targets, np.ones(len(among))]))
+        gram[np.diag_indices(len(gram))] += alpha / problem.weights
+        solved = np.linalg.solve(gram, np.column_stack([targets, np.ones(len(gram))]))
         bias = solved[:, :-1].sum(axis=0) / solved[:, -1].sum()
         coefficients = solved[:, :-1] - solved[:, -1:] * bias
     else:
 
         def distances(rows: slice) -> Array:
-            return to(features[rows] * gains)
+            return to_centres(features[rows] * gains)
 
-        level, shares = among.mean(axis=0).astype(np.float32), problem.weights @ targets / len(targets)
+        kernel_mean = gram.mean(axis=0).astype(np.float32)
+        shares = problem.weights @ targets / len(targets)
         products = np.zeros((len(chosen) + 1 + problem.classes,) * 2)
         for rows in _blocks(len(features), max(len(chosen), len(gains))):
             find = partial(distances, rows)
-            found = memo(rows.start, find) if len(features) * len(chosen) <= MOST_SHARED else find()
-            kernel = _kernel(found, options.gamma)
-            kernel -= level  # near its mean, so that float32 keeps what varies
+            squared = memo(rows.start, find) if len(features) * len(chosen) <= MOST_SHARED else find()
+            kernel = _kernel(squared, options.gamma)
+            kernel -= kernel_mean  # so that float32 keeps what varies
             table = np.hstack([kernel, np.ones((len(kernel), 1)), targets[rows] - shares], dtype=np.float32)
             table *= np.sqrt(problem.weights[rows, None], dtype=np.float32)
             products += table.T @ table
         size = len(chosen)
-        among *= alpha
-        among[np.diag_indices(size)] += ROUNDING * (np.trace(products[:size, :size]) + size * alpha)
-        products[:size, :size] += among
+        gram *= alpha
+        gram[np.diag_indices(size)] += ROUNDING * (np.trace(products[:size, :size]) + size * alpha)
+        products[:size, :size] += gram
         solved = np.linalg.solve(products[: size + 1, : size + 1], products[: size + 1, size + 1 :])
-        coefficients, bias = solved[:size], solved[size] + shares - level @ solved[:size]
+        coefficients = solved[:size]
+        bias = solved[size] + shares - kernel_mean @ solved[:size]
     return {
         "gains": gains,
         "centres": centres,
@@ -126,10 +129,10 @@ def fit_kernel_ridge(problem: Problem[KernelRidgeOptions]) -> Fitted:
 
 
 def score_kernel_ridge(fitted: Fitted, features: Array, memo: Memo) -> Array:
-    """A fitted 1 against a fitted 0 scores 98%."""
-    to = squared_distances(fitted["centres"], np.float32)
+    """The softmax is scaled so that a fitted 1 against a fitted 0 scores 98%."""
+    to_centres = squared_distances(fitted["centres"], np.float32)
     values = [
-        _kernel(to(features[rows] * fitted["gains"]), float(fitted["gamma"])) @ fitted["coefficients"]
+        _kernel(to_centres(features[rows] * fitted["gains"]), float(fitted["gamma"])) @ fitted["coefficients"]
         for rows in _blocks(len(features), len(fitted["centres"]))
     ]
     scores: Array = softmax(4 * (np.vstack(values) + fitted["bias"]), axis=1)
@@ -138,11 +141,13 @@ def score_kernel_ridge(fitted: Fitted, features: Array, memo: Memo) -> Array:
 
 def _gains(problem: Problem[KernelRidgeOptions]) -> Array:
     """Factors (d,): each feature's correlation ratio to the power `emphasis`, for a total variance of 1."""
-    features, weights = problem.features, problem.weights / problem.weights.sum()
+    features = problem.features
+    weights = problem.weights / problem.weights.sum()
     members = np.eye(problem.classes)[problem.labels].T * weights
     shares = members.sum(axis=1, keepdims=True)
     centre = weights.astype(features.dtype) @ features
-    means, variance = np.zeros((problem.classes, len(centre))), np.zeros(len(centre))
+    means = np.zeros((problem.classes, len(centre)))
+    variance = np.zeros(len(centre))
     for rows in _blocks(len(features), len(centre)):
         centred = features[rows] - centre
         means += (members[:, rows] / shares).astype(features.dtype) @ centred
@@ -155,14 +160,16 @@ def _gains(problem: Problem[KernelRidgeOptions]) -> Array:
 
 def _landmarks(labels: Array, most: int) -> Array:
     """Rising row numbers: drawn with a fixed seed, and equally many of each class as far as it has them."""
-    shuffled, turn = np.random.default_rng(0).permutation(len(labels)), np.empty(len(labels), int)
+    shuffled = np.random.default_rng(0).permutation(len(labels))
+    rank = np.empty(len(labels), int)
     for label, count in enumerate(np.bincount(labels)):
-        turn[shuffled[labels[shuffled] == label]] = np.arange(count)
-    return np.sort(np.argsort(turn, kind="stable")[:most])
+        rank[shuffled[labels[shuffled] == label]] = np.arange(count)
+    return np.sort(np.argsort(rank, kind="stable")[:most])
 
 
-def _blocks(rows: int, columns: int) -> list[slice]:
-    step = max(1, BLOCK // columns)
+def _blocks(rows: int, columns: int, values: int | None = None) -> list[slice]:
+    """Ranges of rows that each hold about so many `values`, by default BLOCK."""
+    step = max(1, (values or BLOCK) // columns)
     return [slice(start, start + step) for start in range(0, rows, step)]
 
 

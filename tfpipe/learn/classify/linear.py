@@ -1,4 +1,4 @@
-"""Classifiers whose scores are linear in the features, stepwise LDA among them; and naive Bayes."""
+"""Linear classifiers, stepwise LDA among them; naive Bayes; and a network with one hidden layer."""
 
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -13,6 +13,10 @@ from tfpipe.learn.classify.problem import Fitted, Memo, Problem
 
 PENALTIES = np.logspace(-2, 5, 15)
 PENALTY_FOLDS = 5
+TOLERANCE = 1e-3
+"""A feature may enter while the chosen ones leave this share of its scatter within classes unexplained."""
+LEAST_SCATTER = 1e-10
+"""Within classes, as a share of the total. It lets a feature that is constant in each class be used."""
 
 
 class LogisticOptions(Settings):
@@ -29,7 +33,8 @@ class NetworkOptions(RidgeOptions):
 
 def linear_weights(coefficients: Array, intercepts: Array) -> Fitted:
     """From scikit-learn's `coef_` and `intercept_`, which have one row for two classes."""
-    coefficients, intercepts = np.atleast_2d(coefficients), np.atleast_1d(intercepts)
+    coefficients = np.atleast_2d(coefficients)
+    intercepts = np.atleast_1d(intercepts)
     if len(coefficients) == 1:
         coefficients = np.vstack([-coefficients, coefficients]) / 2
         intercepts = np.hstack([-intercepts, intercepts]) / 2
@@ -63,7 +68,8 @@ def fit_lda(problem: Problem[Any]) -> Fitted:
 
 
 def fit_ridge(problem: Problem[RidgeOptions]) -> Fitted:
-    alpha, subjects = problem.options.alpha, problem.subjects
+    alpha = problem.options.alpha
+    subjects = problem.subjects
     if alpha is None and subjects is not None and 1 < len(np.unique(subjects)) < len(subjects):
         alpha = penalty_for_new_subjects(problem, subjects)
     if alpha is not None and len(problem.labels) > problem.features.shape[1]:
@@ -81,42 +87,50 @@ def penalty_for_new_subjects(problem: Problem[RidgeOptions], subjects: Array) ->
     Leaving out single segments would reward recognising the person, and so too small a penalty.
     """
     fold = np.unique(subjects, return_inverse=True)[1] % PENALTY_FOLDS
-    targets, errors = 2 * np.eye(problem.classes)[problem.labels] - 1, np.zeros(len(PENALTIES))
+    targets = 2 * np.eye(problem.classes)[problem.labels] - 1
+    errors = np.zeros(len(PENALTIES))
     for held_out in (fold == number for number in range(fold.max() + 1)):
         weights = problem.weights[~held_out]
-        roots, shares = np.sqrt(weights[:, None]), weights / weights.sum()
-        known, offset = problem.features[~held_out].astype(float), shares @ targets[~held_out]
-        centre, wanted = shares @ known, (targets[~held_out] - offset) * roots
-        known -= centre
-        known *= roots
-        unseen = problem.features[held_out] - centre
-        if len(known) < known.shape[1]:
-            sizes, directions = np.linalg.eigh(known @ known.T)
-            unseen = unseen @ known.T
+        roots = np.sqrt(weights[:, None])
+        shares = weights / weights.sum()
+        train = problem.features[~held_out].astype(float)
+        offset = shares @ targets[~held_out]
+        centre = shares @ train
+        response = (targets[~held_out] - offset) * roots
+        train -= centre
+        train *= roots
+        test = problem.features[held_out] - centre
+        if len(train) < train.shape[1]:
+            eigenvalues, directions = np.linalg.eigh(train @ train.T)
+            test = test @ train.T
         else:
-            sizes, directions = np.linalg.eigh(known.T @ known)
-            wanted = known.T @ wanted
-        unseen, wanted = unseen @ directions, directions.T @ wanted
-        for place, penalty in enumerate(PENALTIES):
-            predicted = offset + unseen @ (wanted / (sizes.clip(0) + penalty)[:, None])
-            errors[place] += problem.weights[held_out] @ np.square(predicted - targets[held_out]).sum(axis=1)
+            eigenvalues, directions = np.linalg.eigh(train.T @ train)
+            response = train.T @ response
+        test = test @ directions
+        response = directions.T @ response
+        for index, penalty in enumerate(PENALTIES):
+            predicted = offset + test @ (response / (eigenvalues.clip(0) + penalty)[:, None])
+            errors[index] += problem.weights[held_out] @ np.square(predicted - targets[held_out]).sum(axis=1)
     return float(PENALTIES[errors.argmin()])
 
 
 def _ridge_from_sums(problem: Problem[RidgeOptions], alpha: float) -> Fitted:
     """The normal equations, block by block. scikit-learn would hold six times the float32 table."""
-    features, weights, shares = problem.features, problem.weights, priors(problem)
+    features = problem.features
+    weights = problem.weights
+    shares = priors(problem)
     blocks = [slice(start, start + 1024) for start in range(0, len(features), 1024)]
     centre = sum(weights[rows] @ features[rows] for rows in blocks) / weights.sum()
     targets = 2 * (np.eye(problem.classes)[problem.labels] - shares) * np.sqrt(weights[:, None])
-    scatter, cross = alpha * np.eye(features.shape[1]), np.zeros((features.shape[1], problem.classes))
+    scatter = alpha * np.eye(features.shape[1])
+    cross = np.zeros((features.shape[1], problem.classes))
     for rows in blocks:
         centred = (features[rows] - centre) * np.sqrt(weights[rows, None])
         scatter += centred.T @ centred
         cross += centred.T @ targets[rows]
     coefficients = np.linalg.solve(scatter, cross).T
-    own = slice(1, None) if problem.classes == 2 else slice(None)
-    return linear_weights(4 * coefficients[own], 4 * (2 * shares - 1 - coefficients @ centre)[own])
+    kept = slice(1, None) if problem.classes == 2 else slice(None)
+    return linear_weights(4 * coefficients[kept], 4 * (2 * shares - 1 - coefficients @ centre)[kept])
 
 
 def fit_bayes(problem: Problem[Any]) -> Fitted:
@@ -152,12 +166,6 @@ def score_network(fitted: Fitted, features: Array, memo: Memo) -> Array:
     return score_linear(fitted, np.tanh(features @ fitted["hidden_weights"] + fitted["hidden_bias"]), memo)
 
 
-TOLERANCE = 1e-3
-"""A feature may enter while the chosen ones leave this share of its scatter within classes unexplained."""
-LEAST_SCATTER = 1e-10
-"""Within classes, as a share of the total. It lets a feature that is constant in each class be used."""
-
-
 class StepwiseOptions(Settings):
     p_enter: float = Field(default=0.05, gt=0, lt=1)
     p_remove: float = Field(default=0.1, gt=0, le=1)
@@ -188,7 +196,8 @@ class _Scatter:
         centred /= np.where(self.varies, size, np.inf)
         means = class_means(centred, labels)
         centred -= means[labels]
-        self.residuals, self.freedom = centred, len(labels) - len(means)
+        self.residuals = centred
+        self.freedom = len(labels) - len(means)
         self.within = np.einsum("nd,nd->d", centred, centred) + LEAST_SCATTER
         self.between = means * np.sqrt(np.bincount(labels))[:, None]
         self.gaps = np.array([one - other for one, other in combinations(means, 2)])
@@ -197,18 +206,21 @@ class _Scatter:
         """If each candidate joined the chosen: the p of its partial F (1 if it may not), and the distance."""
         ridge = LEAST_SCATTER * np.eye(len(chosen))
         rows = self.residuals[:, chosen].T
-        own, cross = rows @ rows.T + ridge, rows @ self.residuals[:, candidates]
-        slopes = np.linalg.solve(own, cross)
+        chosen_within = rows @ rows.T + ridge
+        cross = rows @ self.residuals[:, candidates]
+        slopes = np.linalg.solve(chosen_within, cross)
         within = self.within[candidates] - (cross * slopes).sum(axis=0)
         allowed = self.varies[candidates] & (within > TOLERANCE * self.within[candidates])
         within = np.where(allowed, within, 1.0)
-        known = self.between[:, chosen]
-        cross = cross + known.T @ self.between[:, candidates]
-        total = 1 + LEAST_SCATTER - (cross * np.linalg.solve(own + known.T @ known, cross)).sum(axis=0)
-        above, below = len(self.between) - 1, self.freedom - len(chosen)
-        p = fdtrc(above, below, np.maximum(total / within - 1, 0) * below / above)
+        chosen_between = self.between[:, chosen]
+        cross = cross + chosen_between.T @ self.between[:, candidates]
+        chosen_total = chosen_within + chosen_between.T @ chosen_between
+        total = 1 + LEAST_SCATTER - (cross * np.linalg.solve(chosen_total, cross)).sum(axis=0)
+        df_between = len(self.between) - 1
+        df_within = self.freedom - len(chosen)
+        p = fdtrc(df_between, df_within, np.maximum(total / within - 1, 0) * df_within / df_between)
         gaps = self.gaps[:, chosen]
-        so_far = (gaps * np.linalg.solve(own, gaps.T).T).sum(axis=1, keepdims=True)
+        so_far = (gaps * np.linalg.solve(chosen_within, gaps.T).T).sum(axis=1, keepdims=True)
         distances = so_far + (self.gaps[:, candidates] - gaps @ slopes) ** 2 / within
         return np.where(allowed, p, 1.0), self.freedom * distances.min(axis=0)
 
@@ -224,10 +236,12 @@ def select(
     Of the features whose partial F has p < `p_enter`, the one that most parts the two closest classes
     enters. A chosen one leaves once its p exceeds both limits.
     """
-    scatter, chosen, steps = _Scatter(features, labels), list[int](), list[Step]()
-    seen = set[frozenset[int]]()
-    while len(chosen) < min(most, scatter.freedom - 1) and frozenset(chosen) not in seen:
-        seen.add(frozenset(chosen))
+    scatter = _Scatter(features, labels)
+    chosen = list[int]()
+    steps = list[Step]()
+    visited = set[frozenset[int]]()
+    while len(chosen) < min(most, scatter.freedom - 1) and frozenset(chosen) not in visited:
+        visited.add(frozenset(chosen))
         p, distances = scatter.gains(chosen, slice(None))
         p[chosen] = 1.0
         if not (p < p_enter).any():

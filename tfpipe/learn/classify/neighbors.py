@@ -22,20 +22,20 @@ class NeighborOptions(Settings):
     neighbors: int = Field(default=3, ge=1)
 
 
-def squared_distances(known: Array, dtype: DTypeLike = float) -> Callable[[Array], Array]:
-    """A function from rows (m, d) to their squared distances (m, n) to the `known` rows, in `dtype`."""
-    centre = known.mean(axis=0, dtype=float).astype(dtype)
-    known = known - centre
-    norms = np.einsum("nd,nd->n", known, known)
+def squared_distances(reference: Array, dtype: DTypeLike = float) -> Callable[[Array], Array]:
+    """A function from rows (m, d) to their squared distances (m, n) to the `reference` rows, in `dtype`."""
+    centre = reference.mean(axis=0, dtype=float).astype(dtype)
+    reference = reference - centre
+    norms = np.einsum("nd,nd->n", reference, reference)
 
-    def to(rows: Array) -> Array:
+    def distances_to(rows: Array) -> Array:
         rows = rows - centre
-        distances: Array = (-2 * rows) @ known.T
+        distances: Array = (-2 * rows) @ reference.T
         distances += norms
         distances += np.einsum("md,md->m", rows, rows)[:, None]
         return distances
 
-    return to
+    return distances_to
 
 
 def _distributions(features: Array) -> Array:
@@ -46,19 +46,19 @@ def _distributions(features: Array) -> Array:
     return shares
 
 
-def divergences(known: Array) -> Callable[[Array], Array]:
+def divergences(reference: Array) -> Callable[[Array], Array]:
     """As `squared_distances`, for the sum of (p - q)(log p - log q)."""
-    q = _distributions(known)
+    q = _distributions(reference)
     log_q = np.log(q * q.shape[1])
-    own = (q * log_q).sum(axis=1)
+    q_log_q = (q * log_q).sum(axis=1)
 
-    def to(rows: Array) -> Array:
+    def distances_to(rows: Array) -> Array:
         p = _distributions(rows)
         log_p = np.log(p * p.shape[1])
-        distances: Array = own + (p * log_p).sum(axis=1, keepdims=True) - p @ log_q.T - log_p @ q.T
+        distances: Array = q_log_q + (p * log_p).sum(axis=1, keepdims=True) - p @ log_q.T - log_p @ q.T
         return distances
 
-    return to
+    return distances_to
 
 
 def fit_neighbors(problem: Problem[NeighborOptions]) -> Fitted:
@@ -67,13 +67,16 @@ def fit_neighbors(problem: Problem[NeighborOptions]) -> Fitted:
     return {"known": problem.features, "votes": votes, "neighbors": neighbors}
 
 
-def _nearest(distance: Distance, known: Array, rows: Array, most: int) -> Array:
-    to, step, nearest = distance(known), max(1, 2**23 // len(known)), []
+def _nearest(distance: Distance, reference: Array, rows: Array, most: int) -> Array:
+    """(row, most): the indices of the nearest `reference` rows, nearest first."""
+    distances_to = distance(reference)
+    step = max(1, 2**23 // len(reference))
+    nearest = []
     for start in range(0, len(rows), step):
-        distances = to(rows[start : start + step])
-        found = np.sort(np.argpartition(distances, most - 1, axis=1)[:, :most], axis=1)
-        order = np.argsort(np.take_along_axis(distances, found, axis=1), axis=1, kind="stable")
-        nearest.append(np.take_along_axis(found, order, axis=1))
+        distances = distances_to(rows[start : start + step])
+        candidates = np.sort(np.argpartition(distances, most - 1, axis=1)[:, :most], axis=1)
+        order = np.argsort(np.take_along_axis(distances, candidates, axis=1), axis=1, kind="stable")
+        nearest.append(np.take_along_axis(candidates, order, axis=1))
     return np.concatenate(nearest)
 
 
@@ -82,8 +85,8 @@ def score_neighbors(distance: Distance, fitted: Fitted, features: Array, memo: M
     neighbors = int(fitted["neighbors"])
     most = min(max(neighbors, RANKED), len(fitted["known"]))
     nearest = memo((distance, most), partial(_nearest, distance, fitted["known"], features, most))
-    say = 1 + 1e-4 * 0.5 ** np.arange(neighbors)
-    votes = np.einsum("mkc,k->mc", fitted["votes"][nearest[:, :neighbors]], say)
+    tie_break = 1 + 1e-4 * 0.5 ** np.arange(neighbors)
+    votes = np.einsum("mkc,k->mc", fitted["votes"][nearest[:, :neighbors]], tie_break)
     shares: Array = votes / votes.sum(axis=1, keepdims=True)
     return shares
 

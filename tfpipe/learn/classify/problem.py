@@ -1,4 +1,4 @@
-"""What a classifier is given and what it leaves, and a user's scikit-learn classifier in those terms."""
+"""The input and the fitted state of a classifier, and the adapter for a user's scikit-learn classifier."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
@@ -14,6 +14,7 @@ T = TypeVar("T")
 Fitted = dict[str, Any]
 """A fitted classifier: arrays alone, so that a saved model needs no pickle; or a user's "estimator"."""
 OptionsType = TypeVar("OptionsType", bound=Settings)
+ESTIMATOR = "estimator"
 
 
 @dataclass
@@ -43,14 +44,12 @@ class Problem(Generic[OptionsType]):
     """(n,) numbers. A classifier that validates on part of its training set leaves out whole subjects."""
 
 
-ESTIMATOR = "estimator"
-
-
 def fit_estimator(problem: Problem[Any]) -> Fitted:
-    """One that takes no weights has its scores multiplied by each class's mean weight instead."""
+    """If the estimator takes no sample weights, its scores are multiplied by each class's mean weight."""
     from sklearn.utils.validation import has_fit_parameter
 
-    estimator, weights = problem.options.estimator(), problem.weights
+    estimator = problem.options.estimator()
+    weights = problem.weights
     factors = np.bincount(problem.labels, weights) / np.bincount(problem.labels)
     if (weights != 1).any() and has_fit_parameter(estimator, "sample_weight"):
         estimator.fit(problem.features, problem.labels, sample_weight=weights)

@@ -52,10 +52,11 @@ def train_booster(problem: Problem[BoostingOptions]) -> Any:
             f"LightGBM cannot be loaded ({error}). Install the OpenMP runtime: libgomp1, or libomp on macOS."
         ) from None
 
-    options, two = problem.options, problem.classes == 2
+    options = problem.options
+    binary = problem.classes == 2
     parameters = {
-        "objective": "binary" if two else "multiclass",
-        "num_class": 1 if two else problem.classes,
+        "objective": "binary" if binary else "multiclass",
+        "num_class": 1 if binary else problem.classes,
         "num_leaves": options.leaves,
         "learning_rate": options.learning_rate,
         "feature_fraction": options.feature_share,
@@ -81,7 +82,8 @@ def fit_boosted(problem: Problem[BoostingOptions]) -> Fitted:
     dump = train_booster(problem).dump_model()
     columns = np.eye(problem.classes)[1:] if problem.classes == 2 else np.eye(problem.classes)
     nodes = [(tree["tree_structure"], tree["tree_index"] % len(columns)) for tree in dump["tree_info"]]
-    roots, children = np.arange(len(nodes)), []
+    roots = np.arange(len(nodes))
+    children = []
     for node, column in nodes:  # grows, until every node's children are in it
         inner = "split_feature" in node
         children.append((len(nodes), len(nodes) + 1) if inner else (-1, -1))

@@ -12,6 +12,16 @@ from tfpipe.core.arrays import Array
 from tfpipe.core.settings import Settings
 from tfpipe.learn.decide.timeline import Timeline
 
+DAY = 86_400
+THRESHOLDS = np.round(1 / (1 + np.exp(-np.arange(-5, 6.1, 0.25))), 4)
+MOST_ALARMED = 2.0
+"""Any overlap finds an event, so an alarm that never stops would score well. Detections may therefore last
+only this many times as long as the true events, each with one window more."""
+ALARMED_SHARE = 0.05
+"""Detections may always last this share of the scored time."""
+EXTENT_WEIGHT = 0.1
+"""Of the F1 by time. Among rules that find the same events, it prefers one with their extent right."""
+
 
 class ScoringRules(Settings):
     """Times are in seconds."""
@@ -37,7 +47,8 @@ class Spans(NamedTuple):
         kept: list[tuple[int, float, float]] = []
         for record, onset, end in sorted(rows):
             if kept and kept[-1][0] == record and onset <= kept[-1][2] + 1e-9:
-                onset, end = kept[-1][1], max(end, kept.pop()[2])
+                _, onset, previous_end = kept.pop()
+                end = max(end, previous_end)
             kept.append((record, onset, end))
         table = np.reshape(np.array(kept, float), (-1, 3))
         return cls(table[:, 0].astype(int), table[:, 1], table[:, 2])
@@ -61,7 +72,7 @@ class Spans(NamedTuple):
         """In pieces of at most `longest` seconds, unless that is 0; and each piece's number in its span."""
         counts = np.maximum(np.ceil(self.lengths / (longest or np.inf)), 1).astype(int)
         piece = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-        record, onset, end = (np.repeat(each, counts) for each in self)
+        record, onset, end = (np.repeat(column, counts) for column in self)
         onset = onset + piece * longest
         return Spans(record, onset, np.minimum(end, onset + (longest or np.inf))), piece
 
@@ -84,9 +95,9 @@ class Truth:
     rules: ScoringRules
 
     def take(self, records: Array) -> "Truth":
-        """Of the rising `records`, which are numbered anew."""
-        kept = (each.take(np.isin(each.record, records)) for each in (self.marked, self.scored))
-        marked, scored = (each._replace(record=np.searchsorted(records, each.record)) for each in kept)
+        """The truth of some `records` (rising), which are numbered from 0 again."""
+        kept = (spans.take(np.isin(spans.record, records)) for spans in (self.marked, self.scored))
+        marked, scored = (spans._replace(record=np.searchsorted(records, spans.record)) for spans in kept)
         return Truth(marked, self.seconds[records], scored, self.rules)
 
     @cached_property
@@ -104,29 +115,29 @@ class Truth:
 
     @cached_property
     def is_scored(self) -> Array:
-        """Whether any of each event was."""
+        """For each event, whether any part of it lies in the scored time."""
         first, end = self._cells(self.events)
         return np.asarray(_covered(self._cells(self.scored), (first, np.maximum(end, first + 1))) > 0)
 
     @cached_property
     def _origins(self) -> Array:
-        return np.asarray(
-            np.r_[0, np.cumsum(np.rint(self.seconds * (1 / self.rules.resolution)) + 1)], np.int64
-        )
+        """(record + 1,): the first cell of each record."""
+        return np.asarray(np.r_[0, np.cumsum(self._in_cells(self.seconds) + 1)], np.int64)
+
+    def _in_cells(self, seconds: Array) -> Array:
+        return np.asarray(np.rint(seconds * (1 / self.rules.resolution)), np.int64)
 
     def _cells(self, spans: Spans) -> tuple[Array, Array]:
         """The first and the end cell of each span, on a grid along which the records follow one another."""
-        origin, following = self._origins[spans.record], self._origins[spans.record + 1]
-        first, end = (
-            np.clip(
-                origin + np.rint(times * (1 / self.rules.resolution)).astype(np.int64), origin, following - 1
-            )
-            for times in (spans.onset, spans.end)
-        )
+        origin = self._origins[spans.record]
+        last = self._origins[spans.record + 1] - 1
+        first = np.clip(origin + self._in_cells(spans.onset), origin, last)
+        end = np.clip(origin + self._in_cells(spans.end), origin, last)
         return first, end
 
     @cached_property
     def _extended(self) -> tuple[tuple[Array, Array], Array]:
+        """The cells of the events with their tolerances, and those lengths in seconds."""
         record, onset, end = self.events
         onset = np.maximum(onset - self.rules.tolerance_before, 0)
         end = np.minimum(end + self.rules.tolerance_after, self.seconds[record])
@@ -136,16 +147,16 @@ class Truth:
     def match(self, detections: Spans) -> Matched:
         """Detections find the events that they overlap, tolerances included. The others are false."""
         detections = detections.merged(self.rules.merge_within).split(self.rules.split_over)[0]
-        cells, ((first, end), lengths) = self._cells(detections), self._extended
+        cells = self._cells(detections)
+        (first, end), lengths = self._extended
         share = _covered(cells, (first, end)) * self.rules.resolution / lengths
         found = (share > self.rules.min_overlap + 1e-6) & self.is_scored
         return Matched(detections, _covered((first[found], end[found]), cells) == 0, found)
 
     def shared_seconds(self, detections: Spans) -> float:
         """The time that lies in both a detection and a marked event."""
-        return float(
-            _covered(self._cells(detections), self._cells(self.marked)).sum() * self.rules.resolution
-        )
+        cells = _covered(self._cells(detections), self._cells(self.marked))
+        return float(cells.sum() * self.rules.resolution)
 
     def delays(self, matched: Matched) -> Array:
         """From each event's onset to that of its first detection. NaN for a missed one, or a later piece."""
@@ -172,15 +183,6 @@ def _covered(cover: tuple[Array, Array], asked: tuple[Array, Array]) -> Array:
     return np.asarray(up_to(asked[1]) - up_to(asked[0]))
 
 
-DAY = 86_400
-THRESHOLDS = np.round(1 / (1 + np.exp(-np.arange(-5, 6.1, 0.25))), 4)
-MOST_ALARMED, ALARMED_SHARE = 2.0, 0.05
-"""Any overlap finds an event, so an alarm that never stops would score well. Detections may therefore last
-only this many times as long as the true events, each with one window more; or else this share of the time."""
-EXTENT_WEIGHT = 0.1
-"""Of the F1 by time. Among rules that find the same events, it prefers one with their extent right."""
-
-
 class DetectionSettings(ScoringRules):
     """The [detection] table of a study."""
 
@@ -189,8 +191,8 @@ class DetectionSettings(ScoringRules):
 
     @field_validator("label", mode="before")
     @classmethod
-    def _as_text(cls, given: object) -> object:
-        return str(given) if isinstance(given, int) else given
+    def _as_text(cls, label: object) -> object:
+        return str(label) if isinstance(label, int) else label
 
 
 @dataclass(frozen=True)
@@ -212,15 +214,15 @@ class Detector:
         return self.tidied(self.runs(self.smoothed(probabilities, timeline), timeline))
 
     def smoothed(self, probabilities: Array, timeline: Timeline) -> Array:
-        own = probabilities[:, [self.label]]
-        return (timeline.around(own, self.smoothing) if self.smoothing else own)[:, 0]
+        scores = probabilities[:, [self.label]]
+        return (timeline.around(scores, self.smoothing) if self.smoothing else scores)[:, 0]
 
     def runs(self, scores: Array, timeline: Timeline) -> Spans:
         above = np.flatnonzero(scores >= self.release)
         spans, firsts = window_spans(timeline, above, self.window)
-        return (
-            spans.take(np.maximum.reduceat(scores[above], firsts) >= self.threshold) if len(above) else spans
-        )
+        if not len(above):
+            return spans
+        return spans.take(np.maximum.reduceat(scores[above], firsts) >= self.threshold)
 
     def tidied(self, runs: Spans) -> Spans:
         merged = runs.merged(self.merging)
@@ -236,13 +238,15 @@ class Detector:
 
 
 def window_spans(timeline: Timeline, windows: Array, window: float) -> tuple[Spans, Array]:
-    """The unbroken runs among the rising `windows`, and the place among those at which each run starts.
+    """The unbroken runs among the rising `windows`, and the index among those at which each run starts.
 
     A window stands for the step around its middle, so that overlapping ones do not lengthen an event.
     """
-    record, start = timeline.record[windows], timeline.start[windows]
+    record = timeline.record[windows]
+    start = timeline.start[windows]
     apart = (np.diff(record) != 0) | (np.diff(start) > 1.001 * timeline.step)
-    first, last = (np.flatnonzero(each[: len(windows)]) for each in (np.r_[True, apart], np.r_[apart, True]))
+    first = np.flatnonzero(np.r_[True, apart][: len(windows)])
+    last = np.flatnonzero(np.r_[apart, True][: len(windows)])
     margin = (window - timeline.step) / 2
     onset, end = np.maximum(start[first] + margin, 0), start[last] + window - margin
     return Spans(record[first], onset.round(6), end.round(6)), first
@@ -251,47 +255,55 @@ def window_spans(timeline: Timeline, windows: Array, window: float) -> tuple[Spa
 def scored_spans(timeline: Timeline, window: float, seconds: Array) -> Spans:
     """The time that has windows, in records of `seconds`. An end too short for one more window is no gap."""
     record, onset, end = window_spans(timeline, np.arange(len(timeline.start)), window)[0]
-    length, slack = seconds[record], (window + timeline.step) / 2 - 1e-6
+    length = seconds[record]
+    slack = (window + timeline.step) / 2 - 1e-6
     return Spans(record, np.where(onset < slack, 0, onset), np.where(length - end < slack, length, end))
 
 
 def fit_detector(
-    untried: Detector, probabilities: Array, timeline: Timeline, truth: Truth, most_false: float | None
+    initial: Detector, probabilities: Array, timeline: Timeline, truth: Truth, most_false: float | None
 ) -> Detector:
     """The rule with the best F1 by event, or the best sensitivity at `most_false` false alarms a day."""
     if not len(truth.marked.record):
-        return untried
-    usual, step = float(np.median(truth.marked.lengths)), timeline.step
-    smoothings = [steps for steps in (0, 1, 2, 4, 8, 16) if steps <= max(1, usual / step / 2)]
-    mergings = [0.0, *((steps + 0.5) * step for steps in (1, 4) if steps * step <= usual)]
-    durations = sorted({0.0, *(step * (int(share * usual / step) + 1) for share in (0.1, 0.3, 0.6))} - {step})
-    best, highest = replace(untried, threshold=2.0, release=2.0), -np.inf
+        return initial
+    typical_length = float(np.median(truth.marked.lengths))
+    step = timeline.step
+    smoothings = [steps for steps in (0, 1, 2, 4, 8, 16) if steps <= max(1, typical_length / step / 2)]
+    mergings = [0.0, *((steps + 0.5) * step for steps in (1, 4) if steps * step <= typical_length)]
+    durations = sorted(
+        {0.0, *(step * (int(share * typical_length / step) + 1) for share in (0.1, 0.3, 0.6))} - {step}
+    )
+    best = replace(initial, threshold=2.0, release=2.0)
+    highest = -np.inf
     for smoothing, lowered in product(smoothings, (1.0, 0.5)):
-        rule = replace(untried, smoothing=smoothing)
+        rule = replace(initial, smoothing=smoothing)
         scores = rule.smoothed(probabilities, timeline)
-        rules = [replace(rule, threshold=each, release=each * lowered) for each in THRESHOLDS.tolist()]
-        runs = [each.runs(scores, timeline) for each in rules]
+        rules = [replace(rule, threshold=level, release=level * lowered) for level in THRESHOLDS.tolist()]
+        runs = [candidate.runs(scores, timeline) for candidate in rules]
         for merging, duration in product(mergings, durations):
             rule = replace(rule, merging=merging, least_duration=duration)
-            merits = np.array([_merit(rule.tidied(own), truth, untried.window, most_false) for own in runs])
-            # A threshold is as good as its neighbours are: a lone peak will not come again.
-            steady = np.convolve(
-                np.pad(np.maximum(merits, 0), 2, mode="edge"), np.array([1, 2, 3, 2, 1]) / 9, "valid"
+            merits = np.array(
+                [_merit(rule.tidied(spans), truth, initial.window, most_false) for spans in runs]
             )
-            steady[merits <= 0] = -np.inf
-            if steady.max() > highest + 1e-9:
-                tied = np.flatnonzero(steady > steady.max() - 1e-9)
+            # Average over neighbouring thresholds, because a lone peak will not recur in new data.
+            padded = np.pad(np.maximum(merits, 0), 2, mode="edge")
+            smoothed = np.convolve(padded, np.array([1, 2, 3, 2, 1]) / 9, "valid")
+            smoothed[merits <= 0] = -np.inf
+            if smoothed.max() > highest + 1e-9:
+                tied = np.flatnonzero(smoothed > smoothed.max() - 1e-9)
                 best = replace(rules[tied[len(tied) // 2]], merging=merging, least_duration=duration)
-                highest = steady.max()
+                highest = smoothed.max()
     return best
 
 
 def _merit(detections: Spans, truth: Truth, window: float, most_false: float | None) -> float:
-    """0 for detections that are not allowed."""
+    """What `fit_detector` maximises. It is 0 for detections that last too long, or are too often false."""
     if not len(detections.record):
         return 0.0
     scored, false, found = truth.match(detections)
-    alarms, hits, events = int(false.sum()), int(found.sum()), len(found)
+    alarms = int(false.sum())
+    hits = int(found.sum())
+    events = len(found)
     allowed = MOST_ALARMED * (truth.events.lengths.sum() + events * window)
     if scored.lengths.sum() > max(allowed, ALARMED_SHARE * truth.scored_seconds.sum()):
         return 0.0

@@ -9,39 +9,52 @@ from tfpipe.core.sampling import draw
 
 OVERALL = ("accuracy", "balanced_accuracy", "macro_f1", "kappa")
 """The rates that sum up all classes."""
+MOST_SEARCHED = 4000
+SHIFTS = np.linspace(-2, 2, 11)
+GROUPS = 40
+"""More subjects than this are left out in groups, for a standard error."""
+CAUTION = 2
+"""Standard errors by which a gain must pass 0, since the best of many tries is taken."""
+SHARPNESS = 4
+"""The search counts soft predictions, the probabilities to this power, so that no one segment sways it."""
 
 
 def rates(confusion: Array) -> dict[str, Array]:
     """From counts (..., true, predicted). NaN where a rate has nothing to count."""
     right = np.diagonal(confusion, axis1=-2, axis2=-1)
-    true, called = confusion.sum(axis=-1), confusion.sum(axis=-2)
+    true = confusion.sum(axis=-1)
+    predicted = confusion.sum(axis=-2)
     total = true.sum(axis=-1, keepdims=True)
     with np.errstate(invalid="ignore", divide="ignore"):
-        sensitivity, f1 = right / true, 2 * right / (true + called)
-        accuracy, by_chance = right.sum(axis=-1) / total[..., 0], (true / total * called / total).sum(axis=-1)
+        sensitivity = right / true
+        f1 = 2 * right / (true + predicted)
+        accuracy = right.sum(axis=-1) / total[..., 0]
+        by_chance = (true / total * predicted / total).sum(axis=-1)
         return {
             "accuracy": accuracy,
             "balanced_accuracy": np.nansum(sensitivity, axis=-1) / np.count_nonzero(true, axis=-1),
-            "macro_f1": np.nansum(f1, axis=-1) / np.count_nonzero(true + called, axis=-1),
+            "macro_f1": np.nansum(f1, axis=-1) / np.count_nonzero(true + predicted, axis=-1),
             "kappa": (accuracy - by_chance) / (1 - by_chance),
             "sensitivity": sensitivity,
-            "specificity": (total - true - called + right) / (total - true),
-            "precision": right / called,
+            "specificity": (total - true - predicted + right) / (total - true),
+            "precision": right / predicted,
             "f1": f1,
         }
 
 
 def confusions(by: Array, truth: Array, predicted: Array, classes: int) -> Array:
-    """(value of `by`, true, predicted)"""
+    """Counts (value of `by`, true, predicted), from three arrays (n,) of numbers from 0."""
     cells = (by * classes + truth) * classes + predicted
     return np.bincount(cells, minlength=(by.max() + 1) * classes**2).reshape(-1, classes, classes)
 
 
 def roc_auc(truth: Array, scores: Array) -> float:
     """The mean over classes of the area under the ROC curve of one class against the rest."""
-    ranks, areas = pd.DataFrame(scores).rank().to_numpy(), []
+    ranks = pd.DataFrame(scores).rank().to_numpy()
+    areas = []
     for label in np.unique(truth):
-        members, others = np.count_nonzero(truth == label), np.count_nonzero(truth != label)
+        members = np.count_nonzero(truth == label)
+        others = np.count_nonzero(truth != label)
         if others:
             areas.append((ranks[truth == label, label].mean() - (members + 1) / 2) / others)
     return float(np.mean(areas)) if areas else np.nan
@@ -51,9 +64,11 @@ def area_influence(truth: Array, scores: Array) -> Array:
     """What each segment (n,) adds to `roc_auc`, from DeLong's placements. The sum is 0."""
     influences = []
     for label in np.unique(truth):
-        own, member = pd.Series(scores[:, label]), truth == label
-        beaten = (own.rank() - own.groupby(member).rank()).to_numpy()  # of the other side
-        members, others = member.sum(), (~member).sum()
+        column = pd.Series(scores[:, label])
+        member = truth == label
+        beaten = (column.rank() - column.groupby(member).rank()).to_numpy()  # of the other side
+        members = member.sum()
+        others = (~member).sum()
         placements = np.where(member, beaten / others, 1 - beaten / members)
         influences.append((placements - placements[member].mean()) / np.where(member, members, others))
     return np.asarray(np.mean(influences, axis=0))
@@ -63,20 +78,11 @@ def merit(metric: str, truth: Array, scores: Array, predicted: Array) -> float:
     """Any of a study's metrics."""
     if metric == "roc_auc":
         return roc_auc(truth, scores)
-    return float(rates(confusions(truth * 0, truth, predicted, scores.shape[1])[0])[metric])
-
-
-MOST_SEARCHED = 4000
-SHIFTS = np.linspace(-2, 2, 11)
-GROUPS = 40
-"""More subjects than this are left out in groups, for a standard error."""
-CAUTION = 2
-"""Standard errors by which a gain must pass 0, since the best of many tries is taken."""
-SHARPNESS = 4
-"""The search shares each call out among the classes near the top, so that no single segment sways it."""
+    return float(rates(confusions(np.zeros_like(truth), truth, predicted, scores.shape[1])[0])[metric])
 
 
 def called(probabilities: Array, offsets: Array | None) -> Array:
+    """The predicted classes (n,), with `offsets` (class,) added to the log `probabilities` (n, class)."""
     return np.asarray((probabilities if offsets is None else probabilities * np.exp(offsets)).argmax(axis=1))
 
 
@@ -98,30 +104,27 @@ def fit_offsets(metric: str, probabilities: Array, labels: Array, subjects: Arra
         return np.zeros(classes)
     rows, sample_weight = draw(labels, MOST_SEARCHED)
     group = np.unique(subjects[rows], return_inverse=True)[1] % GROUPS
-    groups, sharp = group.max() + 1, probabilities[rows].T ** SHARPNESS
+    groups = group.max() + 1
+    sharp = probabilities[rows].T ** SHARPNESS
     cells = csr_array(
         (sample_weight, (group * classes + labels[rows], np.arange(len(rows)))), (groups * classes, len(rows))
     )
 
     def merits(offsets: Array) -> Array:
-        """Of all, and then without each group."""
+        """The metric of all segments, and then without each group."""
         shares = sharp * np.exp(SHARPNESS * (offsets - offsets.max()))[:, None]
         counts = (cells @ (shares / shares.sum(axis=0)).T).reshape(groups, classes, classes)
         return np.nan_to_num(rates(counts.sum(axis=0) - np.r_[0 * counts[:1], counts])[metric])
 
     def sure_gain(offsets: Array) -> float:
         gain = merits(offsets) - before
-        return float(
-            gain[0]
-            - CAUTION * np.sqrt((groups - 1) * gain[1:].var())
-            - 1e-4 * np.square(offsets - start).sum()
-        )
+        error = np.sqrt((groups - 1) * gain[1:].var())  # jackknife
+        return float(gain[0] - CAUTION * error - 1e-4 * np.square(offsets - start).sum())
 
     before = merits(start)
     best = max((start, np.zeros(classes)), key=sure_gain)
+    rarest_first = np.argsort(np.bincount(labels[labels >= 0], minlength=classes))
     for scale in (1, 0.4):
-        for label in np.argsort(np.bincount(labels[labels >= 0], minlength=classes))[
-            : 1 if classes == 2 else None
-        ]:
+        for label in rarest_first[:1] if classes == 2 else rarest_first:
             best = max(best + scale * SHIFTS[:, None] * np.eye(classes)[label], key=sure_gain)
     return best

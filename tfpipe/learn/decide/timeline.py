@@ -32,9 +32,8 @@ class Timeline:
         return cls(pd.factorize(table["record"])[0], people(table), table["start"].to_numpy(float), step)
 
     def take(self, rows: Array) -> "Timeline":
-        record, subject = (
-            np.unique(own[rows], return_inverse=True)[1] for own in (self.record, self.subject)
-        )
+        record = np.unique(self.record[rows], return_inverse=True)[1]
+        subject = np.unique(self.subject[rows], return_inverse=True)[1]
         return Timeline(record, subject, self.start[rows], self.step)
 
     @cached_property
@@ -43,7 +42,7 @@ class Timeline:
         return np.flatnonzero(np.diff(self.record, prepend=-1))
 
     def around(self, values: Array, steps: int) -> Array:
-        """For each of `values` (n, d), the mean of its record's within so many steps of it."""
+        """For each of `values` (n, d), the mean of those within `steps` of it in the same record."""
         seconds = (steps + 0.5) * self.step
         clock = self.start + self.record * np.ceil(np.ptp(self.start) + 2 * seconds)
         first, end = neighbours(clock, clock, seconds)
@@ -54,14 +53,16 @@ class Timeline:
 
 def unit_means(unit: Array, values: Array) -> Array:
     """The mean (unit, d) of the `values` (n, d) that belong to each `unit` (n,), such as a record."""
-    return np.asarray(np.transpose([np.bincount(unit, own) for own in values.T]) / np.bincount(unit)[:, None])
+    return np.asarray(
+        np.transpose([np.bincount(unit, column) for column in values.T]) / np.bincount(unit)[:, None]
+    )
 
 
 def unit_quantiles(unit: Array, values: Array, share: float) -> Array:
     """As `unit_means`, for the value that `share` of a unit's lie below."""
     sizes = np.bincount(unit)
-    places = np.cumsum(sizes) - sizes + np.rint(share * (sizes - 1)).astype(int)
-    return np.transpose([own[np.lexsort((own, unit))[places]] for own in values.T])
+    ranks = np.cumsum(sizes) - sizes + np.rint(share * (sizes - 1)).astype(int)
+    return np.transpose([column[np.lexsort((column, unit))[ranks]] for column in values.T])
 
 
 def unit_labels(unit: Array, labels: Array) -> Array:

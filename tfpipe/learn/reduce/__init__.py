@@ -6,7 +6,7 @@ from typing import Any
 
 from tfpipe.core.cubes import Cubes, Folding, Shape
 from tfpipe.core.registry import Registry
-from tfpipe.learn.reduce import axes, estimator, matrix, spatial, vector
+from tfpipe.learn.reduce import axes, matrix, spatial, vector
 from tfpipe.learn.reduce.request import Fit, Reduction, Request
 
 __all__ = ["REDUCERS", "TRANSFORMERS", "Engine", "Fit", "Reducer", "Reduction", "Request"]
@@ -19,7 +19,9 @@ class Engine:
     fit: Callable[[Cubes, Folding, Sequence[Request[Any]], bool], list[list[Fit]]]
     """The last argument asks for projections that apply to new cubes too."""
     request_bytes: Callable[[Shape, Request[Any]], int]
+    """The memory that one request's statistics take."""
     selects: str
+    """What a selection keeps by default: "points" or "bands"."""
     working_bytes: Callable[[Shape, Any, int, int], int] = lambda *_: 0
     """The least that one reduction takes in a worker, given the groups of folds and the classes."""
     gathers: bool = False
@@ -40,10 +42,10 @@ def _mask_bytes(shape: Shape, request: Request[Any]) -> int:
 
 
 _POINTS = Engine(vector.fit_points, _mask_bytes, "points", gathers=True)
-_VECTOR = Engine(vector.fit_vectors, axes.request_bytes, "points", axes.working_bytes)
-_MATRIX = Engine(matrix.fit_matrices, matrix.request_bytes, "bands", matrix.working_bytes)
+_VECTOR = Engine(vector.fit_vectors, axes.request_bytes, "points", working_bytes=axes.working_bytes)
+_MATRIX = Engine(matrix.fit_matrices, matrix.request_bytes, "bands", working_bytes=matrix.working_bytes)
 _SPATIAL = Engine(spatial.fit_spatial, _mask_bytes, "points", gathers=True)
-TRANSFORMERS = Engine(estimator.fit_transformers, _mask_bytes, "points", gathers=True)
+TRANSFORMERS = Engine(vector.fit_transformers, _mask_bytes, "points", gathers=True)
 
 REDUCERS = Registry(
     "reducer",

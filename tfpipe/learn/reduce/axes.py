@@ -15,7 +15,7 @@ from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import STATISTICS_BYTES, Cubes, Folding, Shape
 from tfpipe.core.moments import gather_moments
 from tfpipe.learn.reduce.directions import eigen, most_needed, most_pls
-from tfpipe.learn.reduce.request import Origin, Request, share_out
+from tfpipe.learn.reduce.request import Origin, Request, split_masks
 
 MOST_POINTS = 1500
 MOST_SEGMENTS = 2500
@@ -25,7 +25,7 @@ OVERSAMPLING = 10
 POWER_PASSES = 6
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Axes:
     """Orthogonal axes that span what the reducers need of one training set."""
 
@@ -33,6 +33,7 @@ class Axes:
     scatter: Array
     """The sum of squares along each axis, largest first."""
     total: float
+    """The sum of squares of all kept points."""
     cross: Array
     """(axis, class): X'Y with class indicators for Y."""
     basis: Array
@@ -57,7 +58,8 @@ def request_bytes(shape: Shape, request: Request[Any]) -> int:
 
 
 def working_bytes(shape: Shape, reduction: Any, groups: int, classes: int) -> int:
-    points, request = shape[1] * shape[2] * shape[3], Request((), np.ones(1, bool), [reduction])
+    points = shape[1] * shape[2] * shape[3]
+    request = Request((), np.ones(1, bool), [reduction])
     if route(shape) == "scatter":
         return (4 * groups + 24) * points**2
     if route(shape) == "gram":
@@ -68,8 +70,8 @@ def working_bytes(shape: Shape, reduction: Any, groups: int, classes: int) -> in
 
 def find_axes(cubes: Cubes, folding: Folding, requests: Sequence[Request[Any]]) -> Sequence[Axes]:
     masks = [np.broadcast_to(request.mask, cubes.shape[1:]).ravel() for request in requests]
-    by = {"scatter": _by_scatter, "gram": _by_gram, "streamed": _by_streaming}[route(cubes.shape)]
-    return by(cubes, folding, requests, masks, Origin.near(cubes))
+    find = {"scatter": _by_scatter, "gram": _by_gram, "streamed": _by_streaming}[route(cubes.shape)]
+    return find(cubes, folding, requests, masks, Origin.near(cubes))
 
 
 def _most_axes(request: Request[Any]) -> int | None:
@@ -85,19 +87,28 @@ def _by_scatter(
     group, member = folding.groups(trainings)
     moments = gather_moments(cubes, folding, trainings)
     products = cubes.total(partial(_point_products, origin, group, member.shape[1]))
-    found = []
+    axes = []
     for index, (request, mask) in enumerate(zip(requests, masks, strict=True)):
         counts, offsets, mean = moments.of(index)
         shifted = (mean - origin.centre.ravel())[mask]
         scatter = products[member[index]].sum(axis=0, dtype=float)[np.ix_(mask, mask)] / origin.gain**2
         scatter -= counts.sum() * np.outer(shifted, shifted)
         values, basis = eigen(scatter, _most_axes(request))
-        cross = basis.T @ (counts * offsets[:, mask].T)
-        found.append(Axes(np.flatnonzero(mask), values, np.trace(scatter), cross, basis, mean[mask]))
-    return found
+        axes.append(
+            Axes(
+                points=np.flatnonzero(mask),
+                scatter=values,
+                total=np.trace(scatter),
+                cross=basis.T @ (counts * offsets[:, mask].T),
+                basis=basis,
+                mean=mean[mask],
+            )
+        )
+    return axes
 
 
 def _point_products(origin: Origin, group: Array, groups: int, part: Cubes) -> Array:
+    """(group, point, point): the sums of outer products of the shifted segments."""
     products = np.zeros((groups, origin.centre.size, origin.centre.size), np.float32)
     for index, block in part.blocks():
         shifted = origin.shift(block).reshape(len(block), -1)
@@ -110,30 +121,39 @@ def _point_products(origin: Origin, group: Array, groups: int, part: Cubes) -> A
 def _by_gram(
     cubes: Cubes, folding: Folding, requests: Sequence[Request[Any]], masks: list[Array], origin: Origin
 ) -> list[Axes]:
-    pieces, held, rests = share_out(masks, [request.family for request in requests])
+    pieces, held, rests = split_masks(masks, [request.family for request in requests])
     grams = cubes.total(partial(_gram_products, origin, pieces + rests), along="slabs")
-    found = []
+    axes = []
     for index, request in enumerate(requests):
         rows = folding.rows(request.training)
-        terms = [grams[place] for place in (*held[index], len(pieces) + index) if grams[place].size]
+        terms = [grams[number] for number in (*held[index], len(pieces) + index) if grams[number].size]
         gram = np.sum([term[:, rows] for term in terms], axis=0, dtype=float) / origin.gain**2
         gram -= gram[rows].mean(axis=0)
         gram -= gram.mean(axis=1, keepdims=True)
         values, vectors = eigen(gram[rows], _most_axes(request))
-        values, vectors = values[: max(1, rows.sum() - 1)], vectors[:, : max(1, rows.sum() - 1)]
+        rank = max(1, rows.sum() - 1)
+        values = values[:rank]
+        vectors = vectors[:, :rank]
         basis = np.zeros((len(rows), len(values)))
         basis[rows] = (vectors - vectors.mean(axis=0)) / np.sqrt(np.where(values > 0, values, np.inf))
         scores = basis * values  # of the training set, since those are eigenvectors
         scores[~rows] = gram[~rows] @ basis[rows]
-        cross = scores[rows].T @ np.eye(folding.classes)[folding.labels[rows]]
-        found.append(
-            Axes(np.flatnonzero(masks[index]), values, np.trace(gram[rows]), cross, basis, None, scores)
+        axes.append(
+            Axes(
+                points=np.flatnonzero(masks[index]),
+                scatter=values,
+                total=np.trace(gram[rows]),
+                cross=scores[rows].T @ np.eye(folding.classes)[folding.labels[rows]],
+                basis=basis,
+                scores=scores,
+            )
         )
-    return found
+    return axes
 
 
 def _gram_products(origin: Origin, pieces: list[Array], part: Cubes) -> list[Array]:
-    segments, times = part.shape[0], part.shape[3]
+    """For each piece (rising indices of points), the inner products (segment, segment) over its points."""
+    segments, _, _, times = part.shape
     grams = [np.zeros((segments, segments) if len(piece) else 0, np.float32) for piece in pieces]
     for slab in part.tiles(STATISTICS_BYTES // (4 * segments * times)):
         start, stop = slab.start * times, slab.stop * times
@@ -167,15 +187,11 @@ def _by_streaming(
     for index, (request, mask) in enumerate(zip(requests, masks, strict=True)):
         counts, offsets, mean = moments.of(index)
         total = moments.spread(index, mean)[mask].sum()
-        searches.append(
-            _Search(request, np.flatnonzero(mask), counts * offsets[:, mask].T, mean[mask], total)
-        )
+        cross = counts * offsets[:, mask].T
+        searches.append(_Search(request, np.flatnonzero(mask), cross=cross, mean=mean[mask], total=total))
     while active := [search for search in searches if search.probe.shape[1]]:
-        thin = [
-            (folding.rows(s.request.training), s.points, s.mean - origin.centre.ravel()[s.points], s.probe)
-            for s in active
-        ]
-        products = cubes.total(partial(_scatter_times, origin, [_densify(origin, *item) for item in thin]))
+        probes = [(folding.rows(search.request.training), *search.dense_probe(origin)) for search in active]
+        products = cubes.total(partial(_scatter_times, origin, probes))
         for search, product in zip(active, products, strict=True):
             search.advance(product[search.points].astype(float) / origin.gain**2)
     return [search.axes() for search in searches]
@@ -185,32 +201,51 @@ class _Search:
     """The growing subspace of one request. `probe` is what the next pass multiplies by the scatter."""
 
     def __init__(self, request: Request[Any], points: Array, cross: Array, mean: Array, total: float) -> None:
-        self.request, self.points, self.cross, self.mean, self.total = request, points, cross, mean, total
+        self.request = request
+        self.points = points
+        self.cross = cross
+        self.mean = mean
+        self.total = total
         self.supervised = _pls_passes(request) > 0
         self.passes = _pls_passes(request) or POWER_PASSES
-        self.basis, self.products = np.zeros((len(points), 0)), np.zeros((len(points), 0))
+        self.basis = np.zeros((len(points), 0))
+        self.products = np.zeros((len(points), 0))
         noise = np.random.default_rng(0).standard_normal((len(points), _streamed_width(request)))
         self.probe = _orthonormal(cross if self.supervised else noise)
 
+    def dense_probe(self, origin: Origin) -> tuple[Array, Array]:
+        """The scores (k,) of the shifted mean, and the probe (point, k) with 0 at the dropped points."""
+        dense = np.zeros((origin.centre.size, self.probe.shape[1]), np.float32)
+        dense[self.points] = self.probe
+        mean = self.mean - origin.centre.ravel()[self.points]
+        return (origin.gain * mean @ self.probe).astype(np.float32), dense
+
     def advance(self, product: Array) -> None:
+        """Take the scatter times the probe, and choose the next probe. An empty one ends the search."""
         self.passes -= 1
         if self.supervised:
-            self.basis, self.products = (
-                np.hstack([self.basis, self.probe]),
-                np.hstack([self.products, product]),
-            )
-            for _ in range(2):
+            self.basis = np.hstack([self.basis, self.probe])
+            self.products = np.hstack([self.products, product])
+            for _ in range(2):  # orthogonalising once leaves rounding errors
                 product = product - self.basis @ (self.basis.T @ product)
             product = product[:, : len(self.points) - self.basis.shape[1]]
         else:
-            self.basis, self.products = self.probe, product
+            self.basis = self.probe
+            self.products = product
         self.probe = _orthonormal(product) if self.passes and product.size else product[:, :0]
 
     def axes(self) -> Axes:
         small = self.basis.T @ self.products
         values, vectors = eigen((small + small.T) / 2)
         basis = self.basis @ vectors
-        return Axes(self.points, values, self.total, basis.T @ self.cross, basis, self.mean)
+        return Axes(
+            points=self.points,
+            scatter=values,
+            total=self.total,
+            cross=basis.T @ self.cross,
+            basis=basis,
+            mean=self.mean,
+        )
 
 
 def _orthonormal(columns: Array) -> Array:
@@ -223,19 +258,13 @@ def _orthonormal(columns: Array) -> Array:
     return basis
 
 
-def _densify(
-    origin: Origin, rows: Array, points: Array, mean: Array, probe: Array
-) -> tuple[Array, Array, Array]:
-    dense = np.zeros((origin.centre.size, probe.shape[1]), np.float32)
-    dense[points] = probe
-    return rows, (origin.gain * mean @ probe).astype(np.float32), dense
-
-
-def _scatter_times(origin: Origin, thin: list[tuple[Array, Array, Array]], part: Cubes) -> list[Array]:
+def _scatter_times(origin: Origin, probes: list[tuple[Array, Array, Array]], part: Cubes) -> list[Array]:
     """X'(X W - mean W) over each set's rows. The scores sum to 0, so X needs no centring on the left."""
-    rows, offsets, probes = zip(*thin, strict=True)
-    widths = [probe.shape[1] for probe in probes]
-    probe, offset, member = np.hstack(probes), np.concatenate(offsets), np.array(rows)
+    rows, offsets, matrices = zip(*probes, strict=True)
+    widths = [probe.shape[1] for probe in matrices]
+    probe = np.hstack(matrices)
+    offset = np.concatenate(offsets)
+    member = np.array(rows)
     total = np.zeros(probe.shape[::-1], np.float32)
     for index, block in part.blocks():
         shifted = origin.shift(block).reshape(len(block), -1)

@@ -13,8 +13,9 @@ NOISE = 1e-9
 """An eigenvalue below this share of the largest is rounding."""
 MOST_PLS = 16
 """PLS components that are fitted when their number is given as a share."""
-THIN, ITERATIONS = 32, 16
-"""The width of the subspace iteration, and its most steps."""
+SUBSPACE = 32
+"""The number of vectors in the subspace iteration."""
+ITERATIONS = 16
 
 
 def eigen(scatter: Array, most: int | None = None) -> tuple[Array, Array]:
@@ -32,45 +33,46 @@ def eigen(scatter: Array, most: int | None = None) -> tuple[Array, Array]:
 def leading(scatter: Array, asked: Sequence[float], least: int = 1) -> tuple[Array, Array]:
     """As `eigen`, with as many pairs as `count` takes for any of `asked`.
 
-    A few often carry the share. Subspace iteration finds those in a tenth of the time; where it would not
-    converge, the matrix is reduced as a whole.
+    A few pairs often explain the share. Subspace iteration finds those in a tenth of the time; where it
+    would not converge, the matrix is reduced as a whole.
     """
-    if len(scatter) >= 4 * THIN and max(asked) <= THIN // 2:
+    if len(scatter) >= 4 * SUBSPACE and max(asked) <= SUBSPACE // 2:
         product = scatter @ _probe(len(scatter))
         for _ in range(ITERATIONS):
             basis = np.linalg.qr(product)[0]
             product = scatter @ basis
             values, vectors = eigen(basis.T @ product)
             size = max(count(value, values, np.trace(scatter), least) for value in asked)
-            rate = values[-1] / values[size - 1] if len(values) == THIN else 0
-            if size > THIN // 2 or rate**ITERATIONS > NOISE:
+            rate = values[-1] / values[size - 1] if len(values) == SUBSPACE else 0
+            if size > SUBSPACE // 2 or rate**ITERATIONS > NOISE:
                 break
-            values, vectors = values[:size], vectors[:, :size]
+            values = values[:size]
+            vectors = vectors[:, :size]
             residual = np.abs(product @ vectors - basis @ vectors * values).max(axis=0)
             if (residual <= NOISE * values + 1e-15 * values[0]).all():
                 return values, basis @ vectors
-    if len(scatter) >= 4 * THIN and (found := _by_tridiagonal(scatter, asked, least)):
-        return found
+    if len(scatter) >= 4 * SUBSPACE and (pairs := _by_tridiagonal(scatter, asked, least)):
+        return pairs
     return eigen(scatter, most_needed(asked))
 
 
 @lru_cache(maxsize=8)
 def _probe(size: int) -> Array:
-    return np.random.default_rng(0).standard_normal((size, THIN))
+    return np.random.default_rng(0).standard_normal((size, SUBSPACE))
 
 
 def _by_tridiagonal(scatter: Array, asked: Sequence[float], least: int) -> tuple[Array, Array] | None:
-    """The steps of `eigh`, one by one: all the values tell how few of the vectors have to be turned back."""
+    """The steps of `eigh`, one by one: first all the values, and then only the vectors that are needed."""
     size = len(scatter)
-    packed, diagonal, beside, scales, _ = lapack.dsytrd(scatter.T, lower=True, lwork=64 * size)
-    values, fault = lapack.dsterf(diagonal, beside)
+    packed, diagonal, off_diagonal, scales, _ = lapack.dsytrd(scatter.T, lower=True, lwork=64 * size)
+    values, failed = lapack.dsterf(diagonal, off_diagonal)
     values = values[::-1][: max(1, np.count_nonzero(values > NOISE * values[-1]))]
     most = max(count(value, values, np.trace(scatter), least) for value in asked)
-    if fault or not values[0] > 0:
+    if failed or not values[0] > 0:
         return None
     try:
         _, vectors = scipy.linalg.eigh_tridiagonal(
-            diagonal, beside, select="i", select_range=(size - most, size - 1), lapack_driver="stemr"
+            diagonal, off_diagonal, select="i", select_range=(size - most, size - 1), lapack_driver="stemr"
         )
     except np.linalg.LinAlgError:
         return None
@@ -93,6 +95,7 @@ def most_needed(asked: Iterable[float]) -> int | None:
 
 
 def most_pls(asked: Iterable[float]) -> int:
+    """How many PLS components to fit, for these counts and shares."""
     return max(int(value) if value >= 1 else MOST_PLS for value in asked)
 
 
@@ -134,10 +137,12 @@ def pls(scatter: Array, cross: Array, most: int) -> tuple[Array, Array, Array]:
             break
         response = cross.T @ rotation / energy
         cross = cross - np.outer(product, response)
-        weights[:, step], rotations[:, step], loadings[:, step] = weight, rotation, product / energy
+        weights[:, step] = weight
+        rotations[:, step] = rotation
+        loadings[:, step] = product / energy
         explained.append(energy * (response @ response))
-    found = max(1, len(explained))
-    return weights[:, :found], rotations[:, :found], np.array(explained or [0.0])
+    rank = max(1, len(explained))
+    return weights[:, :rank], rotations[:, :rank], np.array(explained or [0.0])
 
 
 def lda(scatter: Array, cross: Array, counts: Array) -> Array:
@@ -146,7 +151,7 @@ def lda(scatter: Array, cross: Array, counts: Array) -> Array:
     whiten = 1 / np.sqrt(np.maximum(scatter, 1e-300))
     between = whiten[:, None] * cross[:, present] / np.sqrt(counts[present])
     vectors, roots, _ = np.linalg.svd(between, full_matrices=False)
-    found = max(1, min(present.sum() - 1, len(scatter)))
-    within = np.maximum(1 - roots[:found] ** 2, 1e-9) / max(counts.sum() - present.sum(), 1)
-    directions: Array = whiten[:, None] * vectors[:, :found] / np.sqrt(within)
+    rank = max(1, min(present.sum() - 1, len(scatter)))
+    within = np.maximum(1 - roots[:rank] ** 2, 1e-9) / max(counts.sum() - present.sum(), 1)
+    directions: Array = whiten[:, None] * vectors[:, :rank] / np.sqrt(within)
     return directions

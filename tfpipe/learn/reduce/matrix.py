@@ -84,8 +84,9 @@ class _Draft:
     request: int
     reductions: list[Any]
     times: Array
+    """(time, p)"""
     time_counts: list[int]
-    wanted: int = 0
+    """The columns of `times` that each reduction takes."""
 
 
 def fit_matrices(
@@ -93,54 +94,50 @@ def fit_matrices(
 ) -> list[list[Fit]]:
     _, channels, bands, times = cubes.shape
     kept = [np.broadcast_to(request.mask, (channels, bands, times)) for request in requests]
-    if any(
-        request.mask.shape[1] > 1 and request.mask.shape[2] > 1 and not _is_grid(request.mask)
-        for request in requests
-    ):
+    if not all(_is_grid(request.mask) for request in requests):
         raise InputError(
             "2D and functional reducers need whole bands or instants. Set `select` to one of them."
         )
     kept_bands = [np.asarray(mask.any(axis=2)) for mask in kept]
     instants = [np.asarray(mask.any(axis=(0, 1))) for mask in kept]
-    wanted = [
+    scatter_requests = [
         ScatterRequest("time", r.training, mask.ravel(), r.family)
         for r, mask in zip(requests, kept_bands, strict=True)
     ]
     if any(not isinstance(reduction, Functional) for request in requests for reduction in request.reductions):
-        wanted += [
-            ScatterRequest("band", r.training, own, r.family)
-            for r, own in zip(requests, instants, strict=True)
+        scatter_requests += [
+            ScatterRequest("band", r.training, mask, r.family)
+            for r, mask in zip(requests, instants, strict=True)
         ]
-    first = Scatters(cubes, folding, wanted)
+    first = Scatters(cubes, folding, scatter_requests)
 
     fits: list[list[Fit]] = [[] for _ in requests]
     functional: list[_Draft] = []
     for index in sorted(range(len(requests)), key=lambda index: requests[index].training):
-        scatter = _among(first.scatter(index)[0], instants[index])
+        scatter = _submatrix(first.scatter(index)[0], instants[index])
         for reductions in _sharing_a_fit(requests[index].reductions):
             basis, time_counts = _time_directions(first, index, scatter, instants[index], reductions)
-            draft = _Draft(
-                index, reductions, _spread(basis, instants[index]), time_counts, len(requests) + index
-            )
+            draft = _Draft(index, reductions, _padded(basis, instants[index]), time_counts)
             if isinstance(reductions[0], Functional):
                 functional.append(draft)
             else:
-                fits[index].append(_finish(first, draft, kept_bands[index]))
-    if functional:
+                fits[index].append(_finish(first, len(requests) + index, draft, kept_bands[index]))
+    if functional:  # their band scatter depends on the time basis, and so takes a second pass
         del first
         second = Scatters(cubes, folding, _coefficient_scatters(functional, requests, instants))
-        for place, draft in enumerate(functional):
-            fits[draft.request].append(
-                _finish(second, replace(draft, wanted=place), kept_bands[draft.request])
-            )
+        for index, draft in enumerate(functional):
+            fits[draft.request].append(_finish(second, index, draft, kept_bands[draft.request]))
     return fits
 
 
-def _among(scatter: Array, kept: Array) -> Array:
+def _submatrix(scatter: Array, kept: Array) -> Array:
     return scatter if kept.all() else scatter[kept][:, kept]
 
 
 def _is_grid(mask: Array) -> bool:
+    """Whether the mask keeps the same instants of each kept band."""
+    if mask.shape[1] == 1 or mask.shape[2] == 1:
+        return True
     return bool((mask == (mask.any(axis=2, keepdims=True) & mask.any(axis=(0, 1)))).all())
 
 
@@ -153,7 +150,8 @@ def _sharing_a_fit(reductions: Sequence[Pca2d]) -> list[list[Pca2d]]:
     return list(groups.values())
 
 
-def _spread(basis: Array, kept: Array) -> Array:
+def _padded(basis: Array, kept: Array) -> Array:
+    """The `basis` of the `kept` (bool) rows, with zeros in the others."""
     full = np.zeros((len(kept), basis.shape[1]))
     full[kept] = basis
     return full
@@ -162,6 +160,7 @@ def _spread(basis: Array, kept: Array) -> Array:
 def _time_directions(
     scatters: Scatters, index: int, scatter: Array, instants: Array, reductions: list[Pca2d]
 ) -> tuple[Array, list[int]]:
+    """The basis (kept instant, p) that the reductions share, and how many of its columns each takes."""
     first = reductions[0]
     if not isinstance(first, Functional):
         counts, offsets, _ = scatters.means(index)
@@ -189,13 +188,15 @@ def _coefficient_scatters(
     widest: dict[tuple[str, bytes], Array] = {}
     for key, draft in sorted(zip(keys, drafts, strict=True), key=lambda pair: pair[1].times.shape[1]):
         widest[key] = draft.times
-    wanted = []
+    scatter_requests = []
     for key, draft in zip(keys, drafts, strict=True):
         size = draft.times.shape[1]
         mask = np.arange(widest[key].shape[1]) < size
         family = (requests[draft.request].family, draft.reductions[0].time_components)
-        wanted.append(ScatterRequest("band", requests[draft.request].training, mask, family, widest[key]))
-    return wanted
+        scatter_requests.append(
+            ScatterRequest("band", requests[draft.request].training, mask, family, widest[key])
+        )
+    return scatter_requests
 
 
 def _directions(
@@ -209,36 +210,40 @@ def _directions(
         total = explained.sum()
     elif offsets is not None:  # X'Y Y'X, with a response for each class and position on the other axis
         rows = (counts[:, None, None] * offsets).reshape(-1, offsets.shape[-1])
-        (explained, basis), total = leading_of_rows(rows, asked, least), np.vdot(rows, rows)
+        explained, basis = leading_of_rows(rows, asked, least)
+        total = np.vdot(rows, rows)
     else:
-        (explained, basis), total = leading(scatter, asked, least), np.trace(scatter)
+        explained, basis = leading(scatter, asked, least)
+        total = np.trace(scatter)
     sizes = [count(value, explained, total, least) for value in asked]
     basis = basis[:, : max(sizes)]
     return basis * signs(basis), sizes
 
 
-def _finish(scatters: Scatters, draft: _Draft, kept_bands: Array) -> Fit:
-    first, asked = draft.reductions[0], [reduction.components for reduction in draft.reductions]
-    counts, offsets, mean = scatters.means(draft.wanted)
-    scatter = scatters.scatter(draft.wanted)
-    vectors = scatters.along(draft.wanted, offsets) if first.supervised else None
-    bases, sizes = {}, {}
+def _finish(scatters: Scatters, index: int, draft: _Draft, kept_bands: Array) -> Fit:
+    """Fit each channel's band basis to the band scatter `index`. `kept_bands` is (channel, frequency)."""
+    first = draft.reductions[0]
+    asked = [reduction.components for reduction in draft.reductions]
+    counts, offsets, mean = scatters.means(index)
+    scatter = scatters.scatter(index)
+    vectors = scatters.along(index, offsets) if first.supervised else None
+    bases = {}
+    sizes = {}
     for channel in np.flatnonzero(kept_bands.any(axis=1)):
         kept = kept_bands[channel]
-        own = None if vectors is None else vectors[channel][..., kept]
-        basis, sizes[channel] = _directions(
-            _among(scatter[channel], kept), own, counts, first.by_means, asked
-        )
-        bases[channel] = _spread(basis, kept)
+        kept_scatter = _submatrix(scatter[channel], kept)
+        kept_offsets = None if vectors is None else vectors[channel][..., kept]
+        basis, sizes[channel] = _directions(kept_scatter, kept_offsets, counts, first.by_means, asked)
+        bases[channel] = _padded(basis, kept)
     bands = np.zeros((*kept_bands.shape, max(basis.shape[1] for basis in bases.values())), np.float32)
     for channel, basis in bases.items():
         bands[channel, :, : basis.shape[1]] = basis
-    owner, rank = np.nonzero(bands.any(axis=1))
+    channels, rank = np.nonzero(bands.any(axis=1))
     projection = MatrixProjection(bands, draft.times.astype(np.float32), np.zeros((), np.float32))
     projection = replace(projection, offset=projection(mean[None].astype(np.float32))[0])
     columns = {}
-    for place, reduction in enumerate(draft.reductions):
-        band_kept = rank < np.array([sizes[channel][place] for channel in owner])
-        time_kept = np.arange(draft.times.shape[1]) < draft.time_counts[place]
+    for number, reduction in enumerate(draft.reductions):
+        band_kept = rank < np.array([sizes[channel][number] for channel in channels])
+        time_kept = np.arange(draft.times.shape[1]) < draft.time_counts[number]
         columns[reduction] = np.flatnonzero(np.outer(band_kept, time_kept))
     return Fit(projection, columns, len(projection.offset))

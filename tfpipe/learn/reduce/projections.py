@@ -89,8 +89,8 @@ class TangentProjection:
 
     def _vectors(self, cubes: Array) -> Array:
         logarithms = of_eigenvalues(positive_log, self.whitening @ cubes @ self.whitening)
-        one, other = np.triu_indices(cubes.shape[-1])
-        vectors = logarithms[..., one, other] * np.where(one == other, 1, np.sqrt(2))
+        rows, columns = np.triu_indices(cubes.shape[-1])
+        vectors = logarithms[..., rows, columns] * np.where(rows == columns, 1, np.sqrt(2))
         return np.asarray(vectors.reshape(len(cubes), -1), np.float32)
 
 
@@ -122,14 +122,17 @@ Projection = (
 def together(projections: Sequence[Any]) -> Stack:
     """A function from cubes to the features of each projection, as if each were applied alone."""
     alike: dict[tuple[Callable[[Any], Stack], int], list[int]] = {}
-    for place, projection in enumerate(projections):
-        alike.setdefault(_kinship(projection, projections), []).append(place)
-    stacks = [(places, kind([projections[place] for place in places])) for (kind, _), places in alike.items()]
+    for index, projection in enumerate(projections):
+        alike.setdefault(_stack_key(projection, projections), []).append(index)
+    stacks = [(indices, kind([projections[i] for i in indices])) for (kind, _), indices in alike.items()]
     return partial(_apply, stacks)
 
 
-def _kinship(projection: Projection, others: Sequence[Projection]) -> tuple[Callable[[Any], Stack], int]:
-    """How to stack it, and how much it keeps: one method keeps as much, and much the same, in every fold."""
+def _stack_key(projection: Projection, others: Sequence[Projection]) -> tuple[Callable[[Any], Stack], int]:
+    """The kind of stack that suits it, and the number of bands or points that it keeps.
+
+    Projections that keep equally many are mostly one method's in several folds, and keep much the same.
+    """
     if isinstance(projection, MatrixProjection):
         sharing = sum(isinstance(o, MatrixProjection) and _nested(o.times, projection.times) for o in others)
         time_first = projection.times.shape[1] < max(sharing, 1) * projection.bands.shape[2]
@@ -150,28 +153,29 @@ def _one_by_one(projections: Sequence[Projection]) -> Stack:
 
 
 def _apply(stacks: list[tuple[list[int], Stack]], cubes: Array) -> list[Array]:
-    found = {place: own for places, stack in stacks for place, own in zip(places, stack(cubes), strict=True)}
-    return [found[place] for place in range(len(found))]
+    features: dict[int, Array] = {}
+    for indices, stack in stacks:
+        features.update(zip(indices, stack(cubes), strict=True))
+    return [features[index] for index in range(len(features))]
 
 
 class _VectorStack:
-    """One projection about a common centre, and what each member's own mean then takes off."""
+    """One wide projection about a common centre, less an offset for each member's mean."""
 
     def __init__(self, members: Sequence[VectorProjection]) -> None:
         points = np.unique(np.concatenate([member.points for member in members]))
         self.ends = np.cumsum([member.weights.shape[1] for member in members])
-        centre, weights = (
-            np.zeros(len(points), np.float32),
-            np.zeros((len(points), self.ends[-1]), np.float32),
-        )
-        places = [np.searchsorted(points, member.points) for member in members]
-        for member, own, end in zip(members, places, self.ends, strict=True):
-            centre[own], weights[own, end - member.weights.shape[1] : end] = member.mean, member.weights
+        centre = np.zeros(len(points), np.float32)
+        weights = np.zeros((len(points), self.ends[-1]), np.float32)
+        positions = [np.searchsorted(points, member.points) for member in members]
+        for member, rows, end in zip(members, positions, self.ends, strict=True):
+            centre[rows] = member.mean
+            weights[rows, end - member.weights.shape[1] : end] = member.weights
         self.whole = VectorProjection(points, centre, weights)
         self.offset = np.concatenate(
             [
-                (member.mean - centre[own]) @ member.weights
-                for member, own in zip(members, places, strict=True)
+                (member.mean - centre[rows]) @ member.weights
+                for member, rows in zip(members, positions, strict=True)
             ]
         )
 
@@ -185,7 +189,7 @@ class _MatrixStack(ABC):
     def __init__(self, members: Sequence[MatrixProjection]) -> None:
         self.members = members
         any_keeps = np.any([member.bands.any(axis=2) for member in members], axis=0)
-        self.kept = [np.flatnonzero(own) for own in any_keeps]
+        self.kept = [np.flatnonzero(mask) for mask in any_keeps]
         self.lefts = [
             [np.ascontiguousarray(m.bands[channel, kept][:, m.bands[channel].any(axis=0)].T) for m in members]
             for channel, kept in enumerate(self.kept)
@@ -197,19 +201,22 @@ class _MatrixStack(ABC):
         """From the kept bands (n, band, time) to each member's (n, q, p)."""
 
     def __call__(self, cubes: Array) -> list[Array]:
-        step, steps = max(1, CACHED_VALUES // cubes[0, 0].size), []
-        for start in range(0, len(cubes), step):
-            some = cubes[start : start + step]
-            channels = [
-                self._reduce(c, some[:, c] if len(kept) == some.shape[2] else some[:, c].take(kept, axis=1))
-                for c, kept in enumerate(self.kept)
-                if len(kept)
-            ]
-            steps.append([np.concatenate(own, axis=1) for own in zip(*channels, strict=True)])
+        step = max(1, CACHED_VALUES // cubes[0, 0].size)
+        blocks = [self._project(cubes[start : start + step]) for start in range(0, len(cubes), step)]
         return [
-            np.concatenate(own).reshape(len(cubes), -1) - member.offset
-            for member, own in zip(self.members, zip(*steps, strict=True), strict=True)
+            np.concatenate(pieces).reshape(len(cubes), -1) - member.offset
+            for member, pieces in zip(self.members, zip(*blocks, strict=True), strict=True)
         ]
+
+    def _project(self, cubes: Array) -> list[Array]:
+        """Each member's (n, band components of all channels, p)."""
+        channels = []
+        for channel, kept in enumerate(self.kept):
+            if len(kept) == cubes.shape[2]:
+                channels.append(self._reduce(channel, cubes[:, channel]))
+            elif len(kept):
+                channels.append(self._reduce(channel, cubes[:, channel].take(kept, axis=1)))
+        return [np.concatenate(pieces, axis=1) for pieces in zip(*channels, strict=True)]
 
 
 class _BandsFirst(_MatrixStack):
@@ -230,16 +237,16 @@ class _TimeFirst(_MatrixStack):
         super().__init__(members)
         distinct: dict[int, Array] = {}
         self.columns: dict[int, slice] = {}
-        for place, member in sorted(enumerate(members), key=lambda pair: -pair[1].times.shape[1]):
+        for index, member in sorted(enumerate(members), key=lambda pair: -pair[1].times.shape[1]):
             end = sum(basis.shape[1] for basis in distinct.values())
             start = next((at for at, basis in distinct.items() if _nested(basis, member.times)), end)
             distinct.setdefault(start, member.times)
-            self.columns[place] = slice(start, start + member.times.shape[1])
+            self.columns[index] = slice(start, start + member.times.shape[1])
         self.stacked = np.hstack(list(distinct.values()))
 
     def _reduce(self, channel: int, values: Array) -> list[Array]:
         narrow = _times(values, self.stacked)
-        return [left @ narrow[..., self.columns[place]] for place, left in enumerate(self.lefts[channel])]
+        return [left @ narrow[..., self.columns[index]] for index, left in enumerate(self.lefts[channel])]
 
 
 def _times(rows: Array, basis: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What is asked of a reducer, and what it hands back."""
+"""The requests that reducers take and the fits that they return, and what their engines share."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from tfpipe.core.arrays import Array
-from tfpipe.core.cubes import Cubes, Features, Training
+from tfpipe.core.cubes import Cubes, Features, Shape, Training
 from tfpipe.core.settings import Settings
 
 
@@ -25,7 +25,7 @@ Components = Annotated[int | float, BeforeValidator(_count_or_share)]
 
 
 class Reduction(Settings):
-    """The base of the reducers' options. An engine asks them, not their names, what is to be fitted."""
+    """The base of the reducers' options. An engine reads what to fit from these, never from a name."""
 
     supervised: ClassVar[bool] = False
     """Whether its search for directions follows the classes, as that of PLS does."""
@@ -48,6 +48,10 @@ class Request(Generic[R]):
     reductions: Sequence[R]
     family: Hashable = None
     """Requests of one family have similar masks, and share the work on what all of them keep."""
+
+    def points(self, shape: Shape) -> Array:
+        """The indices of the kept points in a flattened cube."""
+        return np.flatnonzero(np.broadcast_to(self.mask, shape[1:]))
 
 
 @dataclass(frozen=True)
@@ -74,22 +78,24 @@ class Origin:
         sample = cubes.sample()
         centre = np.sort(sample, axis=0)[len(sample) // 2]
         size = float(np.median(np.abs(sample - centre).max(axis=(1, 2)))) or float(np.abs(centre).max())
-        return cls(centre, 2.0 ** -float(np.clip(np.round(np.log2(size)), -120, 120)) if size else 1.0)
+        exponent = float(np.clip(np.round(np.log2(size)), -120, 120)) if size else 0.0
+        return cls(centre, 2.0**-exponent)
 
     def shift(self, block: Array, band_range: slice = slice(None), in_place: bool = False) -> Array:
+        """A block (n, band, time) less the centre, times the gain."""
         shifted: Array = np.subtract(block, self.centre[band_range], out=block if in_place else None)
         shifted *= np.float32(self.gain)
         return shifted
 
 
-def share_out(
+def split_masks(
     masks: Sequence[Array], families: Sequence[Hashable]
 ) -> tuple[list[Array], list[list[int]], list[Array]]:
     """Split flat masks into pieces that several of them hold, and the rest of each.
 
-    Returns the shared pieces (index arrays), the pieces that each mask holds, and each mask's rest. What a
-    whole family keeps is shared, and builds on the largest such base within it: a sum over the ranking's
-    first half serves again for its first three quarters.
+    Returns the shared pieces (index arrays), the pieces that each mask holds, and each mask's rest. A
+    family's base is what all its masks keep. It reuses the pieces of the largest base that it contains, so a
+    sum over the top half of a ranking serves again for the top three quarters.
     """
     bases: dict[Hashable, Array] = {}
     for mask, family in zip(masks, families, strict=True):

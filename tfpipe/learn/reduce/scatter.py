@@ -1,6 +1,6 @@
 """Band and time scatter matrices of many training sets and selections, gathered in one pass."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
@@ -9,17 +9,20 @@ import numpy as np
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import Cubes, Folding, Training
-from tfpipe.learn.reduce.request import Origin, share_out
+from tfpipe.learn.reduce.request import Origin, split_masks
 
+Side = Literal["band", "time"]
 Term = tuple[Array, Array]
-"""Positions on the other axis, and the groups (bool) of the segments to sum over."""
+"""One partial sum: positions on the other axis, and the groups (bool) of the segments to sum over."""
+Plan = tuple[Side, Array | None, list[Term]]
+"""The terms of all requests that have one side and one basis."""
 
 
 @dataclass(frozen=True)
 class ScatterRequest:
     """The scatter along one axis, of one training set, summed over what `mask` keeps of the other axis."""
 
-    side: Literal["band", "time"]
+    side: Side
     training: Training
     mask: Array
     """Flat: over the instants (or the columns of `basis`) for the band side, over the bands for time."""
@@ -29,42 +32,47 @@ class ScatterRequest:
 
 
 class Scatters:
-    """Scatter about the training set's mean matrix, for each of `wanted`; and the class means."""
+    """For each request, the scatter about its training set's mean matrix, and the class means."""
 
-    def __init__(self, cubes: Cubes, folding: Folding, wanted: Sequence[ScatterRequest]) -> None:
-        self.wanted, self.shape, self.origin = wanted, cubes.shape[1:], Origin.near(cubes)
-        group, self.member = folding.groups([item.training for item in wanted])
+    def __init__(self, cubes: Cubes, folding: Folding, requests: Sequence[ScatterRequest]) -> None:
+        self.requests = requests
+        self.shape = cubes.shape[1:]
+        self.origin = Origin.near(cubes)
+        group, self.member = folding.groups([request.training for request in requests])
         cells = folding.cells(group)
         self.counts = np.bincount(cells[cells >= 0], minlength=self.member.shape[1] * folding.classes)
         self.counts = self.counts.reshape(-1, folding.classes)
 
         alike: dict[tuple[str, int], list[int]] = {}
-        for index, item in enumerate(wanted):
-            alike.setdefault((item.side, id(item.basis)), []).append(index)
-        self.addresses: dict[int, tuple[int, list[int]]] = {}
+        for index, request in enumerate(requests):
+            alike.setdefault((request.side, id(request.basis)), []).append(index)
+        self.terms_of: dict[int, tuple[int, list[int]]] = {}
+        """By request: the number of its plan, and those of the terms that add up to its scatter."""
         plans = [self._plan(number, indices) for number, indices in enumerate(alike.values())]
-        self.sums, self.terms = cubes.total(
-            partial(_summarise, self.origin, group, cells, self.counts.size, plans)
-        )
+        summarise = partial(_summarise, self.origin, group, cells, self.counts.size, plans)
+        self.sums, self.terms = cubes.total(summarise)
         self._means: dict[Training, tuple[Array, Array, Array]] = {}
 
-    def _plan(self, number: int, indices: list[int]) -> tuple[str, Array | None, list[Term]]:
+    def _plan(self, number: int, indices: list[int]) -> Plan:
         """Shared pieces are summed per group of folds; what one request keeps alone, over its whole set."""
-        items = [self.wanted[index] for index in indices]
-        pieces, held, rests = share_out([item.mask for item in items], [item.family for item in items])
+        requests = [self.requests[index] for index in indices]
+        pieces, held, rests = split_masks([r.mask for r in requests], [r.family for r in requests])
         groups = self.member.shape[1]
-        terms = [(piece, alone) for piece in pieces for alone in np.eye(groups, dtype=bool)]
-        for index, own, rest in zip(indices, held, rests, strict=True):
-            places = [piece * groups + int(g) for piece in own for g in np.flatnonzero(self.member[index])]
+        terms = [(piece, one_group) for piece in pieces for one_group in np.eye(groups, dtype=bool)]
+        for index, shared, rest in zip(indices, held, rests, strict=True):
+            numbers = [
+                piece * groups + int(g) for piece in shared for g in np.flatnonzero(self.member[index])
+            ]
             if len(rest):
-                places.append(len(terms))
+                numbers.append(len(terms))
                 terms.append((rest, self.member[index]))
-            self.addresses[index] = (number, places)
-        return items[0].side, items[0].basis, terms
+            self.terms_of[index] = (number, numbers)
+        return requests[0].side, requests[0].basis, terms
 
     def means(self, index: int) -> tuple[Array, Array, Array]:
         """Class counts, class means less the mean (class, channel, frequency, time), and the mean."""
-        training, member = self.wanted[index].training, self.member[index]
+        training = self.requests[index].training
+        member = self.member[index]
         if training not in self._means:
             counts = self.counts[member].sum(axis=0)
             sums = np.tensordot(member.astype(float), self.sums.reshape(*self.counts.shape, *self.shape), 1)
@@ -78,49 +86,62 @@ class Scatters:
 
     def scatter(self, index: int) -> Array:
         """(channel, frequency, frequency) for the band side; (1, time, time) for the time side."""
-        number, places = self.addresses[index]
-        counts, _, mean = self.means(index)
-        shifted = self.along(index, (mean - self.origin.centre.reshape(self.shape))[None])
-        total: Array = self.terms[number][places[0]].copy()
-        for place in places[1:]:
-            total += self.terms[number][place]
+        plan, numbers = self.terms_of[index]
+        total: Array = self.terms[plan][numbers[0]].copy()
+        for number in numbers[1:]:
+            total += self.terms[plan][number]
         scatter: Array = total.astype(float)
         scatter /= self.origin.gain**2
-        scatter -= products(np.sqrt(counts.sum()) * shifted)
+        counts, _, mean = self.means(index)
+        shifted = mean - self.origin.centre.reshape(self.shape)
+        vectors = np.sqrt(counts.sum()) * self.along(index, shifted[None])[:, 0]
+        scatter -= vectors.transpose(0, 2, 1) @ vectors  # from about the origin to about the mean
         return scatter
 
     def along(self, index: int, cubes: Array) -> Array:
-        """Cubes (n, channel, frequency, time) as the vectors that `scatter(index)` is the scatter of."""
-        item = self.wanted[index]
-        return _arrange(cubes, item.side, item.basis)[:, :, item.mask]
+        """Cubes (n, channel, frequency, time) as the vectors that `scatter(index)` is the scatter of.
+
+        Returns (channel or 1, n, kept position on the other axis, this axis).
+        """
+        request = self.requests[index]
+        cubes = _coefficients(cubes, request.basis)
+        matrices = _columns(cubes, request.side, np.arange(len(cubes)), np.flatnonzero(request.mask))
+        return np.array([columns.T.reshape(len(cubes), -1, len(columns)) for columns in matrices])
 
 
-def _arrange(cubes: Array, side: str, basis: Array | None) -> Array:
-    """(channel or 1, n, other axis, this axis)."""
-    if side == "time":
-        return cubes.reshape(1, len(cubes), -1, cubes.shape[-1])
-    return (cubes if basis is None else _coefficients(cubes, basis)).transpose(1, 0, 3, 2)
+def _columns(cubes: Array, side: Side, segments: Array, positions: Array) -> Iterator[Array]:
+    """Matrices (this axis, segment × position): one per channel for the band side, one in all for time.
+
+    `segments` and `positions` rise. Time stays the innermost axis in memory, because transposing is slow.
+    """
+    rows = _as_slice(segments)
+    kept = _as_slice(positions)
+    if side == "band":
+        for bands in cubes.transpose(1, 2, 0, 3):
+            yield bands[:, rows][..., kept].reshape(len(bands), -1)
+    else:
+        bands = cubes.reshape(len(cubes), -1, cubes.shape[-1])
+        chosen = bands[rows, kept] if isinstance(kept, slice) else bands[segments[:, None], kept]
+        yield chosen.reshape(-1, cubes.shape[-1]).T
 
 
-def _coefficients(cubes: Array, basis: Array) -> Array:
+def _as_slice(indices: Array) -> Array | slice:
+    """Rising `indices` as a slice if they have no gap, which spares a copy."""
+    return slice(indices[0], indices[-1] + 1) if indices[-1] - indices[0] == len(indices) - 1 else indices
+
+
+def _coefficients(cubes: Array, basis: Array | None) -> Array:
+    """Cubes (n, channel, frequency, time) on a `basis` (time, p) of their last axis, if there is one."""
+    if basis is None:
+        return cubes
     product: Array = cubes.reshape(-1, len(basis)) @ basis.astype(cubes.dtype)
     return product.reshape(*cubes.shape[:3], -1)
 
 
-def products(vectors: Array) -> Array:
-    """(channel, n, m, d) to the sum of outer products (channel, d, d)."""
-    flat = vectors.reshape(len(vectors), -1, vectors.shape[-1])
-    return np.asarray(flat.transpose(0, 2, 1) @ flat)
-
-
 def _summarise(
-    origin: Origin,
-    group: Array,
-    cells: Array,
-    cell_count: int,
-    plans: list[tuple[str, Array | None, list[Term]]],
-    part: Cubes,
+    origin: Origin, group: Array, cells: Array, cell_count: int, plans: list[Plan], part: Cubes
 ) -> tuple[Array, list[list[Array]]]:
+    """The sums (cell, band, time) of the shifted values, and the float32 products of each plan's terms."""
     _, channels, bands, times = part.shape
     shapes = {"band": (channels, bands, bands), "time": (1, times, times)}
     sums = np.zeros((cell_count, channels * bands, times))
@@ -130,46 +151,24 @@ def _summarise(
         used = used[np.argsort(group[index[used]], kind="stable")]  # so that a group's segments lie together
         if not len(used):
             continue
-        shifted, groups = origin.shift(block[used], in_place=True), group[index[used]]
+        shifted = origin.shift(block[used], in_place=True)
+        groups = group[index[used]]
         for cell, values in zip(cells[index[used]], shifted, strict=True):
             sums[cell] += values
         for (side, basis, terms), results in zip(plans, totals, strict=True):
-            cubes = part.as_cubes(shifted) if basis is None else _coefficients(part.as_cubes(shifted), basis)
+            cubes = _coefficients(part.as_cubes(shifted), basis)
             for (positions, member), result in zip(terms, results, strict=True):
                 if len(segments := np.flatnonzero(member[groups])):
-                    _add_products(result, cubes, side, segments, positions)
+                    for channel, columns in enumerate(_columns(cubes, side, segments, positions)):
+                        result[channel] += columns @ columns.T
     return sums, totals
-
-
-def _add_products(total: Array, cubes: Array, side: str, segments: Array, positions: Array) -> None:
-    """Values are copied in whole runs along time where that can be done, and never turned about."""
-    if side == "time":
-        rows = _some(cubes.reshape(len(cubes), -1, cubes.shape[-1]), segments, positions)
-        total += products(rows[None])
-        return
-    for channel, own in enumerate(total):
-        by_band = _some(cubes[:, channel].transpose(1, 0, 2), np.arange(cubes.shape[2]), segments)
-        columns = by_band[..., _as_run(positions)].reshape(len(own), -1)
-        own += columns @ columns.T
-
-
-def _as_run(places: Array) -> Array | slice:
-    """Rising `places` as a slice, if they have no gap."""
-    return slice(places[0], places[-1] + 1) if places[-1] - places[0] == len(places) - 1 else places
-
-
-def _some(values: Array, first: Array, second: Array) -> Array:
-    one, other = _as_run(first), _as_run(second)
-    are_scattered = not isinstance(one, slice) and not isinstance(other, slice)
-    return values[first[:, None], second] if are_scattered else values[one, other]
 
 
 def band_correlations(cubes: Cubes, folding: Folding, trainings: Sequence[Training]) -> list[Array]:
     """For each training set, the correlations (channel, frequency, frequency) between bands."""
     instants = np.ones(cubes.shape[3], bool)
-    scatters = Scatters(
-        cubes, folding, [ScatterRequest("band", training, instants) for training in trainings]
-    )
+    requests = [ScatterRequest("band", training, instants) for training in trainings]
+    scatters = Scatters(cubes, folding, requests)
     correlations = []
     for index in range(len(trainings)):
         scatter = scatters.scatter(index)

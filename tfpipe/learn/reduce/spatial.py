@@ -17,13 +17,14 @@ from tfpipe.learn.reduce.request import Fit, Reduction, Request
 
 MEAN_SEGMENTS = 256
 """The Riemannian mean is taken of this many training segments at most, evenly spread."""
-TOLERANCE, MOST_STEPS = 1e-3, 50
+TOLERANCE = 1e-3
+MOST_STEPS = 50
 
 
 class Tangent(Reduction):
     def fit(self, matrices: Array, labels: Array) -> TangentProjection:
-        some = matrices[evenly(len(matrices), MEAN_SEGMENTS)].astype(float)
-        means = np.array([riemannian_mean(octave) for octave in some.swapaxes(0, 1)])
+        sample = matrices[evenly(len(matrices), MEAN_SEGMENTS)].astype(float)
+        means = np.array([riemannian_mean(octave) for octave in sample.swapaxes(0, 1)])
         return TangentProjection(of_eigenvalues(lambda sizes: sizes**-0.5, means))
 
 
@@ -38,31 +39,28 @@ class SpatialFilters(Reduction):
 
     def _of_octave(self, means: Array) -> Array:
         """From the classes' mean covariances to filters (channel, filter) of length 1."""
-        found = []
+        by_class = []
         for mean in means[1:] if len(means) == 2 else means:
             others = (means.sum(axis=0) - mean) / max(len(means) - 1, 1)
             shares, filters = scipy.linalg.eigh(mean, mean + others)
-            found.append(filters[:, np.argsort(-np.abs(shares - 0.5))[: self.filters]])
-        joined = np.hstack(found)
+            by_class.append(filters[:, np.argsort(-np.abs(shares - 0.5))[: self.filters]])
+        joined = np.hstack(by_class)
         return np.asarray(joined * signs(joined) / np.linalg.norm(joined, axis=0))
 
 
 def riemannian_mean(matrices: Array) -> Array:
     """Of positive definite `matrices` (n, d, d), by gradient descent from the log-Euclidean mean."""
-    mean, rate, last = (
-        of_eigenvalues(np.exp, of_eigenvalues(positive_log, matrices).mean(axis=0)),
-        1.0,
-        np.inf,
-    )
+    mean = of_eigenvalues(np.exp, of_eigenvalues(positive_log, matrices).mean(axis=0))
+    rate = 1.0
+    last = np.inf
     for _ in range(MOST_STEPS):
         root = of_eigenvalues(np.sqrt, mean)
         inverse = np.linalg.inv(root)
         gradient = of_eigenvalues(positive_log, inverse @ matrices @ inverse).mean(axis=0)
         size = float(np.linalg.norm(gradient))
-        rate, last = (
-            rate if size < 0.7 * last else 0.7 * rate,
-            size,
-        )  # widely spread matrices make it overshoot
+        if size >= 0.7 * last:  # widely spread matrices make it overshoot
+            rate *= 0.7
+        last = size
         mean = root @ of_eigenvalues(np.exp, rate * gradient) @ root
         if size < TOLERANCE:
             break
@@ -72,13 +70,14 @@ def riemannian_mean(matrices: Array) -> Array:
 def fit_spatial(
     cubes: Cubes, folding: Folding, requests: Sequence[Request[Any]], portable: bool
 ) -> list[list[Fit]]:
-    matrices, fits = cubes.as_cubes(cubes.gather()), []
+    matrices = cubes.as_cubes(cubes.gather())
+    fits: list[list[Fit]] = []
     for request in requests:
         rows = folding.rows(request.training)
         training = matrices if rows.all() else matrices[rows]
-        projections = {each: each.fit(training, folding.labels[rows]) for each in request.reductions}
-        widths = {each: projection(matrices[:1]).shape[1] for each, projection in projections.items()}
-        fits.append(
-            [Fit(projections[each], {each: np.arange(width)}, width) for each, width in widths.items()]
-        )
+        fits.append([])
+        for reduction in dict.fromkeys(request.reductions):
+            projection = reduction.fit(training, folding.labels[rows])
+            width = projection(matrices[:1]).shape[1]
+            fits[-1].append(Fit(projection, {reduction: np.arange(width)}, width))
     return fits

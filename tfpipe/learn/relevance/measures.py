@@ -26,6 +26,8 @@ Weighting = Literal["mean", "std", "ratio"]
 
 COMPONENTS = 32
 """Each component counts by its variance, so those beyond add little."""
+TILE = 128
+"""Points counted together: enough of each segment for the processor to fetch ahead."""
 
 
 def variability(cubes: Cubes, folding: Folding, trainings: Sequence[Training]) -> Array:
@@ -55,10 +57,6 @@ def stationary_weights(variability_map: Array, weighting: Weighting) -> Array:
     return shares
 
 
-TILE = 128
-"""Points counted together: enough of each segment for the processor to fetch ahead."""
-
-
 def information(
     cubes: Cubes,
     folding: Folding,
@@ -72,32 +70,42 @@ def information(
     first, low, high, histogram = _distinct_edges(moments.low.min(axis=1), moments.high.max(axis=1), member)
     width = np.where(high > low, high.astype(float) - low, np.inf)
     dtype = np.uint16 if moments.counts.max() < 2**16 else np.uint32
-    shape = (len(low), moments.counts.size, bins)
+    cells = folding.cells(group)
     counts = cubes.total(
-        partial(_summarise, folding.cells(group), first, low, bins / width, shape, dtype, band_range)
+        partial(
+            _histograms,
+            band_range=band_range,
+            cells=cells,
+            first=first,
+            low=low,
+            per_unit=bins / width,
+            shape=(len(low), moments.counts.size, bins),
+            dtype=dtype,
+        )
     )
 
-    whole = np.arange(len(group) + 1.0)
+    integers = np.arange(len(group) + 1.0)
     class_counts = member @ moments.counts
     size = class_counts.sum(axis=1, keepdims=True)
-    joint, marginal = _count_terms(
-        counts.reshape(len(low), member.shape[1], -1), histogram, member, bins, xlogy(whole, whole)
-    )
+    by_group = counts.reshape(len(low), member.shape[1], -1)
+    joint, marginal = _count_terms(by_group, histogram, member, bins, xlogy(integers, integers))
     terms = (marginal, xlogy(class_counts, class_counts).sum(axis=1, keepdims=True), joint)
     of_value, of_class, of_both = (np.log2(size) - term / (size * np.log(2)) for term in terms)
     return np.maximum(of_value + of_class - of_both, 0), of_value, of_class
 
 
-def _summarise(
+def _histograms(
+    part: Cubes,
+    *,
+    band_range: slice,
     cells: Array,
     first: Array,
     low: Array,
     per_unit: Array,
     shape: tuple[int, ...],
     dtype: type,
-    band_range: slice,
-    part: Cubes,
 ) -> Array:
+    """Counts (histogram, cell, bin). A histogram starts at its `low`, and has `per_unit` bins per unit."""
     counts: Array = np.zeros(shape, dtype)
     for index, block in part.blocks(band_range):
         _count(block.reshape(len(block), -1), cells[index], first, low, per_unit, counts)
@@ -107,26 +115,27 @@ def _summarise(
 @numba.njit(cache=True, nogil=True)
 def _distinct_edges(lows: Array, highs: Array, member: Array) -> tuple[Array, Array, Array, Array]:
     """From extremes (group, point): each point's first histogram, all edges, and the one that a set uses."""
-    sets, points = len(member), lows.shape[1]
+    sets = len(member)
+    points = lows.shape[1]
     first = np.zeros(points + 1, np.int64)
     low, high = np.empty(sets * points, np.float32), np.empty(sets * points, np.float32)
     histogram = np.empty((points, sets), np.int32)
-    found = 0
+    count = 0
     for point in range(points):
         for training in range(sets):
             least, most = np.float32(np.inf), np.float32(-np.inf)
             for group in range(member.shape[1]):
                 if member[training, group]:
                     least, most = min(least, lows[group, point]), max(most, highs[group, point])
-            known = first[point]
-            while known < found and (low[known] != least or high[known] != most):
-                known += 1
-            if known == found:
-                low[found], high[found] = least, most
-                found += 1
-            histogram[point, training] = known
-        first[point + 1] = found
-    return first, low[:found].copy(), high[:found].copy(), histogram
+            index = first[point]
+            while index < count and (low[index] != least or high[index] != most):
+                index += 1
+            if index == count:
+                low[count], high[count] = least, most
+                count += 1
+            histogram[point, training] = index
+        first[point + 1] = count
+    return first, low[:count].copy(), high[:count].copy(), histogram
 
 
 @numba.njit(cache=True, nogil=True, fastmath={"nnan", "nsz"})
@@ -136,7 +145,7 @@ def _count(block: Array, cells: Array, first: Array, low: Array, per_unit: Array
     used = np.flatnonzero(cells >= 0)
     offsets = (cells[used] * bins).astype(np.int32)
     tile = np.empty((TILE, len(used)), np.float32)
-    places = np.empty(len(used), np.uint32)
+    slots = np.empty(len(used), np.uint32)
     for start in range(0, block.shape[1], TILE):
         width = min(TILE, block.shape[1] - start)
         for segment in range(len(used)):
@@ -145,12 +154,14 @@ def _count(block: Array, cells: Array, first: Array, low: Array, per_unit: Array
         for step in range(width):
             values = tile[step]
             for histogram in range(first[start + step], first[start + step + 1]):
-                edge, factor, target = np.float64(low[histogram]), per_unit[histogram], flat[histogram]
+                edge = np.float64(low[histogram])
+                factor = per_unit[histogram]
+                target = flat[histogram]
                 for segment in range(len(used)):
-                    place = min(max((values[segment] - edge) * factor, 0.0), bins - 1.0)
-                    places[segment] = offsets[segment] + np.int32(place)
+                    position = min(max((values[segment] - edge) * factor, 0.0), bins - 1.0)
+                    slots[segment] = offsets[segment] + np.int32(position)
                 for segment in range(len(used)):
-                    target[places[segment]] += 1
+                    target[slots[segment]] += 1
 
 
 @numba.njit(cache=True, nogil=True)
@@ -159,7 +170,8 @@ def _count_terms(
 ) -> tuple[Array, Array]:
     """The sums of n log n over each set's table of class by bin, and over its bins: both (set, point)."""
     points, sets = histogram.shape
-    joint, marginal = np.empty((sets, points)), np.empty((sets, points))
+    joint = np.empty((sets, points))
+    marginal = np.empty((sets, points))
     table = np.empty(counts.shape[2], np.uint32)
     for point in range(points):
         for training in range(sets):
@@ -167,16 +179,18 @@ def _count_terms(
             for group in range(member.shape[1]):
                 if member[training, group]:
                     source = counts[histogram[point, training], group]
-                    for place in range(len(table)):
-                        table[place] += source[place]
-            of_cells, of_bins = 0.0, 0.0
+                    for slot in range(len(table)):
+                        table[slot] += source[slot]
+            of_cells = 0.0
+            of_bins = 0.0
             for column in range(bins):
                 in_bin = np.uint64(0)
-                for place in range(column, len(table), bins):
-                    of_cells += n_log_n[table[place]]
-                    in_bin += table[place]
+                for slot in range(column, len(table), bins):
+                    of_cells += n_log_n[table[slot]]
+                    in_bin += table[slot]
                 of_bins += n_log_n[in_bin]
-            joint[training, point], marginal[training, point] = of_cells, of_bins
+            joint[training, point] = of_cells
+            marginal[training, point] = of_bins
     return joint, marginal
 
 
@@ -197,7 +211,12 @@ class BandStatistics:
     def information(self, bins: int) -> tuple[Array, Array, Array]:
         if bins not in self._information:
             self._information[bins] = information(
-                self.cubes, self.folding, self.trainings, self.band_range, self.moments, bins
+                self.cubes,
+                self.folding,
+                self.trainings,
+                band_range=self.band_range,
+                moments=self.moments,
+                bins=bins,
             )
         return self._information[bins]
 
@@ -230,7 +249,8 @@ def _label_correlation(counts: Array, offsets: Array, spread: Array) -> Array:
 
 
 def _f_ratio(counts: Array, offsets: Array, spread: Array) -> Array:
-    between, classes = counts @ offsets**2, np.count_nonzero(counts)
+    between = counts @ offsets**2
+    classes = np.count_nonzero(counts)
     within = np.maximum(spread - between, 1e-12 * spread)
     return _ratio(between * (counts.sum() - classes), within * (classes - 1))
 
@@ -300,14 +320,14 @@ def relevance_maps(
     """For each measure, float32 (set, channel, frequency, time), from that set's folds alone."""
     _, channels, bands, times = cubes.shape
     maps = {measure: np.empty((len(trainings), channels * bands, times), np.float32) for measure in measures}
-    local = [measure for measure in measures if MEASURES[measure.name].pointwise]
-    for tiles in cubes.by_slabs(partial(_tile_maps, folding, trainings, local)) if local else ():
+    pointwise = [measure for measure in measures if MEASURES[measure.name].pointwise]
+    for tiles in cubes.by_slabs(partial(_tile_maps, folding, trainings, pointwise)) if pointwise else ():
         for band_range, measure, values in tiles:
             maps[measure][:, band_range] = values.reshape(len(trainings), -1, times)
     whole = BandStatistics(cubes, folding, trainings, slice(0, channels * bands))
-    for measure in maps.keys() - local:
-        found = MEASURES[measure.name].maps(whole, measure.options)
-        maps[measure][:] = found.reshape(len(trainings), -1, times)
+    for measure in maps.keys() - pointwise:
+        values = MEASURES[measure.name].maps(whole, measure.options)
+        maps[measure][:] = values.reshape(len(trainings), -1, times)
     return {measure: values.reshape(-1, channels, bands, times) for measure, values in maps.items()}
 
 
@@ -319,10 +339,10 @@ def _tile_maps(
     point_bytes = folding.groups(trainings)[1].shape[1] * folding.classes * (12 * bins + 24)
     if any(MEASURES[name].gathers for name, _ in measures):
         point_bytes += 16 * cubes.shape[0]
-    found = []
+    tiles = []
     for band_range in cubes.tiles(2 * STATISTICS_BYTES // (point_bytes * cubes.shape[3])):
         statistics = BandStatistics(cubes, folding, trainings, band_range)
         for measure in measures:
             maps = MEASURES[measure.name].maps(statistics, measure.options)
-            found.append((band_range, measure, maps.astype(np.float32)))
-    return found
+            tiles.append((band_range, measure, maps.astype(np.float32)))
+    return tiles

@@ -48,12 +48,12 @@ class Selection(SelectionKeys):
 def choose(relevance: Array, selection: Selection, correlations: Array | None = None) -> Array:
     """What to keep of a map (channel, frequency, time), as a mask that broadcasts to it.
 
-    Bands and instants count by their mean relevance. Equals are taken in their order. Pruning needs the
+    Bands and instants count by their mean relevance. Ties go to the earlier one. Pruning needs the
     `correlations` (channel, frequency, frequency) between bands.
     """
     over = {"bands": (2,), "instants": (0, 1)}.get(selection.select or "points")
-    merit = relevance.mean(axis=over, keepdims=True, dtype=float) if over else relevance
-    flat = merit.ravel()
+    scores = relevance.mean(axis=over, keepdims=True, dtype=float) if over else relevance
+    flat = scores.ravel()
     count = max(1, round(selection.keep * len(flat)))
     least = np.partition(flat, -count)[-count]
     mask = flat > least
@@ -65,20 +65,20 @@ def choose(relevance: Array, selection: Selection, correlations: Array | None = 
                 f"no {selection.relevance} reaches the threshold {selection.threshold:g}; "
                 f"the highest is {flat.max():.3g}. Lower `threshold`."
             )
-    kept: Array = mask.reshape(merit.shape)
+    kept: Array = mask.reshape(scores.shape)
     if selection.prune is not None and correlations is not None:
         kept = kept & _distinct_bands(relevance.mean(axis=2), kept, correlations, selection.prune)[..., None]
     return kept
 
 
-def _distinct_bands(merit: Array, kept: Array, correlations: Array, limit: float) -> Array:
+def _distinct_bands(relevance: Array, kept: Array, correlations: Array, limit: float) -> Array:
     """Going down each channel's ranking, drop the bands that correlate above `limit` with one that stays."""
-    distinct = np.broadcast_to(kept.any(axis=2), merit.shape).copy()
+    distinct = np.broadcast_to(kept.any(axis=2), relevance.shape).copy()
     for channel, stays in enumerate(distinct):
-        ranking = np.argsort(-merit[channel], kind="stable")
-        for place, band in enumerate(ranking):
+        ranking = np.argsort(-relevance[channel], kind="stable")
+        for rank, band in enumerate(ranking):
             if stays[band]:
-                later = ranking[place + 1 :]
+                later = ranking[rank + 1 :]
                 stays[later] &= np.abs(correlations[channel, band, later]) <= limit
     return distinct
 
