@@ -37,8 +37,8 @@ def test_a_run_writes_only_the_parts_that_change(tmp_path, scheduler, monkeypatc
     segments, files = parts()
     add(tmp_path, "fast/001_5")
     ingest(study, scheduler)
-    assert [own[:-1] for own in parts()] == [segments, files]
-    assert [len(catalog.read_catalog(store, own[-1])) for own in parts()] == [1, 1]
+    assert [names[:-1] for names in parts()] == [segments, files]
+    assert [len(catalog.read_catalog(store, names[-1])) for names in parts()] == [1, 1]
     assert_holds_the_archive(tmp_path)
     assert tfpipe.open_store(store.url).select("stft", record="fast/001_5").shape[0] == 1
 

@@ -9,7 +9,7 @@ import xarray
 import tfpipe
 from tests.simulated import ingest
 from tfpipe.cli import main
-from tfpipe.store import layout
+from tfpipe.store import layout, query
 
 STUDY = """
 [archive]
@@ -67,7 +67,7 @@ def test_selections_equal_those_of_xarray(store):
 def test_only_the_chunks_that_are_needed_are_read_and_only_on_demand(store, monkeypatch):
     read, keys = layout.read_chunk, []
     monkeypatch.setattr(
-        layout, "read_chunk", lambda s, g, *place: keys.append(g.key(*place)) or read(s, g, *place)
+        layout, "read_chunk", lambda s, g, *chunk: keys.append(g.key(*chunk)) or read(s, g, *chunk)
     )
     cube = tfpipe.open_store(store).select("stft", record="002", channel="Cz", frequency=slice(18, 22))
     assert not keys
@@ -84,19 +84,28 @@ def test_band_power_is_the_power_of_the_tones(store):
     assert table[table["channel"] == "Cz"]["alpha"].max() < 0.01
 
 
+def test_the_test_tones_of_a_band_are_transformed_once(store, monkeypatch):
+    plan, plans = query.plan, []
+    monkeypatch.setattr(query, "plan", lambda *arguments: plans.append(arguments) or plan(*arguments))
+    for subject in ("001", "002"):
+        with pytest.warns(UserWarning, match="too coarse for narrow,"):
+            tfpipe.open_store(store).band_power("stft", {"narrow": (9.8, 10.3)}, subject=subject)
+    assert len(plans) == 1
+
+
 @pytest.mark.parametrize("ending", ["csv", "parquet", "nc"])
 def test_exports_read_back(store, tmp_path, ending):
     path = tmp_path / f"out.{ending}"
     readers = {"csv": lambda p: pd.read_csv(p, dtype={"subject": str}), "parquet": pd.read_parquet}
-    query = ["store", "query", store, "--where", "age=50:", "--out", str(path)]
-    assert main([*query, "--frequency", "8:13"]) == 0
+    command = ["store", "query", store, "--where", "age=50:", "--out", str(path)]
+    assert main([*command, "--frequency", "8:13"]) == 0
     expected = tfpipe.open_store(store).select("stft", subject="007", frequency=slice(8, 13))
     found = xarray.load_dataarray(path) if ending == "nc" else readers[ending](path)
     np.testing.assert_allclose(
         np.ravel(found if ending == "nc" else found["value"]), expected.values.ravel(), rtol=1e-6
     )
     assert set(found["subject"].to_numpy()) == {"007"}
-    assert main([*query, "--band", "alpha=7:13", "--channel", "Fz"]) == 0
+    assert main([*command, "--band", "alpha=7:13", "--channel", "Fz"]) == 0
     found = xarray.load_dataset(path) if ending == "nc" else readers[ending](path)
     np.testing.assert_allclose(found["alpha"][1:3], 2450, rtol=0.035)
 

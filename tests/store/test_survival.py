@@ -154,15 +154,15 @@ def test_a_second_writer_is_refused(tmp_path, scheduler):
 
 
 def test_readers_work_during_a_write(tmp_path, scheduler):
-    study, seen = simulated.archive(tmp_path, subjects=2), set()
+    study, counts = simulated.archive(tmp_path, subjects=2), set()
     ingest(study, scheduler)
     simulated.archive(tmp_path, subjects=40)
     writing = threading.Thread(target=ingest, args=(study, scheduler))
     writing.start()
     while writing.is_alive():
-        seen.add(stored(tmp_path))
+        counts.add(stored(tmp_path))
         assert_holds_the_archive(tmp_path, whole=False)
-    assert seen - {8, 160}
+    assert counts - {8, 160}
     assert_holds_the_archive(tmp_path)
 
 

@@ -25,6 +25,23 @@ ROW_GROUP = 2048
 """Catalogues are sorted by record, so that one record's rows are found without reading the others."""
 MERGED = 8
 """The last parts of a catalogue become one when they hold this many times the rows of their oldest."""
+OWN_COLUMNS = {
+    "record": str,
+    "start": float,
+    "_row": int,
+    "_content": str,
+    "_dropped": str,
+    "_sketch": object,
+    "_quality": object,
+    "_absent": float,
+}
+"""The columns of a catalogue that do not come from the archive. `_absent` is 0 for a live segment, and else
+the time since which its record has been missing."""
+RECORD_COLUMNS = ["record", "file", "key", "facts"]
+
+
+class DamagedCatalog(StoreError):
+    pass
 
 
 class StudyState(BaseModel):
@@ -33,7 +50,7 @@ class StudyState(BaseModel):
     name: str
     root: str
     key: str
-    """For the settings that its layout follows from."""
+    """A hash of the settings that decide its layout."""
     layout: dict[str, Any]
     groups: tuple[str, ...]
     last_run: float
@@ -41,7 +58,7 @@ class StudyState(BaseModel):
     records: str = ""
     """The catalogue of what was found out about each of its files, which spares reading an unchanged one."""
     additions: tuple[str, ...] = ()
-    """Its parts after the first."""
+    """The parts of that catalogue after the first."""
 
     @property
     def catalogs(self) -> list[str]:
@@ -49,6 +66,8 @@ class StudyState(BaseModel):
 
 
 class State(BaseModel):
+    """One commit: what the root's zarr.json holds under "tfpipe"."""
+
     format: int = 1
     commit: int = 0
     records: str = ""
@@ -109,18 +128,20 @@ def among(column: pd.Series, names: Collection[str]) -> Array:
 
 
 def in_record_order(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Tables of segments as one. One that lacks a column of the archive, or `_quality`, is blank there."""
-    table = pd.concat([each for each in tables if len(each)] or tables[:1], ignore_index=True)
-    for column in dict.fromkeys(column for each in tables for column in each):
+    """Concatenate tables of segments, and sort them unless they are in order. Missing columns are blank."""
+    result = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+    for column in dict.fromkeys(column for table in tables for column in table):
         blank = b"" if column == "_quality" else ""
-        if column not in table:
-            table[column] = blank
-        elif any(column not in each for each in tables):
-            table[column] = table[column].fillna(blank)
-    record, start = table["record"].array, table["start"].to_numpy()
-    is_later, is_same = (np.asarray(own) for own in (record[:-1] < record[1:], record[:-1] == record[1:]))
+        if column not in result:
+            result[column] = blank
+        elif any(column not in table for table in tables):
+            result[column] = result[column].fillna(blank)
+    record = result["record"].array
+    start = result["start"].to_numpy()
+    is_later = np.asarray(record[:-1] < record[1:])
+    is_same = np.asarray(record[:-1] == record[1:])
     rises = is_later | (is_same & (start[:-1] < start[1:]))
-    return table if rises.all() else table.sort_values(["record", "start", "_row"], ignore_index=True)
+    return result if rises.all() else result.sort_values(["record", "start", "_row"], ignore_index=True)
 
 
 def encode_catalog(table: pd.DataFrame) -> bytes:
@@ -131,29 +152,29 @@ def encode_catalog(table: pd.DataFrame) -> bytes:
 
 
 def read_catalog(
-    store: Folder, name: str, records: list[str] | None = None, own: bool = True
+    store: Folder, name: str, records: list[str] | None = None, internal: bool = True
 ) -> pd.DataFrame:
-    """A catalogue, or the rows of some records. Without `own`, `_row` is the only internal column."""
+    """A catalogue, or the rows of some records. Without `internal`, `_row` is the only internal column."""
     if store.local and records is not None:  # a few row groups of a large file
         with suppress(pa.ArrowException, OSError), open(store.path(name), "rb") as file:
-            return _parse(file, records, own)
+            return _parse(file, records, internal)
     content = io.BytesIO(store.read(name))  # whole, so that a fault in reading is not taken for damage
     try:
-        return _parse(content, records, own)
+        return _parse(content, records, internal)
     except (pa.ArrowException, OSError) as error:
         raise DamagedCatalog(f"{name} in {store.url} is damaged. Run the study again to mend it.") from error
 
 
 def read_segments(
-    store: Folder, group: Group, records: list[str] | None = None, own: bool = True
+    store: Folder, group: Group, records: list[str] | None = None, internal: bool = True
 ) -> pd.DataFrame:
     """As `read_catalog`, for a group's live segments, by record and start."""
-    return in_record_order([read_catalog(store, name, records, own) for name in group.live_catalogs])
+    return in_record_order([read_catalog(store, name, records, internal) for name in group.live_catalogs])
 
 
-def _parse(file: IO[bytes], records: list[str] | None, own: bool) -> pd.DataFrame:
+def _parse(file: IO[bytes], records: list[str] | None, internal: bool) -> pd.DataFrame:
     parquet = pq.ParquetFile(file, page_checksum_verification=True)
-    columns = [c for c in parquet.schema_arrow.names if own or c == "_row" or not c.startswith("_")]
+    columns = [c for c in parquet.schema_arrow.names if internal or c == "_row" or not c.startswith("_")]
     parts = [i for i in range(parquet.num_row_groups) if _may_hold(parquet, i, records)]
     table = parquet.read_row_groups(parts, columns, use_threads=False).to_pandas(use_threads=False)
     return table if records is None else table[table["record"].isin(records)]
@@ -165,14 +186,15 @@ def catalog_pieces(store: Folder, group: Group, columns: list[str]) -> Iterator[
         _row_groups(store, name, ["record", "start", "_row", *columns]) for name in group.live_catalogs
     ]
     heads = {stream: head for stream in streams if (head := next(stream, None)) is not None}
-    while heads:
+    while heads:  # a merge of sorted streams
         last = min(head["record"].iloc[-1] for head in heads.values())
         ready = {stream: int((head["record"] <= last).sum()) for stream, head in heads.items()}
         table = in_record_order([heads[stream][:count] for stream, count in ready.items()])
         yield table[[column for column in table if column in columns]]
         for stream, count in ready.items():
             rest = heads.pop(stream)[count:]
-            if (head := rest if len(rest) else next(stream, None)) is not None:
+            head = rest if len(rest) else next(stream, None)
+            if head is not None:
                 heads[stream] = head
 
 
@@ -181,7 +203,7 @@ def _row_groups(store: Folder, name: str, columns: list[str]) -> Iterator[pd.Dat
         raise StoreError(f"another run has changed {store.url} meanwhile. Run this again.")
     with file.open() as stream:
         parquet = pq.ParquetFile(stream, page_checksum_verification=True)
-        wanted = [each for each in parquet.schema_arrow.names if each in columns]
+        wanted = [column for column in parquet.schema_arrow.names if column in columns]
         for part in range(parquet.num_row_groups if parquet.metadata.num_rows else 0):
             yield parquet.read_row_group(part, wanted, use_threads=False).to_pandas(use_threads=False)
 
@@ -189,27 +211,12 @@ def _row_groups(store: Folder, name: str, columns: list[str]) -> Iterator[pd.Dat
 def _may_hold(parquet: Any, part: int, records: list[str] | None) -> bool:
     if records is None:
         return True
-    known = parquet.metadata.row_group(part).column(parquet.schema_arrow.get_field_index("record")).statistics
-    return not (known and known.has_min_max) or any(known.min <= record <= known.max for record in records)
-
-
-class DamagedCatalog(StoreError):
-    pass
-
-
-OWN_COLUMNS = {
-    "record": str,
-    "start": float,
-    "_row": int,
-    "_content": str,
-    "_dropped": str,
-    "_sketch": object,
-    "_quality": object,
-    "_absent": float,
-}
-"""The columns of a catalogue that do not come from the archive. `_absent` is 0 for a live segment, and else
-the time since which its record has been missing."""
-RECORD_COLUMNS = ["record", "file", "key", "facts"]
+    statistics = (
+        parquet.metadata.row_group(part).column(parquet.schema_arrow.get_field_index("record")).statistics
+    )
+    return not (statistics and statistics.has_min_max) or any(
+        statistics.min <= record <= statistics.max for record in records
+    )
 
 
 def empty_catalog() -> pd.DataFrame:
@@ -218,7 +225,10 @@ def empty_catalog() -> pd.DataFrame:
 
 
 def joined(*catalogs: pd.DataFrame) -> pd.DataFrame:
-    """By record and start. A record that has live rows keeps no absent ones: they were of an older file."""
+    """The catalogues as one, sorted by record and start.
+
+    A record that has live rows loses its absent ones, which came from an older file.
+    """
     table = in_record_order(catalogs)
     if (absent := table["_absent"] > 0).any():
         older = absent & among(table["record"], set(table["record"][~absent].tolist()))
@@ -237,7 +247,7 @@ def live(catalog: pd.DataFrame) -> pd.DataFrame:
 
 
 class Contents:
-    """A group whose catalogue is `lost` has no rows."""
+    """A store's committed state and catalogues, in memory. A group whose catalogue is `lost` has no rows."""
 
     def __init__(self, store: Folder) -> None:
         self.store = store
@@ -266,7 +276,7 @@ class Contents:
         return catalog if absent is None else joined(catalog, absent)
 
     def records(self, *names: str) -> pd.DataFrame:
-        """Parts of a catalogue of files. One that cannot be had counts as empty."""
+        """Parts of a catalogue of files. A missing or damaged one counts as empty."""
         tables = [table for table in map(self._read, names) if table is not None] or [pd.DataFrame()]
         return pd.concat(tables, ignore_index=True).reindex(columns=RECORD_COLUMNS, fill_value="")
 

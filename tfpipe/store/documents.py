@@ -45,17 +45,18 @@ def grown_files(
     A row that is not live has an empty record and a start of NaN.
     """
     files = _metadata(group)
-    whole, kept = divmod(first, COORDINATE_CHUNK)
-    start, chunks = first - kept, -(-group.rows // COORDINATE_CHUNK) - whole
+    full_chunks, kept = divmod(first, COORDINATE_CHUNK)
+    start = first - kept
+    chunks = -(-group.rows // COORDINATE_CHUNK) - full_chunks
     for name in (*TEXT_COORDINATES, "start"):
         size = chunks * COORDINATE_CHUNK
         values = np.zeros(size) if name == "start" else np.full(size, "", object)
         if name == "start":
             values[: group.rows - start] = np.nan
         if kept:
-            values[:kept] = _decode(before[group.chunk_key(name, (whole,))], values.dtype)[:kept]
+            values[:kept] = _decode(before[group.chunk_key(name, (full_chunks,))], values.dtype)[:kept]
         values[rows["_row"].to_numpy(int) - start] = rows[name].to_numpy()
-        for number, chunk in enumerate(values.reshape(chunks, COORDINATE_CHUNK), whole):
+        for number, chunk in enumerate(values.reshape(chunks, COORDINATE_CHUNK), full_chunks):
             files[group.chunk_key(name, (number,))] = _encode(chunk)
     return files
 

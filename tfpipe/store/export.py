@@ -17,6 +17,7 @@ from tfpipe.io.dialect import is_missing
 from tfpipe.io.folder import folder_and_name
 from tfpipe.store.layout import DIMENSIONS
 
+Exportable: TypeAlias = xarray.DataArray | pd.DataFrame
 _IDENTITY = re.compile(
     r"record|subject|label|session|run|task|channel|stage|(.*[\W_])?(id|no|nr|code|zip|mrn|number)|.*[a-z](?-i:I[Dd])",
     re.IGNORECASE,
@@ -26,16 +27,12 @@ _FRACTION = re.compile(r"-?(0|[1-9]\d*)?(\.\d+|,(\d{1,2}|\d{4,}))([eE][+-]?\d+)?
 
 
 def number_types(columns: Mapping[str, Iterable[str]]) -> dict[str, str]:
-    """The pandas type of each column whose every value is a plain number. An id, or a column with 007,
-    is none."""
+    """The pandas type of each column of plain numbers. Ids, and values such as 007, stay text."""
     types = {}
     for name, values in columns.items():
         filled = [value for value in set(values) if isinstance(value, str) and not is_missing(value)]
-        if (
-            filled
-            and not _IDENTITY.fullmatch(name)
-            and all(_WHOLE.fullmatch(v) or _FRACTION.fullmatch(v) for v in filled)
-        ):
+        is_numeric = all(_WHOLE.fullmatch(value) or _FRACTION.fullmatch(value) for value in filled)
+        if filled and is_numeric and not _IDENTITY.fullmatch(name):
             types[name] = "Int64" if all(map(_WHOLE.fullmatch, filled)) else "float64"
     return types
 
@@ -48,9 +45,6 @@ def with_numbers(table: pd.DataFrame, types: Mapping[str, str]) -> pd.DataFrame:
         if name in table
     }
     return table.assign(**converted)
-
-
-Exportable: TypeAlias = xarray.DataArray | pd.DataFrame
 
 
 def as_table(values: xarray.Dataset) -> pd.DataFrame:
@@ -98,13 +92,14 @@ def write_parquet(
     pieces: Iterator[pd.DataFrame], target: Path, units: Mapping[str, str] | None = None
 ) -> None:
     """A row group for each piece. `units` go into the metadata of their columns."""
-    first, units = pa.Table.from_pandas(next(pieces), preserve_index=False), units or {}
+    first = pa.Table.from_pandas(next(pieces), preserve_index=False)
+    units = units or {}
     fields = (
-        each.with_metadata({"units": units[each.name]}) if each.name in units else each
-        for each in first.schema
+        field.with_metadata({"units": units[field.name]}) if field.name in units else field
+        for field in first.schema
     )
     schema = pa.schema(fields, first.schema.metadata)
-    texts = [each.name for each in schema if not pa.types.is_floating(each.type)]
+    texts = [field.name for field in schema if not pa.types.is_floating(field.type)]
     with pq.ParquetWriter(target, schema, use_dictionary=texts, write_statistics=texts) as writer:
         writer.write_table(first.cast(schema))
         for piece in pieces:

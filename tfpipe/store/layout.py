@@ -17,10 +17,10 @@ from tfpipe.io.folder import Folder
 
 FORMAT = 2
 """The latest. A store in which no catalogue has several parts is of format 1, and says so."""
-OWN = "_tfpipe"
+INTERNAL = "_tfpipe"
 """The folder of what is not zarr: catalogues, the lock, buffered segments."""
-FEATURES = f"{OWN}/features"
-GENERATIONS = f"{OWN}/generations"
+FEATURES = f"{INTERNAL}/features"
+GENERATIONS = f"{INTERNAL}/generations"
 CUBE = "cube"
 DIMENSIONS = ("segment", "channel", "frequency", "time")
 CHUNK_BYTES = 2**22
@@ -77,7 +77,7 @@ class Group(BaseModel):
 
     name: str
     recipe: str
-    """A key for everything but a recording's content that shapes its cubes."""
+    """A hash of everything but a recording's content that shapes its cubes."""
     settings: dict[str, Any]
     pattern: str
     attributes: dict[str, Any]
@@ -170,13 +170,15 @@ class Group(BaseModel):
 
     def chunk_key(self, array: str, index: tuple[int, ...]) -> str:
         kind, separator = self.encoding
-        return f"{self.name}/{array}/" + separator.join([*["c"] * (kind == "default"), *map(str, index)])
+        prefix = ["c"] if kind == "default" else []
+        return f"{self.name}/{array}/" + separator.join([*prefix, *map(str, index)])
 
     def key(self, chunk_row: int, slab: tuple[slice, slice]) -> str:
         index = (chunk_row, slab[0].start // self.chunks[1], slab[1].start // self.chunks[2], 0)
         return self.chunk_key(CUBE, index)
 
     def keys(self) -> dict[str, tuple[int, tuple[slice, slice]]]:
+        """The chunk row and the slab of every chunk, by its key in the store."""
         slabs = list(self.slabs())
         return {self.key(row, slab): (row, slab) for row in range(self.chunk_rows) for slab in slabs}
 
@@ -246,16 +248,16 @@ def read_rows(store: Folder, group: Group, rows: Array, slab: tuple[slice, slice
     """The cubes in some rows, in that order: whole, or one slab of them."""
     if slab is None:
         cubes = np.empty((len(rows), *group.cube_shape), np.float32)
-        for each in group.slabs():
-            cubes[:, each[0], each[1]] = read_rows(store, group, rows, each)
+        for piece in group.slabs():
+            cubes[:, piece[0], piece[1]] = read_rows(store, group, rows, piece)
         return cubes
-    chunk_rows, places = np.divmod(rows, group.chunks[0])
+    chunk_rows, offsets = np.divmod(rows, group.chunks[0])
     if len(rows) and (np.diff(rows) == 1).all() and chunk_rows[0] == chunk_rows[-1]:
-        return read_chunk(store, group, int(chunk_rows[0]), slab)[places[0] : places[-1] + 1]
+        return read_chunk(store, group, int(chunk_rows[0]), slab)[offsets[0] : offsets[-1] + 1]
     values = np.empty((len(rows), *(part.stop - part.start for part in slab), len(group.time)), np.float32)
     for chunk_row in np.unique(chunk_rows):
         here = chunk_rows == chunk_row
-        values[here] = read_chunk(store, group, int(chunk_row), slab)[places[here]]
+        values[here] = read_chunk(store, group, int(chunk_row), slab)[offsets[here]]
     return values
 
 

@@ -16,9 +16,9 @@ import psutil
 from tfpipe.core.errors import StoreError
 from tfpipe.io.folder import Folder
 from tfpipe.io.locations import Unreachable
-from tfpipe.store.layout import OWN
+from tfpipe.store.layout import INTERNAL
 
-TOKEN = f"{OWN}/writer"
+TOKEN = f"{INTERNAL}/writer"
 LEASE_SECONDS = 60.0
 
 
@@ -53,8 +53,8 @@ def _busy(store: Folder, who: str = "") -> StoreBusy:
 @contextmanager
 def _file_lock(store: Folder) -> Iterator[None]:
     """The operating system's lock, which ends with the process."""
-    os.makedirs(store.path(OWN), exist_ok=True)
-    lock = filelock.FileLock(store.path(f"{OWN}/lock"), timeout=0, thread_local=False)
+    os.makedirs(store.path(INTERNAL), exist_ok=True)
+    lock = filelock.FileLock(store.path(f"{INTERNAL}/lock"), timeout=0, thread_local=False)
     try:
         lock.acquire()
     except filelock.Timeout:
@@ -83,7 +83,7 @@ def _has_ended(pid: int) -> bool:
 @contextmanager
 def _lease(store: Folder) -> Iterator[None]:
     """Numbered objects, of which the highest counts. Only one writer can create the next."""
-    leases = store / OWN / "leases"
+    leases = store / INTERNAL / "leases"
     earlier = sorted(leases.files())
     if earlier:
         try:

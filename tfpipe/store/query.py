@@ -1,9 +1,11 @@
 """Reading a store: lazy selections, features, quality and band power."""
 
+import json
 import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from html import escape
 from typing import Any
 
@@ -37,31 +39,41 @@ def cell_edges(frequency: Array) -> Array:
     return np.asarray(np.r_[max(0, 2 * frequency[0] - middles[0]), middles, 2 * frequency[-1] - middles[-1]])
 
 
-def is_density(group: Group) -> bool:
-    kind = group.attributes["quantity"], group.attributes["rows"]
-    return kind == ("power", "frequency") and len(group.frequency) > 1
+def is_density(attributes: Mapping[str, Any], frequencies: int) -> bool:
+    """Whether cubes with these attributes and so many frequencies can be integrated over a band."""
+    is_power = attributes["quantity"] == "power" and attributes["units"] != RATIO
+    return bool(is_power and attributes["rows"] == "frequency" and frequencies > 1)
 
 
 def unresolved(group: Group, bands: Bands) -> list[str]:
-    """The bands for which the group miscounts a tone just inside or outside an edge.
-
-    Tones are put through the estimator itself, so that the window, the grid and its range all count.
-    """
-    settings, found = group.settings, []
-    if settings["kind"] not in KINDS:  # a plugin's, which is not installed here
+    """The bands for which the group miscounts a tone just inside or outside an edge."""
+    if group.settings["kind"] not in KINDS:  # a plugin's, which is not installed here
         return []
-    samples, rate = settings["layout"]["samples"], settings["layout"]["sample_rate"]
+    settings = json.dumps(group.settings)
+    return [
+        name
+        for name, (low, high) in bands.items()
+        if not _resolves(settings, group.frequency, float(low), float(high))
+    ]
+
+
+@lru_cache(maxsize=256)
+def _resolves(settings_json: str, frequency: tuple[float, ...], low: float, high: float) -> bool:
+    """Test tones go through the estimator itself, so that the window, the grid and its range all count."""
+    settings = json.loads(settings_json)
+    samples = settings["layout"]["samples"]
+    rate = settings["layout"]["sample_rate"]
     transform = plan(settings["kind"], settings["options"], samples, rate)
-    edges, time = cell_edges(np.array(group.frequency)), np.arange(samples) / rate
-    for name, (low, high) in bands.items():
-        margin = MARGIN * (min(high, rate / 2) - low)
-        tones = np.array([low + margin, min(high, rate / 2) - margin, low - margin, high + margin])
-        possible = (tones > min(margin, rate / samples) / 2) & (tones < rate / 2)
-        cubes = transform(np.sqrt(2) * np.sin(2 * np.pi * tones[possible, None] * time + 1))
-        power = cubes.mean(axis=-1, dtype=float) @ np.diff(np.clip(edges, low, high))
-        if (np.abs(power - np.array([1, 1, 0, 0])[possible]) > TOLERANCE).any():
-            found.append(name)
-    return found
+    top = min(high, rate / 2)
+    margin = MARGIN * (top - low)
+    tones = np.array([low + margin, top - margin, low - margin, high + margin])
+    expected = np.array([1, 1, 0, 0])
+    possible = (tones > min(margin, rate / samples) / 2) & (tones < rate / 2)
+    time = np.arange(samples) / rate
+    cubes = transform(np.sqrt(2) * np.sin(2 * np.pi * tones[possible, None] * time + 1))
+    widths = np.diff(np.clip(cell_edges(np.array(frequency)), low, high))
+    power = cubes.mean(axis=-1, dtype=float) @ widths
+    return not (np.abs(power - expected[possible]) > TOLERANCE).any()
 
 
 def coarseness(groups: Mapping[str, Group], name: str, bands: Bands) -> str | None:
@@ -69,8 +81,8 @@ def coarseness(groups: Mapping[str, Group], name: str, bands: Bands) -> str | No
     if not (coarse := unresolved(groups[name], bands)):
         return None
     others = sorted((other for other in groups if other != name), key=lambda other: other != "psd")
-    better = next((n for n in others if is_density(groups[n]) and not unresolved(groups[n], bands)), None)
-    if better:
+    densities = (n for n in others if is_density(groups[n].attributes, len(groups[n].frequency)))
+    if better := next((n for n in densities if not unresolved(groups[n], bands)), None):
         remedy = f"Use '{better}'."
     elif "psd" in others:
         remedy = "Use 'psd', which is as fine as its window and the segments' length allow."
@@ -118,12 +130,10 @@ class Store:
         return f"Store({self._folder.url!r}: {', '.join(self.representations)})"
 
     def _repr_html_(self) -> str:
-        groups = read_state(self._folder).groups.items()
-        cells = (
-            (name, f"{each.rows - each.dead:,}", " × ".join(map(str, each.cube_shape)))
-            for name, each in groups
-        )
-        rows = "".join(f"<tr><td>{'</td><td>'.join(map(escape, own))}</td></tr>" for own in cells)
+        rows = ""
+        for name, group in read_state(self._folder).groups.items():
+            cells = (name, f"{group.rows - group.dead:,}", " × ".join(map(str, group.cube_shape)))
+            rows += f"<tr><td>{'</td><td>'.join(map(escape, cells))}</td></tr>"
         return (
             "<table><tr><th>representation</th><th>segments</th><th>channel × frequency × "
             f"time</th></tr>{rows}</table>"
@@ -152,8 +162,9 @@ class Store:
             (segment, channel, frequency, time). All four dimensions stay.
         """
         axes = {axis: where.pop(axis) for axis in DIMENSIONS[1:] if where.get(axis) is not None}
-        group, table = self._segments(name, {key: value for key, value in where.items() if value is not None})
-        rows, slabs = table.pop("_row").to_numpy(int), list(group.slabs())
+        group, table = self._segments(name, where)
+        rows = table.pop("_row").to_numpy(int)
+        slabs = list(group.slabs())
         chunks = (
             tuple(run.stop - run.start for run in chunk_runs(rows, group.chunks[0])),
             tuple(channels.stop - channels.start for channels, bands in slabs if bands.start == 0),
@@ -161,23 +172,18 @@ class Store:
             (len(group.time),),
         )
         meta = np.empty((0, 0, 0, 0), np.float32)
-        values = dask.array.map_blocks(
-            _Reader(self._folder, group, rows), chunks=chunks, meta=meta, name="cube"
-        )
+        reader = _Reader(self._folder, group, rows)
+        values = dask.array.map_blocks(reader, chunks=chunks, meta=meta, name="cube")
+        unit = row_unit(group.attributes["rows"], group.frequency)
         coordinates: dict[str, Any] = {column: ("segment", table[column].to_numpy()) for column in table}
         coordinates |= {
             "channel": list(group.channels),
-            "frequency": (
-                "frequency",
-                list(group.frequency),
-                {"units": row_unit(group.attributes["rows"], group.frequency)},
-            ),
+            "frequency": ("frequency", list(group.frequency), {"units": unit}),
             "time": ("time", list(group.time), {"units": "s"}),
         }
-        cube = xarray.DataArray(values, coordinates, DIMENSIONS, name, dict(group.attributes))
-        return cube.isel(
-            {axis: _positions(cube[axis].to_numpy(), axis, wanted) for axis, wanted in axes.items()}
-        )
+        cube = xarray.DataArray(values, coordinates, dims=DIMENSIONS, name=name, attrs=dict(group.attributes))
+        positions = {axis: _positions(cube[axis].to_numpy(), axis, wanted) for axis, wanted in axes.items()}
+        return cube.isel(positions)
 
     def features(self, name: str, /, **where: Any) -> pd.DataFrame:
         """The pooled features that studies have stored for one representation.
@@ -194,10 +200,9 @@ class Store:
         pandas.DataFrame
             A row per segment. A column is named by its table, its channel and its feature.
         """
-        group, segments = self._segments(
-            name, {key: value for key, value in where.items() if value is not None}
-        )
-        rows, tables = segments.pop("_row").to_numpy(int), [segments.reset_index(drop=True)]
+        group, segments = self._segments(name, where)
+        rows = segments.pop("_row").to_numpy(int)
+        tables = [segments.reset_index(drop=True)]
         for key, table in group.features.items():
             if table.rows == group.rows:
                 names = read_catalog(self._folder, table.names)["feature"]
@@ -220,22 +225,25 @@ class Store:
         pandas.DataFrame
             A row per segment and channel. A channel's usual range is that in the whole store.
         """
-        group, every = self._segments(name, {}, own=True)
-        quality = unpacked(every.get("_quality", [b""] * len(every)), len(group.channels))
+        group, segments = self._segments(name, {}, internal=True)
+        quality = unpacked(segments.get("_quality", [b""] * len(segments)), len(group.channels))
         verdicts = np.array(VERDICTS)[ChannelNorms.of(quality).verdicts(quality)]
         verdicts = np.where(np.isnan(quality["level"]), "unknown", verdicts)
-        picked = _picked(every, {key: value for key, value in where.items() if value is not None})
+        picked = _picked(segments, where)
         table = picked.loc[picked.index.repeat(len(group.channels)), ["record", "subject", "label", "start"]]
         channels = np.tile(group.channels, len(picked))
         return table.assign(channel=channels, quality=verdicts[picked.index].ravel()).reset_index(drop=True)
 
-    def _segments(self, name: str, where: dict[str, Any], own: bool = False) -> tuple[Group, pd.DataFrame]:
+    def _segments(
+        self, name: str, where: dict[str, Any], internal: bool = False
+    ) -> tuple[Group, pd.DataFrame]:
+        """The group as last committed, and the rows of its catalogue that meet the conditions."""
         named = where.get("record")
         records = None if named is None or isinstance(named, slice) else [str(r) for r in np.ravel(named)]
         for attempts_left in range(3, -1, -1):
             group = read_state(self._folder).group(name)
             try:
-                table = read_segments(self._folder, group, records, own)
+                table = read_segments(self._folder, group, records, internal)
                 break
             except FileNotFoundError:  # a writer has committed twice since the root was read
                 if not attempts_left:
@@ -264,12 +272,12 @@ class Store:
         """
         cube = self.select(name, **where)
         frequency = cube["frequency"].to_numpy()
-        is_density = cube.attrs["quantity"] == "power" and cube.attrs["units"] != RATIO
-        if not is_density or cube.attrs["rows"] != "frequency" or len(frequency) < 2:
+        if not is_density(cube.attrs, len(frequency)):
             raise InputError(
                 f"'{name}' is not a power density over frequency. Choose another representation."
             )
-        edges, powers = cell_edges(frequency), {}
+        edges = cell_edges(frequency)
+        powers = {}
         for band, (low, high) in bands.items():
             widths = np.diff(np.clip(edges, low, high))
             if not widths.any() or low >= high:
@@ -287,6 +295,8 @@ class Store:
 
 @dataclass(frozen=True)
 class _Reader:
+    """Reads one block of a selection, for Dask."""
+
     store: Folder
     group: Group
     rows: Array
@@ -302,6 +312,8 @@ class _Reader:
 def _picked(table: pd.DataFrame, where: dict[str, Any]) -> pd.DataFrame:
     columns = {column.lower(): column for column in table if not column.startswith("_")}
     for key, wanted in where.items():
+        if wanted is None:
+            continue
         if key.lower() not in columns:
             raise InputError(f"there is no column '{key}'. {suggestion(key, [*columns, *DIMENSIONS[1:]])}")
         table = table[_matches(table[columns[key.lower()]], wanted)]
@@ -311,13 +323,14 @@ def _picked(table: pd.DataFrame, where: dict[str, Any]) -> pd.DataFrame:
 def _matches(column: pd.Series, wanted: Any) -> Any:
     """Columns from tables are text, so that subject 007 stays 007; numbers are compared as numbers."""
     if isinstance(wanted, slice):
-        ends = [end for end in (wanted.start, wanted.stop) if end is not None]
-        values = (
-            column if any(isinstance(end, str) for end in ends) else pd.to_numeric(column, errors="coerce")
-        )
+        is_text = isinstance(wanted.start, str) or isinstance(wanted.stop, str)
+        values = column if is_text else pd.to_numeric(column, errors="coerce")
         inside = values.notna()
-        inside &= True if wanted.start is None else values >= wanted.start
-        return inside & (True if wanted.stop is None else values <= wanted.stop)
+        if wanted.start is not None:
+            inside &= values >= wanted.start
+        if wanted.stop is not None:
+            inside &= values <= wanted.stop
+        return inside
     listed = list(wanted) if isinstance(wanted, list | tuple | set) else np.ravel(wanted).tolist()
     texts = [value for value in listed if isinstance(value, str)]
     numbers = [value for value in listed if not isinstance(value, str)]

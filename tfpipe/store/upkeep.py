@@ -1,4 +1,4 @@
-"""Looking after a store: what it holds, whether it is sound, and giving back its dead space."""
+"""Looking after a store: what it holds, whether it is intact, and giving back its dead space."""
 
 import json
 from collections.abc import Callable, Sequence
@@ -30,7 +30,7 @@ def info(store: Folder) -> dict[str, Any]:
     state = read_state(store)
     groups = {}
     for name, group in state.groups.items():
-        catalog = read_segments(store, group, own=False)
+        catalog = read_segments(store, group, internal=False)
         groups[name] = {
             "kind": group.settings["kind"],
             "records": int(catalog["record"].nunique()),
@@ -58,35 +58,38 @@ def info(store: Folder) -> dict[str, Any]:
 
 def verify(store: Folder) -> list[str]:
     """The keys of the missing or damaged files."""
-    state, damaged = read_state(store), []
+    state = read_state(store)
+    damaged = []
     for group in state.groups.values():
         for array in (group, *map(group.table, group.features)):
             chunks = array.keys()
-            sound = _in_threads([partial(is_intact, store, array, *place) for place in chunks.values()])
-            damaged += [key for key, good in zip(chunks, sound, strict=True) if not good]
+            intact = _in_threads([partial(is_intact, store, array, *chunk) for chunk in chunks.values()])
+            damaged += [key for key, good in zip(chunks, intact, strict=True) if not good]
         for name in (*(table.names for table in group.features.values()), *group.catalogs):
             try:
                 read_catalog(store, name)
             except (FileNotFoundError, DamagedCatalog):
                 damaged.append(name)
         try:
-            small = group_files(group, read_segments(store, group))
+            expected = group_files(group, read_segments(store, group))
         except (FileNotFoundError, DamagedCatalog):
             continue
-        unlike = [
-            key for key in small if not store.exists(key) or not _alike(key, store.read(key), small[key])
+        differing = [
+            key
+            for key in expected
+            if not store.exists(key) or not _alike(key, store.read(key), expected[key])
         ]
         if read_state(store).commit == state.commit:  # or else a writer has changed them meanwhile
-            damaged += unlike
+            damaged += differing
     return damaged
 
 
-def _alike(key: str, found: bytes, expected: bytes) -> bool:
+def _alike(key: str, content: bytes, expected: bytes) -> bool:
     """Compare contents, since another version of zarr may write the same values as other bytes."""
     try:
         if is_metadata(key):
-            return bool(json.loads(found).get("shape") == json.loads(expected).get("shape"))
-        return bytes(numcodecs.Zstd().decode(found)) == bytes(numcodecs.Zstd().decode(expected))
+            return bool(json.loads(content).get("shape") == json.loads(expected).get("shape"))
+        return bytes(numcodecs.Zstd().decode(content)) == bytes(numcodecs.Zstd().decode(expected))
     except (ValueError, RuntimeError):
         return False
 

@@ -35,7 +35,7 @@ from tfpipe.store.documents import group_files, grown_files, is_metadata, root_f
 from tfpipe.store.layout import (
     FEATURES,
     GENERATIONS,
-    OWN,
+    INTERNAL,
     DamagedChunk,
     FeatureTable,
     Group,
@@ -46,10 +46,10 @@ from tfpipe.store.layout import (
 )
 from tfpipe.store.lock import Permit, locked
 
-BUFFERS = f"{OWN}/staging"
+BUFFERS = f"{INTERNAL}/staging"
 """Segments that have been cut and wait to be transformed."""
-CATALOGS = f"{OWN}/catalogs"
-SUSPECTS = f"{OWN}/suspects"
+CATALOGS = f"{INTERNAL}/catalogs"
+SUSPECTS = f"{INTERNAL}/suspects"
 """Readers leave a file here for each chunk that they found damaged."""
 Changes = Mapping[str, tuple[Group, pd.DataFrame]]
 RunAll = Callable[[Sequence[Callable[[], Any]]], Iterable[Any]]
@@ -63,7 +63,7 @@ def open_writer(store: Folder) -> Iterator["Writer"]:
     else:
         inside = store.fs.ls(store.url, detail=False) if exists(store.url) else []
         names = [path.rstrip("/").rpartition("/")[2] for path in inside]
-        if OWN not in names and any(not name.startswith(".") for name in names):
+        if INTERNAL not in names and any(not name.startswith(".") for name in names):
             raise InputError(
                 f"{store.url} holds other files and is not a store. Give a new path for the store."
             )
@@ -76,8 +76,11 @@ def open_writer(store: Folder) -> Iterator["Writer"]:
 
 
 class Writer(Contents):
+    """The holder of a store's lock. Readers see none of its changes until it replaces the root file."""
+
     def __init__(self, permit: Permit) -> None:
-        self.permit, self.store = permit, permit.store
+        self.permit = permit
+        self.store = permit.store
         self._etag = self._root_etag()
         super().__init__(permit.store)
         self.undeleted: dict[str, str] = {}
@@ -118,29 +121,34 @@ class Writer(Contents):
         self.permit.check()
         state = self.state.model_copy(update={"modalities": self.state.modalities | (modalities or {})})
         if studies is not None:
-            state.studies, state.records = studies, ""
-        catalogs = {name: joined(catalog) for name, (_, catalog) in (changes or {}).items()}
-        groups = [self._revised(group, catalogs[name]) for name, (group, _) in (changes or {}).items()]
+            state.studies = studies
+            state.records = ""
+        changes = changes or {}
+        catalogs = {name: joined(catalog) for name, (_, catalog) in changes.items()}
+        groups = [self._revised(group, catalogs[name]) for name, (group, _) in changes.items()]
         self._publish(state, [(group, group_files(group, live(catalogs[group.name]))) for group in groups])
         self._tables |= {name: [catalog] for name, catalog in catalogs.items()}
 
     def append(self, changes: Changes) -> None:
-        """Publish groups that have gained rows at their ends, each with the live ones among those.
+        """Publish groups that have gained rows at their ends, each with a catalogue of its new live rows.
 
-        What this costs does not depend on the rows that the groups had.
+        The cost does not depend on the rows that the groups had before.
         """
         self.permit.check()
         for group, rows in changes.values():
             if (before := self._continued(group)) and before.absent:
                 self._drop_older_files(before, set(rows["record"].tolist()))
-        grown, tables = [], {}
+        grown = []
+        tables = {}
         for name, (group, rows) in changes.items():
             rows = joined(rows)
             if before := self._continued(group):
-                tables[name], group = [*self._tables[name], rows], self._extended(before, group, rows)
+                tables[name] = [*self._tables[name], rows]
+                group = self._extended(before, group, rows)
                 files = self._files[name] | grown_files(group, rows, before.rows, self._files[name])
             else:
-                tables[name], group = [rows], self._revised(group, rows)
+                tables[name] = [rows]
+                group = self._revised(group, rows)
                 files = group_files(group, rows)
             grown.append((group, files))
         self._publish(self.state, grown)
@@ -152,46 +160,61 @@ class Writer(Contents):
         return before if before and before.generation == group.generation else None
 
     def _drop_older_files(self, group: Group, records: set[str]) -> None:
-        """Absent records that have come back with another content."""
+        """Forget the absent rows of those `records` that have come back with another content."""
         table = self._tables[group.name][0]
         if not records.isdisjoint(table["record"][table["_absent"] > 0].tolist()):
             table = self.catalogs[group.name]
             self.commit({group.name: (group, table[~among(table["record"], records)])})
 
     def _extended(self, before: Group, group: Group, rows: pd.DataFrame) -> Group:
-        parts, tables = before.parts if before.live else [], [rows.drop(columns="_absent")]
+        """Write `rows` as a new part of the catalogue, merged with the last parts if that is due."""
+        parts = before.parts if before.live else []
+        tables = [rows.drop(columns="_absent")]
         if len(rows) or not parts:
             firsts = [*(part.first for part in parts), before.rows if parts else 0]
             kept = unmerged(np.diff([*firsts, group.rows]).tolist())
             tables[:0] = [read_catalog(self.store, part.catalog) for part in parts[kept:]]
             parts[kept:] = [Part(catalog=self.put_catalog(in_record_order(tables)), first=firsts[kept])]
-        return _described(group, parts, before.live + len(rows), before.absent_catalog, before.absent)
+        return _with_catalogs(
+            group,
+            parts,
+            live_rows=before.live + len(rows),
+            absent_rows=before.absent,
+            absent_catalog=before.absent_catalog,
+        )
 
     def _revised(self, group: Group, catalog: pd.DataFrame) -> Group:
+        """Write those parts of the `catalog` that differ from the committed ones."""
         before = self._continued(group)
         old = self.catalogs[group.name] if before else empty_catalog()
         parts = before.parts if before else [Part(catalog="", first=0)]
         revised = []
         for part, end in zip(parts, [*(part.first for part in parts[1:]), np.inf], strict=True):
-            rows, were = (live(t[t["_row"].between(part.first, end, "left")]) for t in (catalog, old))
-            if part.catalog and same_rows(rows, were):
+            rows, old_rows = (
+                live(table[table["_row"].between(part.first, end, "left")]) for table in (catalog, old)
+            )
+            if part.catalog and same_rows(rows, old_rows):
                 revised.append(part)
             elif len(rows) or not revised:
                 revised.append(Part(catalog=self.put_catalog(rows.drop(columns="_absent")), first=part.first))
-        absent, were = (table.loc[table["_absent"] > 0, list(OWN_COLUMNS)] for table in (catalog, old))
+        absent, old_rows = (table.loc[table["_absent"] > 0, list(OWN_COLUMNS)] for table in (catalog, old))
         name = ""
         if len(absent):
-            name = before.absent_catalog if before and same_rows(absent, were) else self.put_catalog(absent)
-        return _described(group, revised, len(catalog) - len(absent), name, len(absent))
+            name = (
+                before.absent_catalog if before and same_rows(absent, old_rows) else self.put_catalog(absent)
+            )
+        return _with_catalogs(
+            group, revised, live_rows=len(catalog) - len(absent), absent_rows=len(absent), absent_catalog=name
+        )
 
     def _publish(self, state: State, groups: Sequence[tuple[Group, dict[str, bytes]]]) -> None:
-        """Each of the changed `groups` comes with all its small files."""
+        """Replace the root file. Each changed group comes with all its metadata and coordinate files."""
         before = self.state
         state = state.model_copy(update={"commit": before.commit + 1})
         state.groups = before.groups | {group.name: group for group, _ in groups}
         state.format = state.least_format
-        files = self._files | {group.name: own for group, own in groups}
-        merged = {key: content for own in files.values() for key, content in own.items()}
+        files = self._files | {group.name: documents for group, documents in groups}
+        merged = {key: content for documents in files.values() for key, content in documents.items()}
         changed = [key for key in merged if self._files.get(key.split("/")[0], {}).get(key) != merged[key]]
         for key in changed:
             if not is_metadata(key):
@@ -200,7 +223,9 @@ class Writer(Contents):
         if not before.commit:
             conditions = {"mode": "create"}
         self.store.write(ROOT, root_file(state, merged), **conditions)
-        self.state, self._files, self._etag = state, files, self._root_etag()
+        self.state = state
+        self._files = files
+        self._etag = self._root_etag()
         for key in filter(is_metadata, changed):  # copies, for readers that ignore consolidated metadata
             self.store.write(key, merged[key], durable=False)
         for group, _ in groups:  # its time is that of the group's last commit
@@ -264,28 +289,32 @@ class Writer(Contents):
         """
         reports = self.store / SUSPECTS
         reported = {name: reports.read(name).decode() for name in reports.files()}
-        committed, markers = (self.store / CATALOGS).files(), (self.store / GENERATIONS).files()
+        committed = (self.store / CATALOGS).files()
+        markers = (self.store / GENERATIONS).files()
         for name, group in list(self.state.groups.items()):
             stamps = committed[group.catalog.rpartition("/")[2]], markers[group.marker.rpartition("/")[2]]
             since = max(changed for _, changed in stamps)
             damaged = self._damaged_chunk_rows(group, since, reported.values())
-            named = {
+            tables = {
                 key: table
                 for key, table in group.features.items()
                 if table.names.rpartition("/")[2] in committed and table.names not in reported.values()
             }
-            sound = {  # features are computed again from the first damage on
+            intact_rows = {  # features are computed again from the first damage on
                 key: min(rows) * group.chunks[0]
-                for key in named
+                for key in tables
                 if (rows := self._damaged_chunk_rows(group.table(key), since, reported.values()))
             }
             forgotten = group.live + group.absent != len(self.catalogs[name])  # a damaged `absent_catalog`
-            if damaged or sound or forgotten or named != group.features:
-                catalog, group = self.catalogs[name], group.model_copy(update={"features": named})
-                hit = catalog["record"][(catalog["_row"] // group.chunks[0]).isin(damaged)]
-                self.commit({name: (group.with_feature_rows(sound), catalog[~catalog["record"].isin(hit)])})
+            if damaged or intact_rows or forgotten or tables != group.features:
+                group = group.model_copy(update={"features": tables}).with_feature_rows(intact_rows)
+                catalog = self.catalogs[name]
+                lost_records = catalog["record"][(catalog["_row"] // group.chunks[0]).isin(damaged)]
+                self.commit({name: (group, catalog[~catalog["record"].isin(lost_records)])})
                 for chunk_row in damaged:
-                    write_chunk_row(self.store, group, chunk_row, np.empty((0, *group.cube_shape)), True)
+                    write_chunk_row(
+                        self.store, group, chunk_row, np.empty((0, *group.cube_shape)), durable=True
+                    )
         self._remove([f"{SUSPECTS}/{name}" for name in reported])
 
     def _damaged_chunk_rows(self, group: Group, since: float, reported: Collection[str]) -> set[int]:
@@ -305,9 +334,8 @@ class Writer(Contents):
         for name, group in self.state.groups.items():
             if group.additions:
                 catalog = self.put_catalog(live(self.catalogs[name]).drop(columns="_absent"))
-                whole.append(
-                    (group.model_copy(update={"catalog": catalog, "additions": ()}), self._files[name])
-                )
+                group = group.model_copy(update={"catalog": catalog, "additions": ()})
+                whole.append((group, self._files[name]))
         if whole:
             self._publish(self.state, whole)
 
@@ -316,12 +344,14 @@ class Writer(Contents):
 
         A feature table that lacks rows, since its study has not run lately, is given up.
         """
-        old, catalog = self.state.groups[name], self.catalogs[name]
+        old = self.state.groups[name]
+        catalog = self.catalogs[name]
         catalog = catalog if keep_absent else live(catalog)
         complete = {key: table for key, table in old.features.items() if table.rows == old.rows}
         new = self.next_generation(old).model_copy(update={"rows": len(catalog), "features": complete})
         new = new.with_feature_rows(dict.fromkeys(complete, len(catalog)))
-        rows, step = catalog["_row"].to_numpy(int), new.chunks[0]
+        rows = catalog["_row"].to_numpy(int)
+        step = new.chunks[0]
         copies = [
             partial(_copy_rows, self.permit, old, new, start // step, rows[start : start + step])
             for start in range(0, len(rows), step)
@@ -330,9 +360,11 @@ class Writer(Contents):
         self.commit({name: (new, catalog.assign(_row=np.arange(len(catalog))))})
 
 
-def _described(group: Group, parts: list[Part], present: int, absent_catalog: str, absent: int) -> Group:
-    own = {"catalog": parts[0].catalog, "additions": tuple(parts[1:]), "live": present}
-    return group.model_copy(update=own | {"absent_catalog": absent_catalog, "absent": absent})
+def _with_catalogs(
+    group: Group, parts: list[Part], *, live_rows: int, absent_rows: int, absent_catalog: str
+) -> Group:
+    catalogs = {"catalog": parts[0].catalog, "additions": tuple(parts[1:]), "absent_catalog": absent_catalog}
+    return group.model_copy(update=catalogs | {"live": live_rows, "absent": absent_rows})
 
 
 def _copy_rows(permit: Permit, old: Group, new: Group, chunk_row: int, rows: Array) -> None:
@@ -351,6 +383,6 @@ def is_intact(store: Folder, group: Group, chunk_row: int, slab: tuple[slice, sl
 
 
 def report_damage(store: Folder, keys: Iterable[str]) -> None:
-    """For the next run to mend."""
+    """Note the keys of damaged files in the store, for the next run to mend."""
     for key in keys:
         store.write(f"{SUSPECTS}/{key.replace('/', '_')}", key.encode())
