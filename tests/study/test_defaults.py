@@ -29,8 +29,8 @@ def layout_of(samples, channels=1, rate=100.0, kind="window"):
     )
 
 
-def methods_of(layout, names, own=False, modality=None, baseline="record"):
-    tables = {name: {"kind": "stft"} for name in names if own}
+def methods_of(layout, names, declared=False, modality=None, baseline="record"):
+    tables = {name: {"kind": "stft"} for name in names if declared}
     study = Study.parse(
         {"archive": {"events": {}}, "representations": tables, "evaluation": {"baseline": baseline}}
     )

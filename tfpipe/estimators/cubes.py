@@ -22,7 +22,9 @@ from tfpipe.learn.relevance import MEASURES, Selection, choose, relevance_of
 def _as_cubes(values: Array) -> Array:
     if values.ndim > 4:
         raise InputError(f"X has {values.ndim} dimensions. Give (n, channel, frequency, time) at most.")
-    return values[:, None, :, None] if values.ndim == 2 else values[:, None] if values.ndim == 3 else values
+    if values.ndim == 2:
+        return values[:, None, :, None]
+    return values[:, None] if values.ndim == 3 else values
 
 
 class _CubeTransformer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -119,23 +121,26 @@ class RelevanceSelector(_CubeTransformer):
         return MEASURES.spelt(str(self.relevance)) not in ("variability", "none")
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        selection, (cubes, folding) = Selection.of(**self.get_params()), self._training(X, y)
+        selection = Selection.of(**self.get_params())
+        cubes, folding = self._training(X, y)
         if selection.relevance == "none":
-            self.relevance_, self.support_ = np.ones(self.shape_, np.float32), np.ones(self.shape_, bool)
+            self.relevance_ = np.ones(self.shape_, np.float32)
+            self.support_ = np.ones(self.shape_, bool)
             return self
         (relevance,) = relevance_of(cubes, folding, [(0,)], selection.relevance, bins=self.bins)
         correlations = band_correlations(cubes, folding, [(0,)])[0] if selection.prune else None
         self.relevance_ = relevance.reshape(self.shape_)
-        self.support_ = np.broadcast_to(choose(relevance, selection, correlations), relevance.shape).reshape(
-            self.shape_
-        )
+        mask = choose(relevance, selection, correlations)
+        self.support_ = np.broadcast_to(mask, relevance.shape).reshape(self.shape_)
         return self
 
     def transform(self, X: Any) -> Array:
-        values, kept = self._checked(X), self.support_
+        values = self._checked(X)
+        kept = self.support_
         if self.select == "points" or values.ndim == 2:
             return values[:, kept]
-        bands, instants = kept.any(axis=-1), kept.reshape(-1, kept.shape[-1]).any(axis=0)
+        bands = kept.any(axis=-1)
+        instants = kept.reshape(-1, kept.shape[-1]).any(axis=0)
         return (values if bands.all() and self.select == "instants" else values[:, bands])[..., instants]
 
     def get_support(self, indices: bool = False) -> Array:
@@ -144,12 +149,12 @@ class RelevanceSelector(_CubeTransformer):
         Parameters
         ----------
         indices : bool
-            Give their places in a flattened sample, and not a mask.
+            Give their indices in a flattened sample, and not a mask.
 
         Returns
         -------
         numpy.ndarray
-            A mask of the shape of one sample, or the places.
+            A mask of the shape of one sample, or the indices.
         """
         check_is_fitted(self)
         return np.flatnonzero(self.support_) if indices else self.support_.copy()
@@ -168,29 +173,26 @@ class RelevanceSelector(_CubeTransformer):
         numpy.ndarray
             Of strings.
         """
-        kept, own = self.get_support().ravel(), getattr(self, "feature_names_in_", None)
-        if input_features is not None and own is not None and not np.array_equal(input_features, own):
+        kept = self.get_support().ravel()
+        columns = getattr(self, "feature_names_in_", None)
+        if input_features is not None and columns is not None and not np.array_equal(input_features, columns):
             raise InputError("input_features is not equal to feature_names_in_")
-        names = own if input_features is None else input_features
+        names = columns if input_features is None else input_features
         if names is not None and len(names) != len(kept):
             raise InputError(
                 f"input_features should have length equal to the {len(kept)} points, not {len(names)}"
             )
-        return (
-            np.array([f"x{n}" for n in np.flatnonzero(kept)], object)
-            if names is None
-            else np.array(names, object)[kept]
-        )
+        if names is None:
+            return np.array([f"x{n}" for n in np.flatnonzero(kept)], object)
+        return np.array(names, object)[kept]
 
 
 class _Reducer(ClassNamePrefixFeaturesOutMixin, _CubeTransformer):  # type: ignore[misc]
     _name: str
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        reduction, (cubes, folding) = (
-            REDUCERS[self._name].options.parse(self.get_params()),
-            self._training(X, y),
-        )
+        reduction = REDUCERS[self._name].options.parse(self.get_params())
+        cubes, folding = self._training(X, y)
         request = Request((0,), np.ones((1, 1, 1), bool), [reduction])
         fitted: Any = REDUCERS[self._name].engine.fit(cubes, folding, [request], True)[0][0]
         self.projection_ = fitted.features
@@ -208,9 +210,9 @@ class _Reducer(ClassNamePrefixFeaturesOutMixin, _CubeTransformer):  # type: igno
         """(component, point) of a vector reducer. Of a 2D or functional one, (channel, component,
         frequency)."""
         check_is_fitted(self)
-        if isinstance(projection := self.projection_, MatrixProjection):
-            return projection.bands.swapaxes(1, 2)
-        return np.asarray(projection.weights.T)
+        if isinstance(self.projection_, MatrixProjection):
+            return self.projection_.bands.swapaxes(1, 2)
+        return np.asarray(self.projection_.weights.T)
 
     @property
     def time_components_(self) -> Array:
@@ -249,7 +251,8 @@ class PCA(_Reducer):
     (30, 4)
     """
 
-    _name, _supervised = "pca", False
+    _name = "pca"
+    _supervised = False
 
     def __init__(self, components: float = 0.95) -> None:
         self.components = components
@@ -281,7 +284,8 @@ class PLS(PCA):
     (30, 2)
     """
 
-    _name, _supervised = "pls", True
+    _name = "pls"
+    _supervised = True
 
 
 class PCA2D(_Reducer):
@@ -313,7 +317,8 @@ class PCA2D(_Reducer):
     (30, 6)
     """
 
-    _name, _supervised = "pca2d", False
+    _name = "pca2d"
+    _supervised = False
 
     def __init__(self, components: float = 0.95, time_components: float | None = None) -> None:
         self.components = components
@@ -374,7 +379,7 @@ class FunctionalPCA(_Reducer):
     basis : {"cosine", "polynomial"}
         The functions of time on which each band is expanded.
     truncation : float
-        The fraction of the variance that the expansion may lose.
+        The expansion ends where a coefficient has less than this fraction of the power of the largest.
 
     Attributes
     ----------
@@ -395,7 +400,8 @@ class FunctionalPCA(_Reducer):
     (30, 12)
     """
 
-    _name, _supervised = "fpca", False
+    _name = "fpca"
+    _supervised = False
 
     def __init__(
         self,
@@ -423,7 +429,7 @@ class FunctionalPLS(FunctionalPCA):
     basis : {"cosine", "polynomial"}
         The functions of time on which each band is expanded.
     truncation : float
-        The fraction of the variance that the expansion may lose.
+        The expansion ends where a coefficient has less than this fraction of the power of the largest.
 
     Attributes
     ----------
@@ -444,4 +450,5 @@ class FunctionalPLS(FunctionalPCA):
     (30, 12)
     """
 
-    _name, _supervised = "fpls", True
+    _name = "fpls"
+    _supervised = True

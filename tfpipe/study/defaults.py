@@ -15,7 +15,7 @@ from tfpipe.tfr.heart import LOWEST_RATES
 
 Keys = dict[str, Any]
 Members = list[tuple[Keys, list[Keys]]]
-"""What is read, and the classifiers that are fitted to it."""
+"""Pairs of the keys that choose features, and the classifiers that are fitted to those."""
 
 _KERNEL = {"classifier": "kernel_ridge", "emphasis": 0.75, "landmarks": 1000}
 SHARP = _KERNEL | {"gamma": 1.0, "alpha": 0.05}
@@ -41,12 +41,16 @@ MOST_OCTAVES = 11
 
 def default_representations(layout: Layout, modality: Modality | None = None) -> dict[str, Keys]:
     """[representations] tables for segments of this length, sample rate and number of channels."""
-    samples, channels = layout.samples, len(layout.channels)
+    samples = layout.samples
+    channels = len(layout.channels)
     tables: dict[str, Keys] = {}
     if samples >= FEWEST_SAMPLES:
         octaves = min(max(math.log2(samples / 8), 1), MOST_OCTAVES)  # down to four cycles in a segment
-        few, beats = channels <= FEW_CHANNELS, layout.kind == "beat"
-        per_octave = (3 if beats else 5) if few else 2
+        few = channels <= FEW_CHANNELS
+        beats = layout.kind == "beat"
+        per_octave = 2
+        if few:
+            per_octave = 3 if beats else 5
         tables["cwt"] = {
             "fmin": float(f"{layout.sample_rate / 2 / 2**octaves:.3g}"),
             "freqs": int(octaves * per_octave) + 1,
@@ -55,14 +59,15 @@ def default_representations(layout: Layout, modality: Modality | None = None) ->
         }
         if channels <= MOST_COUPLED:
             tables["coupling"] = {}
-    tables["signal"] = {
-        "times": min(samples, 2048 if 1 < channels <= MOST_COVARIED or layout.kind == "epoch" else 128)
-    }
+    most_times = 2048 if 1 < channels <= MOST_COVARIED or layout.kind == "epoch" else 128
+    tables["signal"] = {"times": min(samples, most_times)}
     if modality and _shows_rhythm(layout, modality):
         tables |= {kind: {"modality": modality} for kind in (HEART[:1] if modality == "rr" else HEART)}
     if layout.kind == "epoch" and samples >= 4 * FEWEST_SAMPLES:
         tables["stft"] = _fine_spectrogram(layout)
-    return tables | ({"psd": {}} if samples >= FEWEST_SAMPLES else {})
+    if samples >= FEWEST_SAMPLES:
+        tables["psd"] = {}
+    return tables
 
 
 def _fine_spectrogram(layout: Layout) -> Keys:
@@ -73,66 +78,67 @@ def _fine_spectrogram(layout: Layout) -> Keys:
 
 
 def _shows_rhythm(layout: Layout, modality: str) -> bool:
-    return (
-        layout.kind != "beat"
-        and layout.samples
-        >= max(FEWEST_SAMPLES, SHORTEST_RHYTHM.get(modality, math.inf) * layout.sample_rate)
-        and layout.sample_rate >= LOWEST_RATES[modality]
-    )
+    fewest = max(FEWEST_SAMPLES, SHORTEST_RHYTHM.get(modality, math.inf) * layout.sample_rate)
+    return layout.kind != "beat" and layout.samples >= fewest and layout.sample_rate >= LOWEST_RATES[modality]
 
 
 def default_methods(study: Study, layout: Layout, modality: Modality | None, names: list[str]) -> list[Keys]:
     """[[methods]] tables for the representations `names`: the default ones, or the study's own."""
-    channels, own, baseline = len(layout.channels), bool(study.declared()), study.evaluation.baseline
-    many = channels > FEW_CHANNELS
-    names = [name for name in names if own or name != "psd"]  # which is there for queries
+    channels = len(layout.channels)
+    declared = bool(study.declared())
+    baseline = study.evaluation.baseline
+    many_channels = channels > FEW_CHANNELS
+    names = [name for name in names if declared or name != "psd"]  # which is there for queries
     # Where a record has one label, its windows' differences from it can tell only how long it is.
     clips = layout.kind == "record" or (layout.kind == "window" and study.archive.events is None)
-    alone = baseline == "none" or (clips and baseline == "record")
-    every = "+".join(names)
-    pictures = every if own else "+".join(name for name in names if name in ("cwt", "signal"))
-    spectra = every if own else names[0]
-    cells = 8 if many else 24 if layout.kind == "beat" else 16
-    clip = {"representation": every, "reducer": "profile_and_time_course", "cells": cells}
-    views: Members = [(clip, [SHARP, SMOOTH] if alone else [SHARP])]
+    no_context = baseline == "none" or (clips and baseline == "record")
+    all_names = "+".join(names)
+    pictures = all_names if declared else "+".join(name for name in names if name in ("cwt", "signal"))
+    spectra = all_names if declared else names[0]
+    cells = 24 if layout.kind == "beat" else 16
+    if many_channels:
+        cells = 8
+    clip = {"representation": all_names, "reducer": "profile_and_time_course", "cells": cells}
+    members: Members = [(clip, [SHARP, SMOOTH] if no_context else [SHARP])]
     if study.detection:
-        views = _of_events(every if own else names[0], not alone, channels)
+        members = _of_events(spectra, in_context=not no_context, channels=channels)
     elif layout.kind == "epoch":
-        views += _of_epochs(
-            every if own else "stft" if "stft" in names else spectra,
-            pictures,
-            not alone,
-            not own and layout.samples >= 4 * LINE_REACH,
-        )
-    elif alone:
-        views += _of_clips(every, pictures, cells, many)
+        fine_spectra = "stft" if "stft" in names and not declared else spectra
+        has_lines = not declared and layout.samples >= 4 * LINE_REACH
+        members += _of_epochs(fine_spectra, pictures, in_context=not no_context, has_lines=has_lines)
+    elif no_context:
+        members += _of_clips(all_names, pictures, cells, many_channels)
     elif layout.kind == "beat":
-        views += _of_beats(pictures, spectra, modality == "pcg", many)
+        members += _of_beats(pictures, spectra, heart_sounds=modality == "pcg", many_channels=many_channels)
     else:
-        views += _in_context(every, spectra, not clips, many)
-    if own and len(names) > 1 and not study.detection:
-        views += [(clip | {"representation": name}, [SHARP]) for name in names]
-    if not (own or study.detection) and 1 < channels <= MOST_COVARIED:
+        members += _in_context(all_names, spectra, nearby=not clips, many_channels=many_channels)
+    if declared and len(names) > 1 and not study.detection:
+        members += [(clip | {"representation": name}, [SHARP]) for name in names]
+    if not (declared or study.detection) and 1 < channels <= MOST_COVARIED:
         spatial = {"representation": "signal", "context": "relative" if baseline == "subject" else "segment"}
-        views.append((spatial | {"reducer": "tangent"}, [LINEAR]))
-        views += [(spatial | {"reducer": "csp"}, [LINEAR | {"alpha": 10.0}])] * many
+        members.append((spatial | {"reducer": "tangent"}, [LINEAR]))
+        if many_channels:
+            members.append((spatial | {"reducer": "csp"}, [LINEAR | {"alpha": 10.0}]))
     return [
         view | classifier | {"class_weight": "none"}
-        for view, classifiers in views
+        for view, classifiers in members
         for classifier in classifiers
     ]
 
 
-def _of_clips(every: str, pictures: str, cells: int, many: bool) -> Members:
-    """Each segment by itself: without its course in time, and with little else."""
-    profile = {"representation": every, "reducer": "profile"} | ({"across_channels": True} if many else {})
+def _of_clips(all_names: str, pictures: str, cells: int, many_channels: bool) -> Members:
+    """For segments without context: one member pools over time, and one keeps the time course."""
+    profile = {"representation": all_names, "reducer": "profile"} | (
+        {"across_channels": True} if many_channels else {}
+    )
     course = {"representation": pictures, "reducer": "time_course", "cells": cells}
     return [(profile, [SHARP, TREES, LINEAR]), (course, [SHARP])]
 
 
-def _in_context(every: str, spectra: str, nearby: bool, many: bool) -> Members:
-    context: Keys = {"representation": every, "context": "segment+relative" + "+nearby" * nearby}
-    if not many:
+def _in_context(all_names: str, spectra: str, nearby: bool, many_channels: bool) -> Members:
+    contexts = "segment+relative+nearby" if nearby else "segment+relative"
+    context: Keys = {"representation": all_names, "context": contexts}
+    if not many_channels:
         course = context | {"reducer": "time_course", "cells": 8, "reach": [5, 20]}
         return [
             (course, [SMOOTH, TREES, LINEAR]),
@@ -159,17 +165,23 @@ def _of_epochs(spectra: str, pictures: str, in_context: bool, has_lines: bool) -
     context = {"context": "relative" if in_context else "segment"}
     spectrum = context | {"representation": spectra, "reducer": "contrasts", "across_channels": True}
     course = context | {"representation": pictures, "reducer": "time_course", "cells": 8}
-    lines = context | {"representation": "signal", "reducer": "lines"}
-    return [(spectrum, [SMOOTH, TREES]), (course, [LINEAR]), *[(lines, [SMOOTH, LINEAR])] * has_lines]
+    members = [(spectrum, [SMOOTH, TREES]), (course, [LINEAR])]
+    if has_lines:
+        members.append((context | {"representation": "signal", "reducer": "lines"}, [SMOOTH, LINEAR]))
+    return members
 
 
-def _of_beats(pictures: str, spectra: str, sounds: bool, many: bool) -> Members:
+def _of_beats(pictures: str, spectra: str, heart_sounds: bool, many_channels: bool) -> Members:
     """An ectopic beat differs from its record's others. A murmur is in all, at one phase of the cycle."""
     beat = {"representation": pictures, "reducer": "time_course", "cells": 8}
-    odd = beat | {"context": "relative+deviation+intervals"} | ({"across_channels": True} if many else {})
-    whole = odd | {"context": "segment+relative+deviation+intervals"}
-    if not sounds:
+    relative = (
+        beat
+        | {"context": "relative+deviation+intervals"}
+        | ({"across_channels": True} if many_channels else {})
+    )
+    whole = relative | {"context": "segment+relative+deviation+intervals"}
+    if not heart_sounds:
         trees = TREES | {"feature_share": 0.25}
-        return [(whole, [trees, SMOOTH, LINEAR]), (odd, [trees])]
-    cycle = beat | {"representation": spectra, "cells": 8 if many else 24, "per_cycle": True}
+        return [(whole, [trees, SMOOTH, LINEAR]), (relative, [trees])]
+    cycle = beat | {"representation": spectra, "cells": 8 if many_channels else 24, "per_cycle": True}
     return [(whole, [SMOOTH]), (cycle | {"context": "segment+baseline"}, [SHARP, TREES, LINEAR])]

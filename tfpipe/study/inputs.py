@@ -41,7 +41,7 @@ class MethodInput:
         return sum(part.width for part in self.parts) if self.inputs.pooling else math.prod(self.axes.shape)
 
     def scaled(self, block: Array, band_range: slice = slice(None), out: Array | None = None) -> Array:
-        """From stored bands (n, band, time)."""
+        """Stored bands (n, band, time), weighted and on the method's scale."""
         return rescale(self._weighted(block, band_range), self.inputs.scale, self.axes.quantity, out)
 
     def __call__(self, cubes: Array) -> Array:
@@ -69,33 +69,41 @@ def method_inputs(
 
 
 def context_of(sources: Mapping[str, MethodInput], segments: SegmentSettings) -> Context:
-    """For the joined features of `sources`."""
+    """The context that is added to the joined features of `sources`."""
     first = next(iter(sources.values()))
-    inputs, (channels, bands, times) = first.inputs, first.axes.shape
-    parts = [(part.shape, part.part.keeps_time) for source in sources.values() for part in source.parts]
-    places, pictures, width = [np.empty((0, channels), int)], [], 0
-    for shape, keeps_time in parts if inputs.pooling else [(first.axes.shape, times > 1)]:
-        own = slice(width, width := width + math.prod(shape))
+    inputs = first.inputs
+    channels, bands, times = first.axes.shape
+    plane: tuple[int, int] | None = (bands, times)
+    parts: list[tuple[tuple[int, ...], bool]] = [(first.axes.shape, times > 1)]
+    matrices = bool(inputs.pooling and POOLINGS[inputs.pooling.name].matrices)
+    if inputs.pooling:
+        plane = (channels, channels) if matrices else None
+        parts = [(part.shape, part.part.keeps_time) for source in sources.values() for part in source.parts]
+    by_channel = []  # the columns (feature, channel) of each part that has channels
+    pictures = []  # the columns of each part that runs over time, and its number of instants
+    width = 0
+    for shape, keeps_time in parts:
+        start = width
+        width += math.prod(shape)
         if len(shape) > 1:
-            places.append(np.arange(own.start, own.stop).reshape(channels, -1).T)
+            by_channel.append(np.arange(start, width).reshape(channels, -1).T)
         if keeps_time:
-            pictures.append((own, shape[-1]))
+            pictures.append((slice(start, width), shape[-1]))
     if not width:
         raise InputError(f"this pooling gives no features of {inputs.representation}. Choose another.")
-    if "deviation" in inputs.contexts and len(places) == 1:
+    if "deviation" in inputs.contexts and not by_channel:
         raise InputError(
             'deviation takes the features of single channels. For these, set context = "relative".'
         )
     if inputs.per_cycle and not pictures:
         raise InputError('`per_cycle` stretches features that run over time. Set reducer = "time_course".')
-    matrices = bool(inputs.pooling and POOLINGS[inputs.pooling.name].matrices)
     return Context(
-        inputs,
-        width,
-        (channels, channels) if matrices else None if inputs.pooling else (bands, times),
-        np.vstack(places),
-        Deviation([len(own) for own in places[1:]]),
-        CycleStretch(pictures, segments.span, segments.before),
-        matrices,
-        segments.usual_step,
+        keys=inputs,
+        width=width,
+        plane=plane,
+        by_channel=np.vstack([np.empty((0, channels), int), *by_channel]),
+        deviation=Deviation([len(columns) for columns in by_channel]),
+        stretch=CycleStretch(pictures, segments.span, segments.before),
+        matrices=matrices,
+        step=segments.usual_step,
     )

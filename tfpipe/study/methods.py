@@ -22,7 +22,7 @@ from tfpipe.tfr import KINDS
 
 ALWAYS = ("representation", "scale", "relevance", "keep", "reducer", "classifier")
 """The keys that results.csv has whether or not the study gives them."""
-_OF_A_METHOD: tuple[Registry[Any], ...] = (MEASURES, POOLINGS, REDUCERS, CLASSIFIERS)
+_REGISTRIES: tuple[Registry[Any], ...] = (MEASURES, POOLINGS, REDUCERS, CLASSIFIERS)
 _COLUMNS = """
     representation part weighting scale relevance keep threshold select prune bins reducer tile_edges
     tile_times tile_fractions cells components time_components pls_target basis truncation classifier
@@ -30,6 +30,7 @@ _COLUMNS = """
     class_weight standardize context reach across_channels per_cycle most_segments
 """.split()  # noqa: SIM905
 """The order of these keys in results.csv, on which a user's script may rely. Others follow them."""
+MOST_METHODS = 20_000
 
 
 def in_column_order(keys: Iterable[str]) -> list[str]:
@@ -39,7 +40,7 @@ def in_column_order(keys: Iterable[str]) -> list[str]:
 
 
 def _all_options() -> list[type[Settings]]:
-    return [entry.options for registry in _OF_A_METHOD for entry in registry.values()]
+    return [entry.options for registry in _REGISTRIES for entry in registry.values()]
 
 
 def options_with(key: str) -> list[type[Settings]]:
@@ -88,9 +89,9 @@ class MethodKeys(ClassifierKeys, SelectionKeys, InputKeys):
     @classmethod
     def _known_reducer(cls, reducer: str) -> str:
         after_pooling = [
-            n
-            for n, entry in REDUCERS.items()
-            if entry.engine.selects == "points" and n != "none" and not entry.pooling
+            name
+            for name, entry in REDUCERS.items()
+            if entry.engine.selects == "points" and name != "none" and not entry.pooling
         ]
         poolings = [*POOLINGS, *POOLINGS.aliases]
         names = [*REDUCERS, *poolings, *(f"{first}+{last}" for first in poolings for last in after_pooling)]
@@ -143,7 +144,7 @@ class MethodKeys(ClassifierKeys, SelectionKeys, InputKeys):
         names = (self.relevance, self.pooling, self.projection, self.classifier)
         return [
             (registry, name)
-            for registry, name in zip(_OF_A_METHOD, names, strict=True)
+            for registry, name in zip(_REGISTRIES, names, strict=True)
             if name and name in registry
         ]
 
@@ -163,7 +164,8 @@ class Method(MethodKeys):
         for key in table:
             if key not in MethodKeys.model_fields and not options_with(key):
                 raise InputError(f"{where}: unknown key '{key}'. {suggestion(key, method_keys())}")
-        common, options = MethodKeys.among(table, where), dict[str, Any]()
+        common = MethodKeys.among(table, where)
+        options = dict[str, Any]()
         for registry, name in common.entries:
             options |= dict(registry.choose(name, table, where).options)
         for key in table.keys() - options.keys() - MethodKeys.model_fields.keys():
@@ -232,30 +234,22 @@ def _check_unused(key: str, value: Any, where: str) -> None:
     last.parse({key: value}, where)
 
 
-MOST_METHODS = 20_000
-
-
 def expand(tables: list[dict[str, Any]], representations: list[str]) -> list[Method]:
     """Every combination of each table's lists. An axis that a method does not use adds no row."""
     methods: dict[str, Method] = {}
     for number, table in enumerate(tables, 1):
         where = "methods" if len(tables) == 1 else f"methods (table {number})"
-        given = {"representation": representations} | {key.lower(): value for key, value in table.items()}
-        axes = {key: _axis(key, value, where) for key, value in given.items()}
+        keys = {"representation": representations} | {key.lower(): value for key, value in table.items()}
+        axes = {key: _axis(key, value, where) for key, value in keys.items()}
         for count, values in enumerate(product(*axes.values())):
             if count == MOST_METHODS:
                 raise InputError(f"{where}: the grid has over {MOST_METHODS:,} methods. Shorten its lists.")
             chosen = dict(zip(axes, values, strict=True))
-            if isinstance(named := chosen["representation"], str) and not set(
-                named.replace(" ", "").split("+")
-            ) <= set(representations):
-                chosen["representation"] = "+".join(
-                    representation_named(name.strip(), representations) for name in named.split("+")
-                )
+            if isinstance(chosen["representation"], str):
+                chosen["representation"] = _as_declared(chosen["representation"], representations)
             if chosen.get("relevance") == "none" and len(axes["relevance"]) > 1:
-                chosen = {
-                    key: value for key, value in chosen.items() if key not in ("keep", "threshold", "prune")
-                }
+                for key in ("keep", "threshold", "prune"):
+                    chosen.pop(key, None)
             method = Method.parse(chosen, where)
             for name in method.representations:
                 if name not in representations:
@@ -266,12 +260,20 @@ def expand(tables: list[dict[str, Any]], representations: list[str]) -> list[Met
     return list(methods.values())
 
 
-def representation_named(given: str, tables: Collection[str]) -> str:
-    """The table that `given` names, in whichever spelling of its kind; or else that kind."""
-    same = (name for name in tables if KINDS.spelt(name) == KINDS.spelt(given))
-    return (
-        given if given in tables else next(same, KINDS.spelt(given) if KINDS.spelt(given) in KINDS else given)
-    )
+def _as_declared(joined: str, tables: Collection[str]) -> str:
+    """Names joined by "+", each spelt as the study's table is."""
+    if set(joined.replace(" ", "").split("+")) <= set(tables):
+        return joined
+    return "+".join(representation_named(name.strip(), tables) for name in joined.split("+"))
+
+
+def representation_named(name: str, tables: Collection[str]) -> str:
+    """The table that `name` means, in any spelling of its kind; or else that kind; or else `name`."""
+    if name in tables:
+        return name
+    kind = KINDS.spelt(name)
+    same_kind = (table for table in tables if KINDS.spelt(table) == kind)
+    return next(same_kind, kind if kind in KINDS else name)
 
 
 def _axis(key: str, value: Any, where: str) -> list[Any]:

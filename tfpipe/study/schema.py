@@ -45,7 +45,7 @@ class Evaluation(Settings):
 
     @model_validator(mode="after")
     def _keys_fit_the_scheme(self) -> Self:
-        belongs = {
+        schemes_of = {
             "folds": ["kfold"],
             "hold_apart": ["kfold"],
             "repeats": ["kfold", "holdout"],
@@ -53,7 +53,7 @@ class Evaluation(Settings):
             "order_column": ["earlier_to_later"],
             "split_column": ["fixed"],
         }
-        for key, schemes in belongs.items():
+        for key, schemes in schemes_of.items():
             if getattr(self, key) != type(self).model_fields[key].default and self.scheme not in schemes:
                 raise ValueError(f'`{key}` needs scheme = "{schemes[-1]}". Set that, or leave the key out.')
         if self.scheme == "fixed" and not self.split_column:
@@ -98,25 +98,26 @@ class Representation(Settings):
         return KINDS[self.kind].options.parse(self.options, self.kind)
 
     def plan(self, layout: Layout) -> Plan:
-        ready = plan(self.kind, self.settings, layout.samples, layout.sample_rate)
+        transform = plan(self.kind, self.settings, layout.samples, layout.sample_rate)
         if layout.kind != "epoch":
-            return ready
-        return event_related(ready, KINDS[self.kind].quantity, layout.before, layout.baseline)
+            return transform
+        return event_related(transform, KINDS[self.kind].quantity, layout.before, layout.baseline)
 
     def attributes(self, layout: Layout) -> dict[str, Any]:
         """What the store says of its cubes."""
-        kind, ready = KINDS[self.kind], self.plan(layout)
+        kind = KINDS[self.kind]
+        transform = self.plan(layout)
         return {
             "quantity": kind.quantity,
             "rows": kind.rows,
-            "units": ready.units,
+            "units": transform.units,
             "channel_units": list(layout.units),
             "sample_rate": layout.sample_rate,
-        } | ({"names": list(ready.names)} if ready.names else {})
+        } | ({"names": list(transform.names)} if transform.names else {})
 
     def axes(self, layout: Layout) -> CubeAxes:
-        ready = self.plan(layout)
-        return CubeAxes.of(layout.channels, ready.frequency, len(ready.time), self.attributes(layout))
+        transform = self.plan(layout)
+        return CubeAxes.of(layout.channels, transform.frequency, len(transform.time), self.attributes(layout))
 
 
 class Study(Settings):
@@ -151,7 +152,8 @@ class Study(Settings):
 
     def completed(self) -> tuple[Self, list[str]]:
         """With what a BIDS folder, epochs and detection imply for the archive; and notes on that."""
-        archive, evaluation = self.archive, self.evaluation
+        archive = self.archive
+        evaluation = self.evaluation
         if (self.detection or self.segments.epochs) and not archive.events:
             archive = archive.model_copy(update={"events": EventSettings()})
         archive, notes = with_bids_defaults(archive, self.segments)
@@ -178,12 +180,12 @@ class Study(Settings):
             tables["stft"] = {}
         if len({name.lower() for name in tables}) < len(tables):
             raise InputError("two representations differ in letter case only. Rename one.")
-        found = {name: Representation.of(name, table) for name, table in tables.items()}
-        if any(KINDS[each.kind].from_beats for each in found.values()):
+        declared = {name: Representation.of(name, table) for name, table in tables.items()}
+        if any(KINDS[representation.kind].from_beats for representation in declared.values()):
             raise InputError(
                 "`hrv` is for `tfpipe features`, and may have gaps. For a method, take `rhythm`."
             )
-        return found
+        return declared
 
     def grid(self) -> list[Method]:
         methods = expand(self.methods, list(self.declared()))
