@@ -168,31 +168,29 @@ def _remote_file(url: str, details: dict[str, Any]) -> File:
     return File(details["name"], size, modified, stamp, url)
 
 
+def _remote_details(url: str) -> dict[str, Any] | None:
+    """None where there is nothing. fsspec's `exists` and `isfile` take any failure for absence."""
+    system, path = file_system(url)
+    try:
+        with explained(url):
+            details: dict[str, Any] = system.info(path)
+    except FileNotFoundError:
+        return None
+    return details
+
+
 def single_file(location: str) -> File | None:
     """The file at a path or URL; None for a folder, or where there is nothing."""
     if not is_url(location):
         status = status_of(absolute(location))
         return local_file(absolute(location)) if status and stat.S_ISREG(status.st_mode) else None
-    system, path = file_system(location)
-    try:
-        with explained(location):  # fsspec's `isfile` takes any failure for absence
-            details = system.info(path)
-    except FileNotFoundError:
-        return None
-    return _remote_file(location, details) if details["type"] == "file" else None
+    details = _remote_details(location)
+    return _remote_file(location, details) if details and details["type"] == "file" else None
 
 
 def exists(location: str) -> bool:
     """Whether there is a file or a folder at a path or URL."""
-    if not is_url(location):
-        return status_of(location) is not None
-    system, path = file_system(location)
-    try:
-        with explained(location):
-            system.info(path)
-    except FileNotFoundError:
-        return False
-    return True
+    return (_remote_details(location) if is_url(location) else status_of(location)) is not None
 
 
 def remote_files(url: str, deep: bool = True) -> dict[str, File]:
