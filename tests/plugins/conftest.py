@@ -10,3 +10,4 @@ def _own_registrations(monkeypatch):
     for registry in REGISTRIES.values():
         monkeypatch.setattr(registry, "_entries", dict(registry._entries))
         monkeypatch.setattr(registry, "extensions", {})
+        monkeypatch.setattr(registry, "registrations", {})

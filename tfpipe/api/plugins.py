@@ -2,7 +2,8 @@
 
 Call these in a program before it runs a study, or in the module that a package names in the entry-point
 group `tfpipe.plugins`. A function's further parameters, and an estimator's, become keys of the study. Stored
-results are computed again when the function's source changes; raise `version` when what it calls does.
+results are computed again when the function changes (see `core/fingerprint.py`); raise `version` when a
+global variable or function that it uses does.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,9 +12,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from tfpipe.core.adapters import UserOptions, estimator_options, function_options, version_of
+from tfpipe.core.adapters import UserOptions, estimator_options, function_options
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError
+from tfpipe.core.fingerprint import estimator_fingerprint, function_fingerprint
+from tfpipe.core.registry import ADOPTED_VERSION
 from tfpipe.features.parts import Named, PoolingInput
 from tfpipe.features.pooling import POOLINGS, Pooling, PoolingPart
 from tfpipe.formats import FORMATS, Format
@@ -25,12 +28,6 @@ from tfpipe.learn.relevance.measures import MEASURES, BandStatistics, Measure
 from tfpipe.study.methods import MethodKeys
 from tfpipe.tfr import KINDS, Kind
 from tfpipe.tfr.registry import function_plan
-
-
-def _summary(code: Any) -> str:
-    if hasattr(code, "get_params"):
-        return type(code).__name__
-    return str((code.__doc__ or getattr(code, "__name__", "")).strip().partition("\n")[0].rstrip("."))
 
 
 def register_format(
@@ -58,13 +55,13 @@ def register_format(
     ...     return np.frombuffer(file.read(), "<i2"), 256
     >>> tfpipe.register_format("raw16", read_raw16, ".raw16")
     """
-    endings = tuple(
-        "." + s.lower().lstrip(".") for s in ([suffixes] if isinstance(suffixes, str) else suffixes)
-    )
+    suffixes = [suffixes] if isinstance(suffixes, str) else suffixes
+    endings = tuple("." + suffix.lower().lstrip(".") for suffix in suffixes)
     options = function_options("format", name, function, 1, ())
     entry = Format(endings, partial(FunctionRecording, function), options=options)
     again = partial(register_format, name, function, endings, version=version)
-    FORMATS.add(name, entry, version_of(function, version), again)
+    # A store's hash has only the format's keys that the study sets, so all its defaults count here.
+    FORMATS.add(name, entry, _fingerprint(function, version), again)
 
 
 def register_representation(
@@ -102,12 +99,12 @@ def register_representation(
     """
     if quantity not in ("power", "amplitude", "other"):
         raise InputError(f"quantity is '{quantity}'. Choose from: power, amplitude, other.")
-    options, stamp = function_options("kind", name, function, 2, ["kind"]), version_of(function, version)
-    entry = Kind(
-        partial(function_plan, function, units), options, _summary(function), quantity, version=stamp
-    )
+    options = function_options("kind", name, function, 2, ["kind"])
+    fingerprint = _fingerprint(function, version, options)
+    build = partial(function_plan, function, units)
+    entry = Kind(build, options, _summary(function), quantity, version=fingerprint)
     again = partial(register_representation, name, function, quantity=quantity, units=units, version=version)
-    KINDS.add(name, entry, stamp, again)
+    KINDS.add(name, entry, fingerprint, again)
 
 
 def register_pooling(name: str, function: Callable[..., Any], *, version: int = 1) -> None:
@@ -140,16 +137,16 @@ def register_pooling(name: str, function: Callable[..., Any], *, version: int = 
             )
         if values.shape[1] != len(cube.axes.channels):
             values = values.reshape(len(values), -1)
-        return Named(values, [f"{name} {n + 1}" for n in range(values[(0,) * min(values.ndim - 1, 2)].size)])
+        features = values[0] if values.ndim == 2 else values[0, 0]
+        return Named(values, [f"{name} {n + 1}" for n in range(features.size)])
 
     if name in REDUCERS:
         raise InputError(f"there is a reducer called '{name}'. Give the pooling another name.")
     options = function_options("pooling", name, function, 2, MethodKeys.model_fields)
     again = partial(register_pooling, name, function, version=version)
-    stamp = version_of(function, version)
-    POOLINGS.add(
-        name, Pooling(_summary(function), (PoolingPart(name, pooled, True, stamp),), options), stamp, again
-    )
+    fingerprint = _fingerprint(function, version, options)
+    part = PoolingPart(name, pooled, has_options=True, version=fingerprint)
+    POOLINGS.add(name, Pooling(_summary(function), (part,), options), fingerprint, again)
 
 
 def register_measure(name: str, function: Callable[..., Any], *, version: int = 1) -> None:
@@ -172,17 +169,16 @@ def register_measure(name: str, function: Callable[..., Any], *, version: int = 
     """
 
     def maps(statistics: BandStatistics, options: UserOptions) -> Array:
-        values, folding, found = statistics.values(), statistics.folding, []
+        values, folding, relevance = statistics.values(), statistics.folding, []
         for rows in map(folding.rows, statistics.trainings):
             scores = function(values[rows], folding.labels[rows], **options.arguments())
-            found.append(scores[0] if isinstance(scores, tuple) else scores)
-        return np.asarray(np.nan_to_num(np.array(found, float)))
+            relevance.append(scores[0] if isinstance(scores, tuple) else scores)
+        return np.asarray(np.nan_to_num(np.array(relevance, float)))
 
     options = function_options("measure", name, function, 2, MethodKeys.model_fields)
     again = partial(register_measure, name, function, version=version)
-    MEASURES.add(
-        name, Measure(_summary(function), maps, options, gathers=True), version_of(function, version), again
-    )
+    entry = Measure(_summary(function), maps, options, gathers=True)
+    MEASURES.add(name, entry, _fingerprint(function, version, options), again)
 
 
 def register_reducer(name: str, transformer: Any, *, version: int = 1) -> None:
@@ -209,7 +205,7 @@ def register_reducer(name: str, transformer: Any, *, version: int = 1) -> None:
     options: Any = estimator_options("reducer", name, transformer, MethodKeys.model_fields)
     again = partial(register_reducer, name, options.template, version=version)
     entry = Reducer(_summary(transformer), TRANSFORMERS, options)
-    REDUCERS.add(name, entry, version_of(options.template, version), again)
+    REDUCERS.add(name, entry, _fingerprint(options.template, version), again)
 
 
 def register_classifier(name: str, classifier: Any, *, version: int = 1) -> None:
@@ -234,7 +230,23 @@ def register_classifier(name: str, classifier: Any, *, version: int = 1) -> None
     options = estimator_options("classifier", name, classifier, MethodKeys.model_fields)
     again = partial(register_classifier, name, options.template, version=version)
     entry = Classifier(_summary(classifier), fit_estimator, score_estimator, options, standardize=False)
-    CLASSIFIERS.add(name, entry, version_of(options.template, version), again)
+    CLASSIFIERS.add(name, entry, _fingerprint(options.template, version), again)
+
+
+def _fingerprint(code: Any, version: int, options: type[UserOptions] | None = None) -> str:
+    """Of a function or an estimator. A worker takes the client's."""
+    if adopted := ADOPTED_VERSION.get():
+        return adopted
+    if hasattr(code, "get_params"):
+        return estimator_fingerprint(code, version)
+    return function_fingerprint(code, version, options.parameters.values() if options else ())
+
+
+def _summary(code: Any) -> str:
+    """The line that `tfpipe list` shows."""
+    if hasattr(code, "get_params"):
+        return type(code).__name__
+    return str((code.__doc__ or getattr(code, "__name__", "")).strip().partition("\n")[0].rstrip("."))
 
 
 def _require(estimator: Any, method: str, what: str, example: str) -> None:

@@ -1,15 +1,14 @@
 """The options of a user's function or scikit-learn estimator, read from its own parameters."""
 
 import inspect
-import re
 from collections.abc import Callable, Collection
 from typing import Any, ClassVar, Self, cast, get_type_hints
 
 from pydantic import create_model, model_validator
 
 from tfpipe.core.errors import InputError
-from tfpipe.core.registry import ADOPTED_VERSION, REGISTRIES
-from tfpipe.core.settings import Settings, digest
+from tfpipe.core.registry import REGISTRIES
+from tfpipe.core.settings import Settings
 
 Scalar = bool | int | float | str | None
 
@@ -113,20 +112,3 @@ def estimator_options(what: str, name: str, estimator: Any, taken: Collection[st
     parts = [template, *(value for value in values.values() if hasattr(value, "get_params"))]
     options.template, options.modules = template, {type(part).__module__ for part in parts}
     return options
-
-
-def version_of(code: Any, version: int) -> str:
-    """The user's own number, with a hash of a function's source or of an estimator's parameters."""
-    if adopted := ADOPTED_VERSION.get():
-        return adopted
-    if hasattr(code, "get_params"):
-        import sklearn
-
-        with sklearn.config_context(print_changed_only=True):
-            text = re.sub(r" at 0x\w+", "", code.__repr__(N_CHAR_MAX=10**6))
-        return f"{version}-{digest(type(code).__module__, text)[:8]}"
-    try:
-        text = inspect.getsource(code)
-    except (OSError, TypeError):  # typed at a prompt, or not a plain function
-        text = repr(getattr(getattr(code, "__code__", None), "co_code", ""))
-    return f"{version}-{digest(text)[:8]}"

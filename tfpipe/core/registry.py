@@ -13,6 +13,7 @@ from importlib.metadata import EntryPoint, entry_points
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from tfpipe.core.errors import InputError, reason, suggestion
+from tfpipe.core.fingerprint import same_source
 from tfpipe.core.settings import Settings
 
 PLUGIN_GROUP = "tfpipe.plugins"
@@ -39,7 +40,8 @@ class Choice(NamedTuple):
 
 
 ADOPTED_VERSION: ContextVar[str] = ContextVar("adopted_version", default="")
-"""Of the entry that is being taken over from another process. Its source may not have come along."""
+"""The client's fingerprint of the entry that a worker is registering. The worker could not compute the same:
+it may lack the source, and a closure's values may have changed since the client registered it."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Extension:
     what: str
     name: str
     version: str
-    """Changes when the entry's results may."""
+    """The fingerprint, which changes when the entry's results may."""
     plugin: str | None
     register: Callable[[], None] | None
     """Adds the program's entry in another process. A plugin is installed there instead."""
@@ -60,12 +62,18 @@ class Extension:
         present = registry.extensions.get(self.name) if self.name in registry else None
         if present and present.version == self.version:
             return
-        if self.register is None:
-            fault = "has another version of" if present else "lacks"
-            raise LookupError(f"{fault} the plugin {self.plugin}, which has the {self.what} '{self.name}'")
+        register = self.register
+        if register is None:
+            if not (present and same_source(present.version, self.version)):
+                fault = "has another version of" if present else "lacks"
+                raise LookupError(
+                    f"{fault} the plugin {self.plugin}, which has the {self.what} '{self.name}'"
+                )
+            # A plugin's state may differ between processes, as a count of calls does.
+            register = registry.registrations[self.name]
         adopting = ADOPTED_VERSION.set(self.version)
         try:
-            self.register()
+            register()
         finally:
             ADOPTED_VERSION.reset(adopting)
 
@@ -87,6 +95,8 @@ class Registry(Mapping[str, E]):
         }
         self.built_in, self._entries = dict(built_in), dict(built_in)
         self.extensions: dict[str, Extension] = {}
+        self.registrations: dict[str, Callable[[], None]] = {}
+        """For each extension, the call that adds it again."""
         REGISTRIES[what] = self
 
     def __getitem__(self, name: str) -> E:
@@ -134,6 +144,7 @@ class Registry(Mapping[str, E]):
             raise InputError(f"tfpipe has a {self.what} called '{name}'. Give yours another name.")
         plugin = _calling_plugin()
         self._entries[name] = entry
+        self.registrations[name] = register
         self.extensions[name] = Extension(self.what, name, version, plugin, None if plugin else register)
 
     def extensions_among(self, *names: str | None) -> list[Extension]:
