@@ -169,7 +169,9 @@ def register_measure(name: str, function: Callable[..., Any], *, version: int = 
     """
 
     def maps(statistics: BandStatistics, options: UserOptions) -> Array:
-        values, folding, relevance = statistics.values(), statistics.folding, []
+        values = statistics.values()
+        folding = statistics.folding
+        relevance = []
         for rows in map(folding.rows, statistics.trainings):
             scores = function(values[rows], folding.labels[rows], **options.arguments())
             relevance.append(scores[0] if isinstance(scores, tuple) else scores)

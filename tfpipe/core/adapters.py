@@ -14,7 +14,7 @@ Scalar = bool | int | float | str | None
 
 
 class UserOptions(Settings):
-    """The base of the classes that are made here. They travel to a worker by their entry's name."""
+    """The base of the options classes that are made here. They are pickled by their entry's name."""
 
     entry: ClassVar[tuple[str, str]]
     """The registry and the name."""
@@ -36,18 +36,20 @@ def _options_of(what: str, name: str, values: dict[str, Any]) -> Settings:
 class EstimatorOptions(UserOptions):
     template: ClassVar[Any]
     modules: ClassVar[set[str]]
-    """Those of its classes. A model file may hold their types."""
+    """The modules that define its classes. A model file may hold their types."""
 
     def estimator(self) -> Any:
         """A new estimator with these parameters. TOML has no None, so "none" stands for it."""
         from sklearn.base import clone
 
-        given = {name: None if value == "none" else value for name, value in self.arguments().items()}
-        before = self.template.get_params()
-        return clone(self.template).set_params(**{n: v for n, v in given.items() if before[n] != "none" or v})
+        defaults = self.template.get_params()
+        parameters = {name: None if value == "none" else value for name, value in self.arguments().items()}
+        # Where the estimator's default is the word "none", it must stay that word.
+        changes = {name: value for name, value in parameters.items() if defaults[name] != "none" or value}
+        return clone(self.template).set_params(**changes)
 
     @model_validator(mode="after")
-    def _accepted(self) -> Self:
+    def _check_parameters(self) -> Self:
         """scikit-learn would object only in `fit`, when the store has been filled."""
         estimator = self.estimator()
         for part in (estimator, *estimator.get_params().values()):
@@ -64,7 +66,9 @@ def _annotation(default: Any) -> Any:
     return tuple[Scalar, ...] if isinstance(default, tuple) else Scalar
 
 
-def _make(base: Any, what: str, name: str, fields: dict[str, tuple[Any, Any]], taken: Collection[str]) -> Any:
+def _options_class(
+    base: Any, what: str, name: str, fields: dict[str, tuple[Any, Any]], taken: Collection[str]
+) -> Any:
     """Keys are in small letters. One that is `taken` gets the entry's name in front."""
     keys = {}
     for parameter in fields:
@@ -75,7 +79,8 @@ def _make(base: Any, what: str, name: str, fields: dict[str, tuple[Any, Any]], t
         keys[f"{name}_{key}" if clashes or key in EstimatorOptions.__class_vars__ else key] = parameter
     definitions: dict[str, Any] = {key: fields[parameter] for key, parameter in keys.items()}
     options = cast(Any, create_model(f"{name}_options", __base__=base, **definitions))
-    options.entry, options.parameters = (what, name), keys
+    options.entry = (what, name)
+    options.parameters = keys
     return options
 
 
@@ -94,7 +99,7 @@ def function_options(
         for p in parameters[arguments:]
         if p.default is p.empty or _is_plain(p.default)
     }
-    options: type[UserOptions] = _make(UserOptions, what, name, fields, taken)
+    options: type[UserOptions] = _options_class(UserOptions, what, name, fields, taken)
     return options
 
 
@@ -108,7 +113,8 @@ def estimator_options(what: str, name: str, estimator: Any, taken: Collection[st
     ]
     values = template.set_params(**dict.fromkeys(unseeded, 0)).get_params()
     fields = {n: (_annotation(value), value) for n, value in values.items() if _is_plain(value)}
-    options: type[EstimatorOptions] = _make(EstimatorOptions, what, name, fields, taken)
+    options: type[EstimatorOptions] = _options_class(EstimatorOptions, what, name, fields, taken)
     parts = [template, *(value for value in values.values() if hasattr(value, "get_params"))]
-    options.template, options.modules = template, {type(part).__module__ for part in parts}
+    options.template = template
+    options.modules = {type(part).__module__ for part in parts}
     return options

@@ -1,9 +1,10 @@
-"""What the numerical code knows of its data: cubes that are read block by block, and their training sets.
+"""Cubes that are read block by block, and the folds and training sets of their segments.
 
 Every measure and projection is written as passes over `Cubes`. A pass runs in this process here, and over
 a cluster in `tfpipe.workflow.cluster.stored`; the code that asks for it cannot tell the difference.
 """
 
+import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -17,11 +18,24 @@ from tfpipe.core.arrays import Array
 
 FEW_FOLDS = 64
 """With more, as when each subject is a fold, a tuple for each training set would grow with their square."""
+ALL = slice(None)
+BLOCK_BYTES = 2**25
+STATISTICS_BYTES = 2**27
+"""What the statistics of one pass may take. Larger jobs are split into several passes."""
+
+T = TypeVar("T")
+Shape = tuple[int, int, int, int]
+Features = Callable[[Array], Array] | Array
+"""A function from cubes (n, channel, frequency, time) to features (n, d), or all its results."""
+Consumer = tuple[Features, int, Callable[[Array], T]]
+"""Features, their number d, and a function that is applied to their table (segment, d)."""
+Project = Callable[[Array], list[Array]]
+"""From cubes to the features of several consumers."""
 
 
 @dataclass(frozen=True)
 class ManyFolds:
-    """The rising folds `among`, less the one `without`. It stands in for their tuple, also in sorting.
+    """The sorted folds `among`, except the fold `without`. It iterates and sorts like their tuple.
 
     Many sets share one `among`. That is a range if it holds all folds.
     """
@@ -54,7 +68,7 @@ Training = tuple[int, ...] | ManyFolds
 
 
 def some_folds(among: range | tuple[int, ...], without: int | None = None) -> Training:
-    """As `ManyFolds`, but a few are a plain tuple."""
+    """The folds `among` except `without`: a plain tuple if they are few, else `ManyFolds`."""
     folds = ManyFolds(among, without)
     return folds if len(among) > FEW_FOLDS else tuple(folds)
 
@@ -65,24 +79,11 @@ def one_of_many(training: Training) -> int | None:
 
 
 def _precedes(one: Training, other: Training) -> bool:
-    if (first := one_of_many(one)) is not None and (second := one_of_many(other)) is not None:
+    """The order of tuples, without going through all folds where each set leaves out just one."""
+    first, second = one_of_many(one), one_of_many(other)
+    if first is not None and second is not None:
         return first > second
     return next((a < b for a, b in zip(one, other, strict=False) if a != b), len(one) < len(other))
-
-
-T = TypeVar("T")
-Shape = tuple[int, int, int, int]
-Features = Callable[[Array], Array] | Array
-"""A function from cubes (n, channel, frequency, time) to features (n, d), or all its results."""
-Consumer = tuple[Features, int, Callable[[Array], T]]
-"""Features, their number, and what to make of the table (segment, d)."""
-Project = Callable[[Array], list[Array]]
-"""From cubes to the features of several consumers."""
-
-ALL = slice(None)
-BLOCK_BYTES = 2**25
-STATISTICS_BYTES = 2**27
-"""What the statistics of one pass may take. Larger jobs are split into several passes."""
 
 
 def add(left: Any, right: Any) -> Any:
@@ -107,13 +108,14 @@ class Cubes(ABC):
         """The slabs, each cut evenly into ranges of `most` bands or fewer."""
         for slab in self.slabs:
             height = slab.stop - slab.start
-            step = -(-height // -(-height // max(most, 1)))
+            count = math.ceil(height / max(most, 1))
+            step = math.ceil(height / count)
             yield from (
                 slice(band, min(band + step, slab.stop)) for band in range(slab.start, slab.stop, step)
             )
 
     def sample(self) -> Array:
-        """Seven segments at most (n, band, time)."""
+        """A sample (n, band, time) of at most seven segments."""
         return a_few(next(self.blocks())[1])
 
     def total(
@@ -126,7 +128,7 @@ class Cubes(ABC):
         return summarise(self)
 
     def gather(self, band_range: slice = ALL) -> Array:
-        """The values (segment, band, time) themselves, for what is no sum of statistics."""
+        """The values (segment, band, time) themselves, for a method that additive statistics cannot serve."""
         return in_order(self.total(partial(_blocks_of, band_range), operator.add))
 
     def by_slabs(self, function: Callable[["Cubes"], T]) -> list[T]:
@@ -141,14 +143,14 @@ class Cubes(ABC):
     def consume(self, consumers: Sequence[Consumer[T]], together: Callable[[list[Any]], Project]) -> list[T]:
         """The result of each consumer. One pass serves as many as there is room for, applied `together`."""
         batches: list[list[Consumer[T]]] = []
-        held = 0
+        batch_bytes = 0
         for consumer in consumers:
             size = 4 * self.shape[0] * consumer[1]
-            if not batches or held + size > self.room:
+            if not batches or batch_bytes + size > self.room:
                 batches.append([])
-                held = 0
+                batch_bytes = 0
             batches[-1].append(consumer)
-            held += size
+            batch_bytes += size
         results: list[T] = []
         for batch in batches:
             functions = [features for features, _, _ in batch if callable(features)]
@@ -163,8 +165,11 @@ class Cubes(ABC):
     def project(self, prepare: Callable[[], Project]) -> list[list[tuple[Array, Array]]]:
         """For each of the projections, pairs of segment numbers and features."""
         project = prepare()
-        pieces = [[(index, own) for own in project(self.as_cubes(block))] for index, block in self.blocks()]
-        return [list(own) for own in zip(*pieces, strict=True)]
+        by_block = [
+            [(index, features) for features in project(self.as_cubes(block))]
+            for index, block in self.blocks()
+        ]
+        return [list(pieces) for pieces in zip(*by_block, strict=True)]
 
     def as_cubes(self, block: Array) -> Array:
         """A block of all bands, as (n, channel, frequency, time)."""
@@ -176,6 +181,7 @@ def _blocks_of(band_range: slice, part: Cubes) -> list[tuple[Array, Array]]:
 
 
 def a_few(block: Array) -> Array:
+    """At most seven segments of a block, evenly spread."""
     return block[:: max(1, len(block) // 7)][:7]
 
 
@@ -206,18 +212,18 @@ class ArrayCubes(Cubes):
 
     def project(self, prepare: Callable[[], Project]) -> list[list[tuple[Array, Array]]]:
         """Features that are the values themselves come in one piece, which spares a copy of them."""
-        whole = self.values.reshape(len(self.values), -1)
+        table = self.values.reshape(len(self.values), -1)
 
         def unchanged(piece: Array) -> bool:
             return (
-                piece.shape[1:] == whole.shape[1:]
+                piece.shape[1:] == table.shape[1:]
                 and piece.flags.c_contiguous
-                and np.may_share_memory(piece, whole)
+                and np.may_share_memory(piece, table)
             )
 
         return [
-            [(np.arange(len(whole)), whole)] if unchanged(own[0][1]) else own
-            for own in super().project(prepare)
+            [(np.arange(len(table)), table)] if unchanged(pieces[0][1]) else pieces
+            for pieces in super().project(prepare)
         ]
 
     def blocks(self, band_range: slice = ALL) -> Iterator[tuple[Array, Array]]:

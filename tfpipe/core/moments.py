@@ -33,7 +33,7 @@ class Moments:
         )
 
     def of(self, index: int) -> tuple[Array, Array, Array]:
-        """Of one training set: class counts, class means less the mean (class, point), and the mean."""
+        """Of training set `index`: the class counts, the centred class means (class, point), and the mean."""
         member = self.member[index]
         counts = self.counts[member].sum(axis=0)
         sums = np.tensordot(member.astype(float), self.sums, 1)
@@ -63,7 +63,8 @@ def _summarise(cells: Array, member: Array, classes: int, band_range: slice, par
     _, channels, bands, times = part.shape
     shape = (member.shape[1], classes, len(range(channels * bands)[band_range]) * times)
     counts = np.zeros(shape[:2], np.int64)
-    sums, squares = np.zeros(shape), np.zeros(shape)
+    sums = np.zeros(shape)
+    squares = np.zeros(shape)
     low, high = np.full(shape, np.inf, np.float32), np.full(shape, -np.inf, np.float32)
     flat = [values.reshape(-1, shape[2]) for values in (sums, squares, low, high)]
     for index, block in part.blocks(band_range):

@@ -17,6 +17,14 @@ from tfpipe.core.fingerprint import same_source
 from tfpipe.core.settings import Settings
 
 PLUGIN_GROUP = "tfpipe.plugins"
+REGISTRIES: dict[str, "Registry[Any]"] = {}
+"""The registries whose modules have been imported, by what they hold."""
+ADOPTED_VERSION: ContextVar[str] = ContextVar("adopted_version", default="")
+"""The client's fingerprint of the entry that a worker is registering. The worker could not compute the same:
+it may lack the source, and a closure's values may have changed since the client registered it."""
+
+_loading = threading.RLock()
+_tried: set[str] = set()
 
 
 class RegistryEntry(Protocol):
@@ -37,11 +45,6 @@ class Choice(NamedTuple):
 
     name: str
     options: Any
-
-
-ADOPTED_VERSION: ContextVar[str] = ContextVar("adopted_version", default="")
-"""The client's fingerprint of the entry that a worker is registering. The worker could not compute the same:
-it may lack the source, and a closure's values may have changed since the client registered it."""
 
 
 @dataclass(frozen=True)
@@ -89,11 +92,15 @@ class Registry(Mapping[str, E]):
         spellings: Mapping[str, str] | None = None,
     ) -> None:
         """`spellings` gives, for some entries, the names that papers use for them, set off by commas."""
-        self.what, self.aliases = what, dict(aliases or {})
+        self.what = what
+        self.aliases = dict(aliases or {})
         self._spellings = {
-            _bare(other): name for name, others in (spellings or {}).items() for other in others.split(",")
+            _alphanumeric(other): name
+            for name, others in (spellings or {}).items()
+            for other in others.split(",")
         }
-        self.built_in, self._entries = dict(built_in), dict(built_in)
+        self.built_in = dict(built_in)
+        self._entries = dict(built_in)
         self.extensions: dict[str, Extension] = {}
         self.registrations: dict[str, Callable[[], None]] = {}
         """For each extension, the call that adds it again."""
@@ -113,13 +120,13 @@ class Registry(Mapping[str, E]):
         load_plugins()
         return len(self._entries)
 
-    def spelt(self, given: str) -> str:
-        """The name that `given` stands for, such as pca2d for 2D-PCA; or else `given` in lower case."""
-        if (name := given.lower()) in self:
+    def spelt(self, spelling: str) -> str:
+        """The name that `spelling` stands for, such as pca2d for 2D-PCA; or else `spelling` in lower case."""
+        name = spelling.lower()
+        if name in self:
             return name
-        return (self._spellings | {_bare(each): each for each in (*self.aliases, *self)}).get(
-            _bare(name), name
-        )
+        names = self._spellings | {_alphanumeric(known): known for known in (*self.aliases, *self)}
+        return names.get(_alphanumeric(name), name)
 
     def find(self, name: str) -> E:
         """The entry. Raises InputError, with the nearest name, when there is none."""
@@ -151,12 +158,8 @@ class Registry(Mapping[str, E]):
         return [self.extensions[name] for name in names if name and name in self and name in self.extensions]
 
 
-def _bare(name: str) -> str:
+def _alphanumeric(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.lower())
-
-
-REGISTRIES: dict[str, Registry[Any]] = {}
-"""Those whose modules have been imported, by what they hold."""
 
 
 @cache
@@ -164,19 +167,16 @@ def installed_plugins() -> list[EntryPoint]:
     return sorted(entry_points(group=PLUGIN_GROUP), key=lambda plugin: plugin.name)
 
 
-_loading = threading.RLock()
-_tried: set[str] = set()
-
-
 def load_plugins() -> None:
-    """Import each plugin once. One that fails gets a warning, and spoils no study that can do without."""
+    """Import each plugin once. One that fails gets a warning, and only studies that need it fail."""
     with _loading:
         for plugin in installed_plugins():
             if plugin.value in _tried:
                 continue
             _tried.add(plugin.value)
             try:
-                if callable(loaded := plugin.load()):
+                loaded = plugin.load()
+                if callable(loaded):
                     loaded()
             except Exception as error:  # a plugin may raise anything
                 warnings.warn(f"The plugin {plugin.name} cannot be loaded: {reason(error)}", stacklevel=2)

@@ -6,12 +6,12 @@ from tfpipe.core.arrays import Array
 
 
 def evenly(count: int, most: int) -> Array:
-    """At most `most` of the places 0 to `count` - 1, evenly spread."""
+    """At most `most` of the indices 0 to `count` - 1, evenly spread."""
     return np.arange(count) if count <= most else ((np.arange(most) + 0.5) * count / most).astype(int)
 
 
 def draw(labels: Array, most: int) -> tuple[Array, Array]:
-    """At most `most` rising places of `labels` (n,), and how many segments each stands for.
+    """At most `most` sorted indices into `labels` (n,), and their sample weights.
 
     Rare classes stay whole, and the others share the rest equally. A label below 0 is never drawn.
     """
@@ -21,5 +21,5 @@ def draw(labels: Array, most: int) -> tuple[Array, Array]:
         chosen = np.flatnonzero(labels == label)[evenly(sizes[label], max(1, most // (len(sizes) - done)))]
         sample_weight[chosen] = sizes[label] / max(len(chosen), 1)
         most -= len(chosen)
-    places = np.flatnonzero(sample_weight)
-    return places, sample_weight[places]
+    rows = np.flatnonzero(sample_weight)
+    return rows, sample_weight[rows]

@@ -58,9 +58,11 @@ def _floored_log(values: Array, out: Array, square: bool) -> None:
     With x = m 2^e and m within a factor of √2 of 1, log x = e log 2 + 2 artanh((m - 1) / (m + 1)). Five
     terms of the series reach float32's precision.
     """
-    real, whole = np.float32, np.int32
+    real, integer = np.float32, np.int32
     for row in range(len(values)):
-        source, target, total = values[row], out[row], real(0)
+        source = values[row]
+        target = out[row]
+        total = real(0)
         for instant in range(len(source)):
             power = source[instant] * source[instant] if square else abs(source[instant])
             target[instant] = power
@@ -69,8 +71,8 @@ def _floored_log(values: Array, out: Array, square: bool) -> None:
         for instant in range(len(source)):
             x = real(target[instant] + floor)
             bits = x.view(np.int32)
-            e = whole(whole(bits - whole(0x3F3504F3)) >> whole(23))  # the bits of 1 / √2
-            m = whole(bits - whole(e << whole(23))).view(np.float32)
+            e = integer(integer(bits - integer(0x3F3504F3)) >> integer(23))  # the bits of 1 / √2
+            m = integer(bits - integer(e << integer(23))).view(np.float32)
             s = (m - real(1)) / (m + real(1))
             z = s * s
             series = real(2) + z * (real(2 / 3) + z * (real(2 / 5) + z * (real(2 / 7) + z * real(2 / 9))))

@@ -17,11 +17,11 @@ class Settings(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _check_keys(cls, given: Any) -> Any:
-        if not isinstance(given, dict):
-            return given
+    def _check_keys(cls, raw: Any) -> Any:
+        if not isinstance(raw, dict):
+            return raw
         table = {}
-        for key, value in given.items():
+        for key, value in raw.items():
             name = str(key).lower()
             if name not in cls.model_fields:
                 raise ValueError(f"unknown key '{key}'. {suggestion(name, cls.model_fields)}")
@@ -33,10 +33,10 @@ class Settings(BaseModel):
         return table
 
     @classmethod
-    def parse(cls, given: Any, where: str = "") -> Self:
-        """Validate `given`. Raises InputError, with `where` as the name of the table."""
+    def parse(cls, raw: Any, where: str = "") -> Self:
+        """Validate `raw`. Raises InputError, with `where` as the name of the table."""
         try:
-            return cls.model_validate(given)
+            return cls.model_validate(raw)
         except ValidationError as error:
             raise InputError(_explain(error, where)) from None
 
@@ -51,18 +51,19 @@ def one_of(*choices: str | Iterable[str]) -> AfterValidator:
 
     def check(value: str) -> str:
         groups = [[group] if isinstance(group, str) else group for group in choices]
-        spelt = [getattr(group, "spelt", str.lower)(value) for group in groups]
-        if not (found := [name for name, group in zip(spelt, groups, strict=True) if name in group]):
-            known = [name for group in groups for name in group]
-            raise ValueError(f"'{value}' is unknown. {suggestion(value, known)}")
-        return str(found[0])
+        for group in groups:
+            name = getattr(group, "spelt", str.lower)(value)
+            if name in group:
+                return str(name)
+        known = [name for group in groups for name in group]
+        raise ValueError(f"'{value}' is unknown. {suggestion(value, known)}")
 
     return AfterValidator(check)
 
 
-def _distinct(given: Any) -> Any:
-    many = given if isinstance(given, list | tuple) else [given]
-    return [value for place, value in enumerate(many) if value not in many[:place]]
+def _distinct(raw: Any) -> Any:
+    values = raw if isinstance(raw, list | tuple) else [raw]
+    return [value for index, value in enumerate(values) if value not in values[:index]]
 
 
 Listed = BeforeValidator(_distinct)

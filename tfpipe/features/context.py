@@ -1,7 +1,6 @@
-"""A segment in its context: beside its recording's baseline, its neighbours and its person.
+"""A segment's features in context: compared with its recording's or subject's baseline, and its neighbours.
 
-An ectopic beat is odd in every patient, though in each in another way.
-
+For example, an ectopic beat differs from the patient's other beats, though in another way in each patient.
 Nothing here sees a label or learns, and no feature follows from a recording's length or name.
 """
 
@@ -21,13 +20,21 @@ from tfpipe.core.settings import Listed, Settings
 from tfpipe.features.covariance import of_eigenvalues
 from tfpipe.features.heart.beats import CycleStretch, beat_intervals, cycle_lengths
 
-MOST_PIECES, SMALLEST_PIECE = 12, 5
+MOST_PIECES = 12  # into which `Deviation` divides a part
+SMALLEST_PIECE = 5  # features
 _TINY = 1e-30
+Baseline = Literal["record", "subject", "none"]
+CONTEXTS = ("segment", "relative", "baseline", "deviation", "nearby", "intervals")
+BASELINE_SEGMENTS = 255
+"""A longer recording's baseline is taken from this many segments, evenly spread."""
+BLOCK_VALUES = 2**22
+BLOCK_SEGMENTS = 256
+"""The most that is read or made at once."""
 
 
 @dataclass(frozen=True, eq=False)
 class Deviation:
-    """For features (n, feature, channel) that come in parts of these `widths`.
+    """How features (n, feature, channel) differ from a baseline. They come in parts of these `widths`.
 
     Each part counts as a whole, and in pieces: stretches of a waveform, or groups of bands.
     """
@@ -56,36 +63,32 @@ class Deviation:
         """(n, piece, channel): the log of the root mean square difference."""
         return np.log(self._mean(np.square(values - baseline)) + _TINY) / 2
 
-    def __call__(self, values: Array, baseline: Array, usual: Array) -> Array:
-        """(n, 4 pieces, channel), given the `usual` distances. None depends on the signal's unit.
+    def __call__(self, values: Array, baseline: Array, usual_distances: Array) -> Array:
+        """(n, 4 pieces, channel), of `values` (n, feature, channel). None depends on the signal's unit.
 
         They are the distance over the usual one, and over the baseline's own spread; one less the
         correlation with the baseline; and the ratio of the two spreads. All are logarithms.
         """
-        differences, level = values - baseline, self._mean(baseline[None])
-        shift, squares = self._mean(differences), self._mean(np.square(differences))
-        own = (
+        differences = values - baseline
+        level = self._mean(baseline[None])
+        shift = self._mean(differences)
+        squares = self._mean(np.square(differences))
+        baseline_variance = (
             np.maximum(self._mean(np.square(baseline[None], dtype=float)) - level**2, 1e-6 * level**2) + _TINY
         )
-        shared = own + self._mean(differences * baseline) - shift * level
-        spread = np.maximum(squares - shift**2 + 2 * shared - own, 1e-4 * own)  # well above rounding
-        likeness = np.clip(shared / np.sqrt(spread * own), -1, 1)
+        covariance = baseline_variance + self._mean(differences * baseline) - shift * level
+        variance = np.maximum(
+            squares - shift**2 + 2 * covariance - baseline_variance, 1e-4 * baseline_variance
+        )  # well above rounding
+        correlation = np.clip(covariance / np.sqrt(variance * baseline_variance), -1, 1)
         distance = np.log(squares + _TINY) / 2
         ratios = [
-            distance - usual,
-            distance - np.log(own) / 2,
-            np.log(1.001 - likeness),
-            np.log(spread / own) / 2,
+            distance - usual_distances,
+            distance - np.log(baseline_variance) / 2,
+            np.log(1.001 - correlation),
+            np.log(variance / baseline_variance) / 2,
         ]
         return np.asarray(np.clip(np.concatenate(ratios, axis=1), -7, 7), np.float32)
-
-
-Baseline = Literal["record", "subject", "none"]
-CONTEXTS = ("segment", "relative", "baseline", "deviation", "nearby", "intervals")
-BASELINE_SEGMENTS = 255
-"""A longer recording's baseline is taken from this many segments, evenly spread."""
-BLOCK_VALUES, BLOCK_SEGMENTS = 2**22, 256
-"""The most that is read or made at once."""
 
 
 class ContextKeys(Settings):
@@ -118,7 +121,7 @@ class ContextKeys(Settings):
 
 
 class RecordFeatures(NamedTuple):
-    """One recording's segments, at rising `starts` in seconds. `read` gives (n, d) at rising places."""
+    """One recording's segments, at rising `starts` in seconds. `read` gives (n, d) at sorted indices."""
 
     starts: Array
     read: Callable[[Array], Array]
@@ -143,7 +146,7 @@ class Context:
 
     keys: ContextKeys
     width: int
-    """Of one segment's own features."""
+    """The number of features of one segment, without context."""
     plane: tuple[int, int] | None
     """The last two axes of cubes and matrices. Pooled features have none, and become bands of one instant."""
     by_channel: Array
@@ -173,13 +176,15 @@ class Context:
     def _baseline_segments(self) -> int:
         return max(15, min(BASELINE_SEGMENTS, 2 * BLOCK_VALUES // self.width))
 
-    def _own_share(self, record: RecordFeatures, usual: BaselineFeatures | None) -> Array | None:
+    def _leave_one_out_correction(
+        self, record: RecordFeatures, baseline: BaselineFeatures | None
+    ) -> Array | None:
         """(n, d): how far each segment of a short record has drawn its subject's baseline towards itself.
 
         Left in, it would bring a short record nearer to the baseline than a long one, and so tell its length.
         """
         count = len(record.starts)
-        if not (usual and usual.records > 1 and 1 < count <= self._baseline_segments) or self.matrices:
+        if not (baseline and baseline.records > 1 and 1 < count <= self._baseline_segments) or self.matrices:
             return None
         values = record.read(np.arange(count))
         ordered = np.sort(values, axis=0)
@@ -187,7 +192,7 @@ class Context:
             np.where(values > ordered[n], ordered[n], ordered[n + 1])
             for n in (count // 2 - 1, (count - 1) // 2)
         )
-        return np.asarray((_median(values) - sum(middles) / 2) / usual.records)
+        return np.asarray((_median(values) - sum(middles) / 2) / baseline.records)
 
     def baseline(self, records: Sequence[RecordFeatures]) -> BaselineFeatures | None:
         """The mean over `records` of each one's median, so that a long one counts as a short one does.
@@ -196,23 +201,28 @@ class Context:
         """
         if not self.keys.needs_baseline:
             return None
-        features, distances = np.zeros(self.width), np.zeros(())
-        for record in map(self._in_cycles, records):
+        features = np.zeros(self.width)
+        distances = np.zeros(())
+        for record in map(self._per_cycle, records):
             values = record.read(evenly(len(record.starts), self._baseline_segments))
-            own = values.mean(axis=0) if self.matrices else _median(values)
-            features += own
+            typical = values.mean(axis=0) if self.matrices else _median(values)
+            features += typical
             if "deviation" in self.keys.contexts:
-                found = self.deviation.distances(values.take(self.by_channel, axis=1), own[self.by_channel])
-                distances = distances + _median(found)
+                segment_distances = self.deviation.distances(
+                    values.take(self.by_channel, axis=1), typical[self.by_channel]
+                )
+                distances = distances + _median(segment_distances)
         return BaselineFeatures(
             (features / len(records)).astype(np.float32), distances / len(records), len(records)
         )
 
     def blocks(
-        self, record: RecordFeatures, usual: BaselineFeatures | None, wanted: Array
+        self, record: RecordFeatures, baseline: BaselineFeatures | None, wanted: Array
     ) -> Iterator[tuple[Array, Array]]:
-        """Yield some of the rising places `wanted` and their cubes, until all are done."""
-        contexts, starts, record = self.keys.contexts, record.starts, self._in_cycles(record)
+        """Yield some of the sorted rows `wanted` and their cubes, until all are done."""
+        contexts = self.keys.contexts
+        starts = record.starts
+        record = self._per_cycle(record)
         timing = beat_intervals(starts) if "intervals" in contexts else None
         reaches = [(steps + 0.5) * self.step for steps in self.keys.reach] if "nearby" in contexts else []
         size = int(np.clip(BLOCK_VALUES // (self.width * (len(contexts) + len(reaches))), 1, BLOCK_SEGMENTS))
@@ -220,24 +230,32 @@ class Context:
             runs = np.split(wanted, np.flatnonzero(np.diff(wanted // size)) + 1)
         else:
             runs = np.split(wanted, np.arange(size, len(wanted), size))
-        share = self._own_share(record, usual) if "relative" in contexts else None
-        for places in runs:
-            own, means = _with_neighbours(record, places, reaches)
-            parts, others = [own] if "segment" in contexts else [], []
-            if usual and "deviation" in contexts:
-                found = self.deviation(
-                    own.take(self.by_channel, axis=1), usual.features[self.by_channel], usual.distances
+        correction = self._leave_one_out_correction(record, baseline) if "relative" in contexts else None
+        for rows in runs:
+            features, means = _with_neighbours(record, rows, reaches)
+            parts = [features] if "segment" in contexts else []
+            others = []
+            if baseline and "deviation" in contexts:
+                deviations = self.deviation(
+                    features.take(self.by_channel, axis=1),
+                    baseline.features[self.by_channel],
+                    baseline.distances,
                 )
-                others.append(_extremes(found) if self.keys.across_channels else found.reshape(len(own), -1))
-            if usual and "relative" in contexts:
-                own, *means = (self._relative(values, usual.features) for values in (own, *means))
-                parts.append(own if share is None else own + share[places])
-            if usual and "baseline" in contexts:
-                parts.append(np.broadcast_to(usual.features, own.shape))
-            yield (
-                places,
-                self.arranged([*parts, *means], others + ([] if timing is None else [timing[places]])),
-            )
+                others.append(
+                    _extremes(deviations)
+                    if self.keys.across_channels
+                    else deviations.reshape(len(features), -1)
+                )
+            if baseline and "relative" in contexts:
+                features, *means = (
+                    self._relative(values, baseline.features) for values in (features, *means)
+                )
+                parts.append(features if correction is None else features + correction[rows])
+            if baseline and "baseline" in contexts:
+                parts.append(np.broadcast_to(baseline.features, features.shape))
+            if timing is not None:
+                others.append(timing[rows])
+            yield rows, self.arranged([*parts, *means], others)
 
     def arranged(self, parts: Sequence[Array], others: Sequence[Array] = ()) -> Array:
         """Flat parts (n, d) side by side, as cubes. In a plane, the `others` repeat to fill more channels."""
@@ -248,11 +266,11 @@ class Context:
         flat = parts[0] if len(parts) == 1 else np.hstack(parts)
         return flat.reshape(len(flat), -1, *self.plane) if self.plane else flat[:, None, :, None]
 
-    def _in_cycles(self, record: RecordFeatures) -> RecordFeatures:
+    def _per_cycle(self, record: RecordFeatures) -> RecordFeatures:
         if not self.keys.per_cycle:
             return record
         cycles = cycle_lengths(record.starts, self.step)
-        return record._replace(read=lambda places: self.stretch(record.read(places), cycles[places]))
+        return record._replace(read=lambda rows: self.stretch(record.read(rows), cycles[rows]))
 
     def _relative(self, values: Array, baseline: Array) -> Array:
         """The difference; or matrices whitened, so that the baseline becomes the identity."""
@@ -289,19 +307,16 @@ def _median(values: Array) -> Array:
     return np.asarray((ordered[..., len(values) // 2] + ordered[..., (len(values) - 1) // 2]) / 2)
 
 
-def _with_neighbours(
-    record: RecordFeatures, places: Array, reaches: list[float]
-) -> tuple[Array, list[Array]]:
-    """The features at `places`, and their means within each of `reaches` seconds."""
+def _with_neighbours(record: RecordFeatures, rows: Array, reaches: list[float]) -> tuple[Array, list[Array]]:
+    """The features of `rows`, and their means within each of `reaches` seconds."""
     if not reaches:
-        return record.read(places), []
+        return record.read(rows), []
     starts = record.starts
-    first, end = neighbours(starts, starts[places[[0, -1]]], max(reaches))
+    first, end = neighbours(starts, starts[rows[[0, -1]]], max(reaches))
     around = np.arange(first[0], end[1])
     values = record.read(around)
-    return values[places - first[0]], [
-        _averaging(starts[around], starts[places], reach) @ values for reach in reaches
-    ]
+    means = [_averaging(starts[around], starts[rows], reach) @ values for reach in reaches]
+    return values[rows - first[0]], means
 
 
 def _averaging(starts: Array, at: Array, seconds: float) -> Array:

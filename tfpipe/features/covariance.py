@@ -12,8 +12,9 @@ from tfpipe.core.settings import Settings
 from tfpipe.features.parts import Named, PoolingInput
 
 OCTAVES = 7
-LINE_REACH, MOST_LINES = 20, 300
-"""In cycles a segment: to each side of a line, and the highest."""
+LINE_REACH = 20
+"""The noise at a spectral line is estimated from this many FFT bins on each side."""
+MOST_LINES = 300  # FFT bins
 SHRINKAGE = 0.01
 """Towards the diagonal. It keeps a matrix invertible under an average reference, in any mix of units."""
 
@@ -28,14 +29,15 @@ def of_eigenvalues(function: Callable[[Array], Array], matrices: Array) -> Array
 def _octave_products(cube: PoolingInput, least: int, dtype: type) -> dict[tuple[int, int], Array]:
     """(n, channel, channel) for each of the top octaves. Those under `least` FFT bins are joined."""
     scale: Scale = "magnitude" if cube.axes.quantity == "power" else "raw"
-    waves = scipy.fft.rfft(
+    spectra = scipy.fft.rfft(
         rescale(cube.values, scale, cube.axes.quantity).astype(dtype, copy=False), norm="forward"
     )
-    count, channels, _, bins = waves.shape
-    edges = sorted({bins, *(edge if (edge := bins >> n) > least else 1 for n in range(1, OCTAVES + 1))})
+    count, channels, _, bins = spectra.shape
+    halvings = [bins >> octave for octave in range(1, OCTAVES + 1)]
+    edges = sorted({bins, *(edge if edge > least else 1 for edge in halvings)})
     products = {}
     for low, high in list(pairwise(edges)) or [(0, 1)]:
-        band: Array = np.ascontiguousarray(waves[..., low:high]).reshape(count, channels, -1).view(dtype)
+        band: Array = np.ascontiguousarray(spectra[..., low:high]).reshape(count, channels, -1).view(dtype)
         products[low, high] = band @ band.mT
     return products
 
@@ -50,13 +52,19 @@ def _of_pairs(
         for a, b in zip(*pairs, strict=True)
     ]
     cycles = np.sqrt(np.prod(octaves, axis=1)).repeat(len(pairs[0]))
-    return Named(values, names, cycles=cycles, pairs=tuple(np.tile(own, len(octaves)) for own in pairs))
+    return Named(
+        values, names, cycles=cycles, pairs=tuple(np.tile(channel, len(octaves)) for channel in pairs)
+    )
 
 
 def log_covariance(cube: PoolingInput, options: Settings) -> Named:
     """The upper triangle of each covariance's matrix logarithm. The bands of a channel are summed over."""
-    products, pairs = _octave_products(cube, 0, float), np.triu_indices(len(cube.axes.channels))
-    logarithms = [of_eigenvalues(lambda sizes: rescale(sizes, "log"), each) for each in products.values()]
+    products = _octave_products(cube, 0, float)
+    pairs = np.triu_indices(len(cube.axes.channels))
+    logarithms = [
+        of_eigenvalues(lambda eigenvalues: rescale(eigenvalues, "log"), matrices)
+        for matrices in products.values()
+    ]
     values = np.hstack([logarithm[:, *pairs] for logarithm in logarithms])
     return _of_pairs(cube, values, "log covariance", list(products), pairs)
 
@@ -68,9 +76,8 @@ def covariance_matrices(cube: PoolingInput, options: Settings) -> Named:
     matrices = np.stack(list(products.values()), axis=1)
     powers = np.diagonal(matrices, axis1=2, axis2=3)
     floor = 1e-10 * powers.mean(axis=(1, 2), keepdims=True) + np.float32(1e-35)  # for a flat channel
-    matrices = (1 - SHRINKAGE) * matrices + (SHRINKAGE * powers + floor)[..., None] * np.eye(
-        channels, dtype="f4"
-    )
+    diagonal = (SHRINKAGE * powers + floor)[..., None] * np.eye(channels, dtype=np.float32)
+    matrices = (1 - SHRINKAGE) * matrices + diagonal
     pairs = tuple(np.indices((channels, channels)).reshape(2, -1))
     return _of_pairs(cube, matrices.reshape(len(matrices), -1), "covariance", list(products), pairs)
 
@@ -83,14 +90,13 @@ def lines(cube: PoolingInput, options: Settings) -> Named:
     """
     from scipy.ndimage import uniform_filter1d
 
-    found = []
-    for waves in scipy.fft.rfft(cube.levels.mean(axis=2, dtype=float), max(2, cube.axes.times))[
-        ..., 1 : MOST_LINES + 1
-    ]:
-        parts = np.stack([waves.real.T, waves.imag.T], axis=-1)  # (frequency, channel, 2)
+    statistics = []
+    spectra = scipy.fft.rfft(cube.levels.mean(axis=2, dtype=float), max(2, cube.axes.times))
+    for spectrum in spectra[..., 1 : MOST_LINES + 1]:
+        parts = np.stack([spectrum.real.T, spectrum.imag.T], axis=-1)  # (frequency, channel, 2)
         noise = uniform_filter1d(parts @ parts.mT, 2 * LINE_REACH + 1, axis=0)
-        sizes = np.einsum("fcc->fc", noise)
-        noise += (SHRINKAGE * np.abs(sizes) + (sizes <= 0))[..., None] * np.eye(len(waves))
-        found.append(np.log(np.sum(parts * np.linalg.solve(noise, parts), axis=(1, 2)) + 1e-6))
-    cycles = np.arange(len(found[0])) + 1
-    return Named(np.array(found), [f"line at {own} cycles" for own in cycles], cycles=cycles)
+        variances = np.einsum("fcc->fc", noise)
+        noise += (SHRINKAGE * np.abs(variances) + (variances <= 0))[..., None] * np.eye(len(spectrum))
+        statistics.append(np.log(np.sum(parts * np.linalg.solve(noise, parts), axis=(1, 2)) + 1e-6))
+    cycles = np.arange(len(statistics[0])) + 1
+    return Named(np.array(statistics), [f"line at {count} cycles" for count in cycles], cycles=cycles)

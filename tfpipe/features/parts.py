@@ -38,7 +38,7 @@ class TileOptions(Settings):
 
 @dataclass(frozen=True, eq=False)
 class CubeAxes:
-    """What the cubes of one representation hold. `bands` names each place on the frequency axis."""
+    """What the cubes of one representation hold. `bands` names each row of the frequency axis."""
 
     channels: tuple[str, ...]
     frequency: Array
@@ -63,7 +63,7 @@ class Named(NamedTuple):
 
     values: Array
     names: list[str]
-    """Of one channel's features, in their flat order. The rest says where each lies, if anywhere."""
+    """Of one channel's features, in their flat order. The fields below locate each feature, if they can."""
     frequency: Array | None = None
     """On the cube's frequency axis."""
     time: Array | None = None
@@ -101,7 +101,7 @@ class PoolingInput:
         return self.scaled(self.power.mean(axis=-1))
 
     @property
-    def nothing(self) -> Named:
+    def no_features(self) -> Named:
         return Named(self.values[..., :0], [])
 
     def scaled(self, power: Array) -> Array:
@@ -119,7 +119,8 @@ class PoolingInput:
 
 def tiles(cube: PoolingInput, options: TileOptions) -> Named:
     """Energy in bands by stretches of time, and the total. The default bands are the top octaves."""
-    frequency, power = cube.axes.frequency, cube.power
+    frequency = cube.axes.frequency
+    power = cube.power
     edges = options.tile_edges or tuple(frequency[-1] * np.array([0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1]))
     bands = np.array([(frequency >= low) & (frequency < high) for low, high in pairwise(edges)])
     bands[-1] |= frequency == edges[-1]
@@ -137,12 +138,13 @@ def tiles(cube: PoolingInput, options: TileOptions) -> Named:
         energy = energy / np.where(total == 0, 1, total)
     names = [
         f"{low:.4g} to {high:.4g} Hz energy in stretch {stretch + 1}"
-        for (low, high), held in zip(pairwise(edges), map(np.any, bands), strict=True)
-        for stretch in range(len(stretches) * held)
+        for (low, high), has_rows in zip(pairwise(edges), map(np.any, bands), strict=True)
+        for stretch in range(len(stretches) * has_rows)
     ]
     centres = (bands @ frequency / np.maximum(bands.sum(axis=1), 1))[bands.any(axis=1)]
-    places = (np.r_[own, np.nan] for own in _grid(centres, len(stretches)))
-    return Named(cube.scaled(np.concatenate([energy, total], axis=-1)), [*names, "total energy"], *places)
+    values = cube.scaled(np.concatenate([energy, total], axis=-1))
+    frequency, time = _grid(centres, len(stretches))
+    return Named(values, [*names, "total energy"], np.r_[frequency, np.nan], np.r_[time, np.nan])
 
 
 def _grid(frequency: Array, stretches: int) -> tuple[Array, Array]:
@@ -169,8 +171,8 @@ def spectrum(cube: PoolingInput, options: Settings) -> Named:
 
 
 def _quantiles(cube: PoolingInput) -> tuple[Array, list[str]]:
-    places, first = np.unique(np.round(QUANTILES * (cube.axes.times - 1)).astype(int), return_index=True)
-    return np.sort(cube.levels, axis=-1)[..., places], [f"{share:.0%} point" for share in QUANTILES[first]]
+    ranks, first = np.unique(np.round(QUANTILES * (cube.axes.times - 1)).astype(int), return_index=True)
+    return np.sort(cube.levels, axis=-1)[..., ranks], [f"{share:.0%} point" for share in QUANTILES[first]]
 
 
 def quantiles(cube: PoolingInput, options: Settings) -> Named:
@@ -196,13 +198,14 @@ def scattering(cube: PoolingInput, options: Settings) -> Named:
 
 
 def contrasts(cube: PoolingInput, options: Settings) -> Named:
-    """What the bands are beside one another. Differences are ratios on the log scale.
+    """The bands relative to one another. Differences are ratios on the log scale.
 
     The spectrum less its mean; its steps from band to band; each band's mean level; and the steps of that.
     """
     if cube.axes.quantity == "other" or cube.is_waveform:
-        return cube.nothing
-    mean, level = cube.spectrum, cube.levels.mean(axis=-1)
+        return cube.no_features
+    mean = cube.spectrum
+    level = cube.levels.mean(axis=-1)
     relative = mean - mean.mean(axis=-1, keepdims=True)
     names = cube.by_band("relative") + cube.by_band("step")[1:]
     names += cube.by_band("level") + cube.by_band("level step")[1:]
@@ -214,15 +217,16 @@ def contrasts(cube: PoolingInput, options: Settings) -> Named:
 def fluctuation(cube: PoolingInput, options: Settings) -> Named:
     """Quantiles and scattering, where a band has more than one value."""
     if cube.axes.times == 1:
-        return cube.nothing
-    (points, point_words), (octaves, octave_words) = _quantiles(cube), _modulation(cube)
+        return cube.no_features
+    points, point_words = _quantiles(cube)
+    octaves, octave_words = _modulation(cube)
     return cube.per_band(np.concatenate([points, octaves], axis=-1), *point_words, *octave_words)
 
 
 def course(cube: PoolingInput, options: CourseOptions) -> Named:
     """Mean levels in at most `cells` stretches of time, by at most `cells` groups of bands."""
     if cube.axes.times == 1:
-        return cube.nothing
+        return cube.no_features
     bands = cube.axes.bands
     means = _cell_means(cube.levels, options.cells * (WAVEFORM_CELLS if cube.is_waveform else 1))
     if cube.axes.quantity != "other":

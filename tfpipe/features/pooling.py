@@ -104,7 +104,7 @@ class PooledPart:
         return len(self.shape) > 1
 
     def described(self, axes: CubeAxes) -> Named:
-        return _tried(self.part, self.scale, self.options, axes)
+        return _on_noise(self.part, self.scale, self.options, axes)
 
     def names(self, axes: CubeAxes) -> list[str]:
         names = self.described(axes).names
@@ -115,26 +115,26 @@ class PooledPart:
         )
 
 
-def _tried(part: PoolingPart, scale: Scale, options: Settings, axes: CubeAxes) -> Named:
-    """The part of two cubes of noise, which shows the number and the names of its features."""
+def _on_noise(part: PoolingPart, scale: Scale, options: Settings, axes: CubeAxes) -> Named:
+    """The part, computed from two cubes of noise. That shows the number and the names of its features."""
     noise = np.random.default_rng(0).uniform(1, 2, (2, *axes.shape)).astype(np.float32)
     return part.compute(PoolingInput(noise, axes, scale), options)
 
 
 def parts_of(pooling: Choice, scale: Scale, axes: CubeAxes) -> list[PooledPart]:
     """The pooling's parts that have features for such cubes. Raises InputError if one cannot work."""
-    found = []
+    pooled = []
     for part in POOLINGS[pooling.name].parts:
         options = pooling.options if part.has_options else Settings()
-        values = _tried(part, scale, options, axes).values
+        values = _on_noise(part, scale, options, axes).values
         key = f"{part.name}-{digest(part.version, scale, options)[:8]}"
         if values.size:
-            found.append(PooledPart(key, part, scale, options, values.shape[1:]))
-    return found
+            pooled.append(PooledPart(key, part, scale=scale, options=options, shape=values.shape[1:]))
+    return pooled
 
 
 def pool(wanted: Sequence[PooledPart], axes: CubeAxes, cubes: Array) -> list[Array]:
     """For each part, float32 features (n, width) of stored cubes (n, channel, frequency, time)."""
-    inputs = {each.scale: PoolingInput(cubes, axes, each.scale) for each in wanted}
-    found = (each.part.compute(inputs[each.scale], each.options).values for each in wanted)
-    return [np.asarray(values, np.float32).reshape(len(cubes), -1) for values in found]
+    inputs = {pooled.scale: PoolingInput(cubes, axes, pooled.scale) for pooled in wanted}
+    tables = (pooled.part.compute(inputs[pooled.scale], pooled.options).values for pooled in wanted)
+    return [np.asarray(values, np.float32).reshape(len(cubes), -1) for values in tables]

@@ -1,4 +1,4 @@
-"""What the training segments' features are like. That stands in for a bad channel, and shows what is new."""
+"""Typical features of the training segments, to replace a bad channel's and to detect novel segments."""
 
 import numpy as np
 
@@ -9,11 +9,13 @@ Reference = dict[str, Array]
 """The "typical" value and the "spread" of each feature, and the "limit" of a segment's distance from them.
 The "centre" is the typical cube in its context, and "levels" are the typical power by band and time. An
 explanation compares a segment with those two."""
-FEWEST_TO_FOLLOW = 3
-"""Good channels, for their median to say something about a bad one."""
-FURTHEST = 10
+FEWEST_GOOD_CHANNELS = 3
+"""With fewer, their median says too little about a bad channel."""
+LARGEST_SCORE = 10
 """Standard deviations. No one feature counts for more."""
-MARGIN, LEAST_LIMIT = 1.5, 2.0
+MARGIN = 1.5
+"""The limit is this times the 99th percentile of the training distances, and at least LEAST_LIMIT."""
+LEAST_LIMIT = 2.0
 
 
 def typical_of(values: Array, matrices: bool) -> Array:
@@ -35,7 +37,9 @@ def _distances(features: Array, reference: Reference) -> Array:
     varies = reference["spread"] > 1e-6 * np.abs(reference["typical"])
     with np.errstate(over="ignore"):
         scores = (features - reference["typical"])[:, varies] / reference["spread"][varies]
-    return np.asarray(np.sqrt(np.square(scores.clip(-FURTHEST, FURTHEST)).sum(axis=1) / max(varies.sum(), 1)))
+    return np.asarray(
+        np.sqrt(np.square(scores.clip(-LARGEST_SCORE, LARGEST_SCORE)).sum(axis=1) / max(varies.sum(), 1))
+    )
 
 
 def unfamiliar(features: Array, reference: Reference) -> Array:
@@ -49,7 +53,8 @@ def without_channels(features: Array, bad: Array, typical: Array, context: Conte
     A bad channel gets its typical features, moved by the good channels' median difference from theirs.
     Features that mix the channels become typical, except for covariances, which can be completed.
     """
-    features, places = features.copy() if bad.any() else features, context.by_channel
+    features = features.copy() if bad.any() else features
+    columns = context.by_channel
     for pattern in np.unique(bad[bad.any(axis=1)], axis=0):
         rows = np.flatnonzero((bad == pattern).all(axis=1))
         if context.matrices:
@@ -57,20 +62,22 @@ def without_channels(features: Array, bad: Array, typical: Array, context: Conte
             matrices = _completed(features[rows].reshape(len(rows), *shape), pattern, typical.reshape(shape))
             features[rows] = matrices.reshape(len(rows), -1)
             continue
-        good, values = features[rows][:, places[:, ~pattern]], np.tile(typical, (len(rows), 1))
-        values[:, places[:, ~pattern]] = good
-        if good.shape[2] >= FEWEST_TO_FOLLOW:
-            usual = typical[places[:, pattern]]
-            moved = usual + np.median(good - typical[places[:, ~pattern]], axis=2, keepdims=True)
-            lowest = np.minimum(usual, good.min(axis=2, keepdims=True))  # a power must not become negative
-            values[:, places[:, pattern]] = np.maximum(moved, lowest)
+        good = features[rows][:, columns[:, ~pattern]]
+        values = np.tile(typical, (len(rows), 1))
+        values[:, columns[:, ~pattern]] = good
+        if good.shape[2] >= FEWEST_GOOD_CHANNELS:
+            expected = typical[columns[:, pattern]]
+            moved = expected + np.median(good - typical[columns[:, ~pattern]], axis=2, keepdims=True)
+            lowest = np.minimum(expected, good.min(axis=2, keepdims=True))  # a power must not become negative
+            values[:, columns[:, pattern]] = np.maximum(moved, lowest)
         features[rows] = values
     return features
 
 
 def _completed(matrices: Array, bad: Array, typical: Array) -> Array:
     """Covariances (n, octave, channel, channel), in which a bad channel follows the others as usual."""
-    typical, good = typical.astype(float), ~bad
+    typical = typical.astype(float)
+    good = ~bad
     among = typical[:, good][:, :, good]
     mixing = np.linalg.solve(among, typical[:, good]).mT  # (octave, channel, good channel)
     observed = matrices[:, :, good][..., good]

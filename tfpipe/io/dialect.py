@@ -14,7 +14,7 @@ _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", "."}
 _MISSING |= {"#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}  # a spreadsheet's failed formulas
 _COMMA_NUMBERS = re.compile(r"(?:\s*[+\-−]?\d+(?:\.\d{3})*(?:,\d+)?(?:[eE][+-]?\d+)?(?:\s+|$))+")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:([.,' \u00a0\u202f’])\d{3})(?:\1\d{3})*(?!\1)([.,]\d+)?")  # noqa: RUF001
-_ASK = 'Set decimal = "," or decimal = "." in [archive].'
+_REMEDY = 'Set decimal = "," or decimal = "." in [archive].'
 
 
 def is_missing(cell: str) -> bool:
@@ -38,16 +38,17 @@ def delimiter_of(lines: Sequence[str], name: str, decimal: str | None) -> str:
         return declared[1]
     body = [line for line in lines if not line.startswith("#")][-100:]
 
-    def evenness(delimiter: str) -> int:
+    def even_lines(delimiter: str) -> int:
+        """How many lines have the commonest number of cells; 0 unless it splits most lines."""
         widths = Counter(len(split(line, delimiter)) for line in body if delimiter in line)
         del widths[1]
         return max(widths.values()) if 2 * widths.total() > len(body) else 0
 
-    best = max("\t;|,", key=evenness)
-    if evenness(best) and not (best == "," and _commas_are_decimal(lines, name, decimal)):
+    best = max("\t;|,", key=even_lines)
+    if even_lines(best) and not (best == "," and _commas_are_decimal(lines, name, decimal)):
         return best
     grouped = all(_GROUPED.fullmatch(line.strip()) for line in body[1:] if " " in line.strip())
-    return " " if evenness(" ") and not (grouped and decimal) else "\n"
+    return " " if even_lines(" ") and not (grouped and decimal) else "\n"
 
 
 def _commas_are_decimal(lines: Sequence[str], name: str, decimal: str | None) -> bool:
@@ -68,7 +69,7 @@ def _commas_are_decimal(lines: Sequence[str], name: str, decimal: str | None) ->
         return False
     if re.fullmatch(r"[^\s,]+(\s*[(\[].*[)\]])?", heading):
         return True
-    raise InputError(f"In {name}, '{body[0]}' may be one number with a decimal comma, or two. {_ASK}")
+    raise InputError(f"In {name}, '{body[0]}' may be one number with a decimal comma, or two. {_REMEDY}")
 
 
 def decimal_of(cells: Iterable[str], name: str, decimal: str | None) -> str:
@@ -86,9 +87,9 @@ def decimal_of(cells: Iterable[str], name: str, decimal: str | None) -> str:
             votes["," if "," in cell else "."] += 1
     if votes:
         return votes.most_common(1)[0][0]
-    whole = [len(cell.lstrip("+-")) for cell in numbers if cell.lstrip("+-").isdigit()]
-    if marked and max(whole, default=0) == 3 and all(_GROUPED.fullmatch(cell) for cell in marked):
-        raise InputError(f"In {name}, the mark in '{marked[0]}' may set off decimals or thousands. {_ASK}")
+    integer_lengths = [len(cell.lstrip("+-")) for cell in numbers if cell.lstrip("+-").isdigit()]
+    if marked and max(integer_lengths, default=0) == 3 and all(_GROUPED.fullmatch(cell) for cell in marked):
+        raise InputError(f"In {name}, the mark in '{marked[0]}' may set off decimals or thousands. {_REMEDY}")
     return "," if marked and "," in marked[0] else "."
 
 

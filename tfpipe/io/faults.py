@@ -1,4 +1,4 @@
-"""Passing faults of a disk or a network mount. They are retried, and never taken for absence or damage."""
+"""Transient faults of a disk or a network mount. They are retried, and never taken for absence or damage."""
 
 import errno
 import os
@@ -9,7 +9,7 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-PASSING = {
+TRANSIENT_ERRORS = {
     errno.EIO,
     errno.ESTALE,
     errno.ETIMEDOUT,
@@ -23,22 +23,22 @@ PASSING = {
 }
 RETRY_SECONDS = (0.05, 0.5, 2.0)
 OUTAGE_SECONDS = 30
-"""For so long after waiting was in vain, nothing waits: a lost mount would cost seconds for every file."""
+"""After all retries have failed, none waits for this long: a lost mount would cost seconds for every file."""
 
 _outage_until = 0.0
 
 
 def passing_fault(error: BaseException | None) -> OSError | None:
-    """The passing fault behind `error`, which a format's reader may have reported as a damaged file."""
+    """The transient fault behind `error`, which a format's reader may have reported as a damaged file."""
     while error is not None:
-        if isinstance(error, OSError) and error.errno in PASSING:
+        if isinstance(error, OSError) and error.errno in TRANSIENT_ERRORS:
             return error
         error = error.__cause__ or error.__context__
     return None
 
 
 def with_retries(attempt: Callable[[], T]) -> T:
-    """The result of `attempt`, which is repeated after a passing fault. The last such fault is raised."""
+    """The result of `attempt`, which is repeated after a transient fault. The last such fault is raised."""
     global _outage_until
     for delay in (*RETRY_SECONDS, None):
         try:
@@ -54,19 +54,21 @@ def with_retries(attempt: Callable[[], T]) -> T:
 
 
 def resuming(start: Callable[[], Iterator[T]]) -> Iterator[T]:
-    """The items of `start()`. After a passing fault it is started again, and goes on where it was."""
+    """The items of `start()`. After a transient fault it is started again, and goes on where it was."""
     items: Iterator[T] | None = None
     done = 0
 
     def advance() -> list[T]:
         nonlocal items
-        current, items = items or islice(start(), done, None), None
-        found, items = list(islice(current, 1)), current
-        return found
+        current = items or islice(start(), done, None)
+        items = None  # stays so if the next line fails, and the retry then starts again
+        next_item = list(islice(current, 1))
+        items = current
+        return next_item
 
-    while found := with_retries(advance):
+    while next_item := with_retries(advance):
         done += 1
-        yield found.pop()
+        yield next_item.pop()
 
 
 def status_of(path: str) -> os.stat_result | None:

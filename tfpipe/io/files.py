@@ -153,7 +153,7 @@ def open_zip(file: File, process: int) -> zipfile.ZipFile:
 def local_file(path: str) -> File:
     status = with_retries(lambda: os.stat(path))
     stamp = f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
-    return File(path, status.st_size, status.st_mtime, stamp)
+    return File(path, size=status.st_size, modified=status.st_mtime, stamp=stamp)
 
 
 def _remote_file(url: str, details: dict[str, Any]) -> File:
@@ -165,7 +165,7 @@ def _remote_file(url: str, details: dict[str, Any]) -> File:
         modified = when.timestamp() if isinstance(when, datetime) else float(when)
     size = details.get("size") or 0
     stamp = f"{size} {when} {details.get('ETag') or details.get('etag')}"
-    return File(details["name"], size, modified, stamp, url)
+    return File(details["name"], size=size, modified=modified, stamp=stamp, url=url)
 
 
 def _remote_details(url: str) -> dict[str, Any] | None:
@@ -197,9 +197,9 @@ def remote_files(url: str, deep: bool = True) -> dict[str, File]:
     """The files below a URL, by their paths from there."""
     system, root = file_system(url)
     with explained(url):
-        found = system.find(root, maxdepth=None if deep else 1, detail=True)
+        listing = system.find(root, maxdepth=None if deep else 1, detail=True)
     return {
         path.removeprefix(root).lstrip("/"): _remote_file(url, details)
-        for path, details in found.items()
+        for path, details in listing.items()
         if path[-1] != "/"
     }

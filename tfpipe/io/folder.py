@@ -88,16 +88,17 @@ class Folder:
         target = Path(self.path(name))
         target = target.resolve() if target.is_symlink() else target
         target.parent.mkdir(parents=True, exist_ok=True)
-        partial, template = target.with_name(f".{uuid.uuid4().hex}.partial"), self.path(like or name)
+        partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+        template = self.path(like or name)
         try:
-            if before := status_of(template):
+            if old_status := status_of(template):
                 partial.touch(0o600)
             yield partial
             if durable:
                 with open(partial, "rb+") as file:
                     os.fsync(file.fileno())
-            if before:
-                _copy_permissions(template, before, partial)
+            if old_status:
+                _copy_permissions(template, old_status, partial)
             os.replace(partial, target)
         except BaseException as error:
             with suppress(OSError):
@@ -142,9 +143,9 @@ class Folder:
                 raise
 
 
-def folder_and_name(place: str | os.PathLike[str]) -> tuple[Folder, str]:
-    """Of a file, given by its path or URL."""
-    folder, _, name = absolute(place).replace(os.sep, "/").rpartition("/")
+def folder_and_name(location: str | os.PathLike[str]) -> tuple[Folder, str]:
+    """The folder and the name of the file at a path or URL."""
+    folder, _, name = absolute(location).replace(os.sep, "/").rpartition("/")
     return Folder(folder), name
 
 

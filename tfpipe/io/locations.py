@@ -14,7 +14,7 @@ class Unreachable(StoreError):
 
 
 def is_network_fault(error: BaseException | None) -> bool:
-    """Python's errors for a connection that failed, and botocore's, which are not among them."""
+    """Whether a connection failed. Classes are matched by name, since botocore has its own."""
     names = {kind.__name__ for kind in type(error).__mro__}
     return bool(names & {"ConnectionError", "HTTPClientError", "TimeoutError"})
 
@@ -23,9 +23,9 @@ def is_url(location: str) -> bool:
     return "://" in location.removeprefix("file://")
 
 
-def absolute(place: str | os.PathLike[str], beside: str | None = None) -> str:
+def absolute(location: str | os.PathLike[str], beside: str | None = None) -> str:
     """A URL as it is, or an absolute path. A relative one counts from `beside`, or else from here."""
-    text = os.fspath(place).removeprefix("file://")
+    text = os.fspath(location).removeprefix("file://")
     if is_url(text):
         return text.rstrip("/")
     if beside and is_url(beside) and not os.path.isabs(text):
@@ -33,9 +33,9 @@ def absolute(place: str | os.PathLike[str], beside: str | None = None) -> str:
     return os.path.abspath(os.path.join(beside or "", os.path.expanduser(text)))
 
 
-def outermost(place: str) -> str:
+def outermost(location: str) -> str:
     """The path itself, or the zip that it leads into."""
-    path, zipped, _ = place.partition(".zip/")
+    path, zipped, _ = location.partition(".zip/")
     return path + zipped.rstrip("/")
 
 

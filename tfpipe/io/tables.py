@@ -16,6 +16,7 @@ from tfpipe.io.text import decode, name_key
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm")
 _TITLE_ROWS = 30
 Row = tuple[int, list[str]]
+"""A line number, and the cells."""
 USUAL_HEADINGS = {
     "record": ("record", "recording", "record name", "record id", "file", "file name", "path"),
     "subject": ("subject", "subject id", "participant", "participant id", "patient", "patient id"),
@@ -118,10 +119,10 @@ def read_table(
     names = [*top, *[""] * width] if headed else [""] * width
     return Table(
         name,
-        [names[index].lstrip("# ") or str(index + 1) for index in range(width)],
-        [(cells + [""] * width)[:width] for _, cells in body],
-        [line for line, _ in body],
-        headed,
+        header=[names[index].lstrip("# ") or str(index + 1) for index in range(width)],
+        rows=[(cells + [""] * width)[:width] for _, cells in body],
+        lines=[line for line, _ in body],
+        headed=headed,
     )
 
 
@@ -132,24 +133,29 @@ def _width(cells: list[str]) -> int:
 def _first_row(rows: list[list[str]], expected: set[str], values: Collection[str]) -> tuple[int, bool]:
     """Where the table starts, and whether with a header."""
     filled = [sum(map(bool, cells)) for cells in rows[:1000]]
-    usual = max(Counter(filled).items(), key=lambda item: item[::-1])[0]
-    full = [index for index, count in enumerate(filled[:_TITLE_ROWS]) if count >= min(usual, 2)] or [0]
-    hits = {index: len(expected & {column_key(cell.lstrip("#")) for cell in rows[index]}) for index in full}
-    first = max(full, key=lambda index: hits[index])
+    width = max(Counter(filled).items(), key=lambda item: item[::-1])[0]
+    full_rows = [index for index, count in enumerate(filled[:_TITLE_ROWS]) if count >= min(width, 2)] or [0]
+    hits = {
+        index: len(expected & {column_key(cell.lstrip("#")) for cell in rows[index]}) for index in full_rows
+    }
+    first = max(full_rows, key=lambda index: hits[index])
     if not hits[first]:
-        first = next((index for index in full if filled[index] >= usual - (not rows[index][0])), full[0])
-        if usual == 1:  # a title cannot be told from a header: take the last line above the numbers
-            first = max(0, next((index for index in full if is_number(rows[index][0])), 0) - 1)
-    data = any(
+        first = next(
+            (index for index in full_rows if filled[index] >= width - (not rows[index][0])), full_rows[0]
+        )
+        if width == 1:  # a title cannot be told from a header: take the last line above the numbers
+            first = max(0, next((index for index in full_rows if is_number(rows[index][0])), 0) - 1)
+    looks_like_data = any(
         is_number(cell)
         or (not hits[first] and name_key(cell) in values)
         or any(cells[column : column + 1] == [cell] and cells != rows[first] for cells in rows[first + 1 :])
         for column, cell in enumerate(rows[first])
         if not is_missing(cell)
     )
-    return first, not data or hits[first] > 1 or (
-        hits[first] == 1 and first == full[0] and all_words(rows[first])
+    is_named_header = hits[first] > 1 or (
+        hits[first] == 1 and first == full_rows[0] and all_words(rows[first])
     )
+    return first, is_named_header or not looks_like_data
 
 
 def _text_rows(raw: bytes, name: str, decimal: str | None, code_page: str | None) -> list[Row]:
@@ -183,13 +189,15 @@ def sheet_rows(raw: bytes, name: str) -> list[Row]:
         raise InputError(f"{name} is damaged, or is no xlsx workbook. Save it as .xlsx or CSV.") from None
     for sheet in book.worksheets:
         sheet.reset_dimensions()
-        rows = [(line, [_shown(cell) for cell in cells]) for line, cells in enumerate(sheet.iter_rows(), 1)]
+        rows = [
+            (line, [_cell_text(cell) for cell in cells]) for line, cells in enumerate(sheet.iter_rows(), 1)
+        ]
         if width := max((_width(cells) for _, cells in rows if any(cells)), default=0):
             return [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
     return []
 
 
-def _shown(cell: Any) -> str:
+def _cell_text(cell: Any) -> str:
     """A cell as the spreadsheet shows it: the number 7 in the format 000 is 007."""
     value = cell.value
     if type(value) in (int, float) and float(value).is_integer():

@@ -9,7 +9,7 @@ from fnmatch import fnmatchcase
 
 from tfpipe.core.errors import InputError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -21,7 +21,7 @@ _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp93
 
 def encoding_of(raw: bytes, name: str, code_page: str | None = None) -> str:
     """The encoding of a file that starts with `raw`. `code_page` is for files that are not Unicode."""
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return encoding
     head = raw[:4096].rstrip(b"\0")
@@ -92,6 +92,7 @@ def header_text(raw: bytes) -> str:
 
 
 def usual_spelling(values: Iterable[str]) -> dict[str, str]:
+    """For each of `values`, the commonest spelling among those with the same `name_key`."""
     counts = Counter(values)
-    usual = {name_key(value): value for value in sorted(counts, key=lambda value: (counts[value], value))}
-    return {value: usual[name_key(value)] for value in counts}
+    commonest = {name_key(value): value for value in sorted(counts, key=lambda value: (counts[value], value))}
+    return {value: commonest[name_key(value)] for value in counts}

@@ -22,8 +22,10 @@ from tfpipe.io.files import File, local_file, open_zip, remote_files, single_fil
 from tfpipe.io.locations import absolute, is_url
 from tfpipe.io.text import name_key
 
-_OWN_NAMES = {"model.tfpipe", "store.zarr"}
-_OUTPUTS = {"summary.json", "results.csv", "report.html", "figures", *_OWN_NAMES}
+_MODEL_AND_STORE = {"model.tfpipe", "store.zarr"}
+_OUTPUTS = {"summary.json", "results.csv", "report.html", "figures", *_MODEL_AND_STORE}
+_TOKEN = re.compile(r"\*\*/|\*\*|\{[^{}/]*\}|\[!?[^\]/]+\]|.", re.DOTALL)
+_WILDCARDS = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*?", "?": "[^/]"}
 
 
 def _hidden(name: str) -> bool:
@@ -55,7 +57,8 @@ class Tree:
         cls, names_in: Callable[[str], Mapping[str, bool]], file: Callable[[str], File], zipped: bool = False
     ) -> "Tree":
         """`names_in(prefix)` says of each name in a folder whether it is a folder to go into."""
-        tree, prefixes = cls((), file, zipped), [""]
+        tree = cls((), file, zipped)
+        prefixes = [""]
         for prefix in prefixes:
             try:
                 is_folder = names_in(prefix)
@@ -74,13 +77,14 @@ class Tree:
 
     def _visible(self, prefix: str, names: Collection[str]) -> list[str]:
         """Those of a folder's `names` that are neither hidden nor written by tfpipe."""
-        output = (len(_OUTPUTS.intersection(names)) > 1 and not _OWN_NAMES.isdisjoint(names)) or (
-            "summary.json" in names and _is_our_summary(lambda: self.file(f"{prefix}summary.json").read())
-        )
-        if prefix and (output or "zarr.json" in names):
-            self.outputs += [prefix] * output
+        has_outputs = len(_OUTPUTS.intersection(names)) > 1 and not _MODEL_AND_STORE.isdisjoint(names)
+        if not has_outputs and "summary.json" in names:
+            has_outputs = _is_our_summary(lambda: self.file(f"{prefix}summary.json").read())
+        if prefix and has_outputs:
+            self.outputs.append(prefix)
+        if prefix and (has_outputs or "zarr.json" in names):
             return []
-        return [name for name in names if not _hidden(name) and not (output and name in _OUTPUTS)]
+        return [name for name in names if not _hidden(name) and not (has_outputs and name in _OUTPUTS)]
 
     @cached_property
     def _by_key(self) -> list[tuple[str, str]]:
@@ -96,7 +100,7 @@ class Tree:
 
     def locate(self, path: str) -> str | None:
         """`path` as it is spelt here, if it exists in some letter case."""
-        same = [found for found in self.starting(path) if name_key(found) == name_key(path)]
+        same = [candidate for candidate in self.starting(path) if name_key(candidate) == name_key(path)]
         return path if path in same else next(iter(same), None)
 
     def under(self, folder: str) -> "Tree":
@@ -107,7 +111,10 @@ class Tree:
     def unwrapped(self) -> "Tree":
         """The inside of the one folder that a zip holds, if that is all it holds."""
         tops = {path.partition("/")[:2] for path in self.paths} if self.zipped else set()
-        return self.under(top[0]) if len(tops) == 1 and (top := tops.pop())[1] else self
+        if len(tops) != 1:
+            return self
+        name, slash = tops.pop()
+        return self.under(name) if slash else self
 
 
 @contextmanager
@@ -124,7 +131,7 @@ def _listing(location: str) -> Iterator[None]:
 
 
 def find_file(location: str) -> File | None:
-    """As `single_file`, for a place that the user named: any fault of a driver is an InputError."""
+    """As `single_file`, for a location that the user named: any fault of a driver is an InputError."""
     with _listing(location):
         return single_file(location)
 
@@ -145,14 +152,15 @@ def list_tree(root: str, *, deep: bool = True) -> Tree:
 
 
 def _local_tree(root: str, deep: bool) -> Tree:
-    above: dict[str, frozenset[str]] = {}
+    ancestors: dict[str, frozenset[str]] = {}
 
     def names_in(prefix: str) -> dict[str, bool]:
-        folder, parents = os.path.realpath(os.path.join(root, prefix)), above.pop(prefix, frozenset())
+        folder = os.path.realpath(os.path.join(root, prefix))
+        parents = ancestors.pop(prefix, frozenset())
         if folder in parents:  # a link that leads back up
             return {}
         is_folder = with_retries(partial(_scan, folder))
-        above.update({f"{prefix}{name}/": parents | {folder} for name in is_folder if is_folder[name]})
+        ancestors.update({f"{prefix}{name}/": parents | {folder} for name in is_folder if is_folder[name]})
         return {name: inner for name, inner in is_folder.items() if deep or not inner}
 
     try:
@@ -191,9 +199,8 @@ def _zip_tree(holder: File) -> Tree:
         member = members[path]
         year, month, *rest = member.date_time
         modified = min(calendar.timegm((year, min(max(month, 1), 12), *rest)), holder.modified)
-        return File(
-            member.filename, member.file_size, modified, f"{member.file_size} {member.CRC}", None, holder
-        )
+        stamp = f"{member.file_size} {member.CRC}"
+        return File(member.filename, size=member.file_size, modified=modified, stamp=stamp, holder=holder)
 
     return Tree.walk(_folders_of(members), file, zipped=True)
 
@@ -206,11 +213,7 @@ def _remote_tree(url: str, deep: bool) -> Tree:
     return Tree.walk(_folders_of(files), files.__getitem__)
 
 
-_TOKEN = re.compile(r"\*\*/|\*\*|\{[^{}/]*\}|\[!?[^\]/]+\]|.", re.DOTALL)
-_WILDCARDS = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*?", "?": "[^/]"}
-
-
-def _plain(pattern: str) -> str:
+def _normalised(pattern: str) -> str:
     return unicodedata.normalize("NFC", pattern).replace("\\", "/").removeprefix("./")
 
 
@@ -218,7 +221,7 @@ class Pattern:
     """Where a path can be split in several ways, each {name} takes as little as it can, from the left."""
 
     def __init__(self, text: str) -> None:
-        self.text = _plain(text)
+        self.text = _normalised(text)
         self.names: list[str] = []
         try:
             self._regex = re.compile("".join(map(self._translate, _TOKEN.findall(self.text))), re.I | re.S)
@@ -250,8 +253,8 @@ class Pattern:
 
     def match(self, path: str) -> dict[str, str] | None:
         """The columns of `path`, or None if it does not match."""
-        found = self._regex.fullmatch(path if path.isascii() else unicodedata.normalize("NFC", path))
-        return found.groupdict() if found else None
+        match = self._regex.fullmatch(path if path.isascii() else unicodedata.normalize("NFC", path))
+        return match.groupdict() if match else None
 
     def among(self, tree: Tree) -> list[str]:
         prefix = re.split(r"[*?\[{]", self.text)[0]
@@ -266,7 +269,7 @@ def beside(tree: Tree, path: str, template: str, columns: Mapping[str, str]) -> 
     """
     folder, name = posixpath.split(path)
     values = {key.lower(): value for key, value in columns.items()} | {"record": split_ending(name)[0]}
-    template = _plain(template)
+    template = _normalised(template)
     wild = bool(re.search(r"[*?\[]", template))
 
     def literal(text: str) -> str:
@@ -279,4 +282,5 @@ def beside(tree: Tree, path: str, template: str, columns: Mapping[str, str]) -> 
     target = posixpath.normpath(posixpath.join(literal(folder), filled)).lstrip("/")
     if wild:
         return Pattern(target).among(tree)
-    return [found] if (found := tree.locate(target)) else []
+    located = tree.locate(target)
+    return [located] if located else []

@@ -10,12 +10,13 @@ from functools import cache
 
 from tfpipe.core.errors import InputError
 
-LEAST_SECONDS, SECONDS_PER_MB = 60.0, 30.0
+LEAST_SECONDS = 60.0
+SECONDS_PER_MB = 30.0
 """Of processor time, so that a slow share or a busy machine is not taken for a loop."""
-LOOK_SECONDS = 1.0
+POLL_SECONDS = 1.0
 
 
-class _Overdue(BaseException):
+class _Timeout(BaseException):
     """No `except Exception` in the library can swallow it."""
 
 
@@ -30,13 +31,13 @@ class _Watcher:
 
     def _watch(self) -> None:
         while True:
-            time.sleep(LOOK_SECONDS)
+            time.sleep(POLL_SECONDS)
             with self.lock:
                 for key, (thread, deadline) in list(self.deadlines.items()):
                     if time.process_time() > deadline:
                         del self.deadlines[key]
                         ctypes.pythonapi.PyThreadState_SetAsyncExc(
-                            ctypes.c_ulong(thread), ctypes.py_object(_Overdue)
+                            ctypes.c_ulong(thread), ctypes.py_object(_Timeout)
                         )
 
 
@@ -49,7 +50,9 @@ def _watcher(process: int) -> _Watcher:
 @contextmanager
 def watched(name: str, size: int) -> Iterator[None]:
     """Raise InputError in this thread if parsing the file `name`, of `size` bytes, does not end."""
-    limit, watcher, key = LEAST_SECONDS + SECONDS_PER_MB * size / 1e6, _watcher(os.getpid()), object()
+    limit = LEAST_SECONDS + SECONDS_PER_MB * size / 1e6
+    watcher = _watcher(os.getpid())
+    key = object()
     try:
         try:
             watcher.deadlines[key] = threading.get_ident(), time.process_time() + limit
@@ -57,7 +60,7 @@ def watched(name: str, size: int) -> Iterator[None]:
         finally:
             with watcher.lock:
                 watcher.deadlines.pop(key, None)
-    except _Overdue:
+    except _Timeout:
         raise InputError(
             f"Reading {name} did not end within {limit:,.0f} s. It is probably damaged: export it again."
         ) from None

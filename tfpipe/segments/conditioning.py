@@ -1,6 +1,6 @@
 """Filtering and resampling of any part of a long signal, with the result that the whole would give.
 
-Each part is computed from a slightly longer one: the margin is the time in which the filters forget.
+Each part is computed from a slightly longer one: the margin is the time in which the filters' state decays.
 """
 
 import math
@@ -18,9 +18,12 @@ from tfpipe.segments.settings import SegmentSettings
 
 BUTTERWORTH_ORDER = 4
 NOTCH_QUALITY = 30
-FORGOTTEN = 1e-9  # what is left of a filter's state at the end of the margin
+DECAY = 1e-9  # what is left of a filter's state at the end of the margin
 LOBES = 10  # of the resampling sinc, on each side
 LEAST_FLAT_SAMPLES = 32  # slow channels repeat their values in the ordinary way
+HIGHEST = 0.45
+"""The highest band edge, as a fraction of the sample rate."""
+_PADDING = 15  # samples at each end; SciPy's choice for two sections
 
 
 class SampleReader(NamedTuple):
@@ -39,7 +42,7 @@ def array_reader(samples: Array, sample_rate: float) -> SampleReader:
 class Piece(NamedTuple):
     """Finite `values` (channels, n), and masks (n,) of long gaps and of flat padding.
 
-    `faults(first, last)` judges each channel over those samples, as they were before any filter.
+    `faults(first, last)` gives each channel's fault over those samples, as they were before any filter.
     """
 
     values: Array
@@ -91,7 +94,7 @@ def _filters(settings: SegmentSettings, sample_rate: float) -> tuple[Array | Non
         return None, 0
     sos = np.vstack(sections)
     slowest = max(np.abs(np.roots(section[3:])).max() for section in sos)
-    return sos, math.ceil(math.log(FORGOTTEN) / math.log(min(slowest, 1 - 1e-9)))
+    return sos, math.ceil(math.log(DECAY) / math.log(min(slowest, 1 - 1e-9)))
 
 
 @lru_cache(maxsize=8)
@@ -111,7 +114,8 @@ class _Conditioner:
         self, source: SampleReader, target: float, settings: SegmentSettings, find_flat: bool
     ) -> None:
         rate = source.sample_rate
-        self.source, self.is_rr = source, settings.rr
+        self.source = source
+        self.is_rr = settings.rr
         self.up = self.down = 1
         if not same_rate(rate, target):
             self.up, self.down = Fraction(target / rate).limit_denominator(50_000).as_integer_ratio()
@@ -126,16 +130,18 @@ class _Conditioner:
 
     def read(self, first: int, last: int) -> Piece:
         up, down = self.up, self.down
-        # SampleReader and output share a sample at every multiple of `down`.
+        # Source and output share a sample at every multiple of `down`.
         low = max(0, first * down // up - self.margin) // down * down
         high = min(self.source.samples, -(-last * down // up) + self.margin)
         raw = self.source.read(low, high)
         values, missing = bridge(raw, self.bridged)
         flat = flat_stretches(raw, self.flat) if self.flat else np.zeros_like(missing)
-        first, last, recorded = first - low * up // down, last - low * up // down, values
+        first -= low * up // down
+        last -= low * up // down
+        recorded = values
 
-        def judge(start: int, end: int) -> Array:
-            start, end = ((first + max(place, 0)) * down // up for place in (start, end))
+        def find_faults(start: int, end: int) -> Array:
+            start, end = ((first + max(sample, 0)) * down // up for sample in (start, end))
             return faults(recorded[:, start : start if self.is_rr else end])
 
         if self.sos is not None:
@@ -144,14 +150,14 @@ class _Conditioner:
             short = values.shape[1] <= 3 * (2 * len(self.sos) + 1)
             values = sosfiltfilt(self.sos, values, padlen=values.shape[1] - 1 if short else None)
         if up == down:
-            return Piece(values[:, first:last], missing[first:last], flat[first:last], judge)
+            return Piece(values[:, first:last], missing[first:last], flat[first:last], find_faults)
         from scipy.signal import resample_poly
 
         values = resample_poly(values, up, down, axis=1, window=_resampling_taps(up, down), padtype="edge")
         edges = np.arange(first, last + 1) * down
         covered = edges[:-1] // up, -(-edges[1:] // up)
         return Piece(
-            values[:, first:last], any_between(missing, *covered), any_between(flat, *covered), judge
+            values[:, first:last], any_between(missing, *covered), any_between(flat, *covered), find_faults
         )
 
 
@@ -164,7 +170,7 @@ def condition(
 ) -> Stretch:
     """Filter `sources` at their own rates and bring them to `sample_rate` (Hz), as they are read.
 
-    `rows` holds, for each source, the places of its channels in the result.
+    `rows` holds, for each source, the indices of its channels in the result.
     """
     fastest = max(sources, key=lambda source: source.sample_rate)
     parts = [_Conditioner(source, sample_rate, settings, source is fastest) for source in sources]
@@ -174,21 +180,23 @@ def condition(
         pieces = [part.read(first, last) for part in parts]
         if len(pieces) == 1:
             return pieces[0]
-        values, missing, flat, judges = zip(*pieces, strict=True)
+        values, missing, flat, fault_finders = zip(*pieces, strict=True)
         return Piece(
             np.vstack(values)[order],
             np.any(missing, axis=0),
             np.any(flat, axis=0),
-            lambda start, end: np.concatenate([judge(start, end) for judge in judges])[order],
+            lambda start, end: np.concatenate([find_faults(start, end) for find_faults in fault_finders])[
+                order
+            ],
         )
 
-    lead = parts[sources.index(fastest)]
+    fastest_part = parts[sources.index(fastest)]
     return Stretch(
         read,
         samples=min(part.samples for part in parts),
-        sample_rate=fastest.sample_rate * lead.up / lead.down,
+        sample_rate=fastest.sample_rate * fastest_part.up / fastest_part.down,
         start=start,
-        cost=len(order) * max(1.0, lead.down / lead.up),
+        cost=len(order) * max(1.0, fastest_part.down / fastest_part.up),
     )
 
 
@@ -198,31 +206,24 @@ def remixed(stretch: Stretch, weights: Array | None, marked: Array) -> Stretch:
     A new channel has the faults of the old ones that weigh most in it: a derivation from a dead electrode
     does not look flat.
     """
-    sizes = np.eye(len(marked)) if weights is None else np.abs(weights)
-    bears = sizes > 0.5 * sizes.max(axis=1, keepdims=True)
+    magnitudes = np.eye(len(marked)) if weights is None else np.abs(weights)
+    dominant = magnitudes > 0.5 * magnitudes.max(axis=1, keepdims=True)
 
     def read(first: int, last: int) -> Piece:
         piece = stretch.read(first, last)
 
-        def judge(start: int, end: int) -> Array:
-            return np.asarray(
-                (bears * np.where(marked, np.uint8(MARKED), piece.faults(start, end))).max(axis=1)
-            )
+        def find_faults(start: int, end: int) -> Array:
+            old_faults = np.where(marked, np.uint8(MARKED), piece.faults(start, end))
+            return np.asarray((dominant * old_faults).max(axis=1))
 
-        return piece._replace(
-            values=piece.values if weights is None else weights @ piece.values, faults=judge
-        )
+        values = piece.values if weights is None else weights @ piece.values
+        return piece._replace(values=values, faults=find_faults)
 
     return replace(stretch, read=read)
 
 
-HIGHEST = 0.45
-"""The highest band edge, as a fraction of the sample rate."""
-_PADDING = 15  # samples at each end; SciPy's choice for two sections
-
-
 @lru_cache(maxsize=64)
-def _design(sample_rate: float, low: float, high: float) -> tuple[Array, Array]:
+def _band_pass_design(sample_rate: float, low: float, high: float) -> tuple[Array, Array]:
     from scipy import signal
 
     edges = low, min(high, HIGHEST * sample_rate)
@@ -233,14 +234,14 @@ def _design(sample_rate: float, low: float, high: float) -> tuple[Array, Array]:
 def band_pass(values: Array, sample_rate: float, low: float, high: float) -> Array:
     """`values` (n,) from `low` to `high` Hz, through a second-order Butterworth filter in both directions.
 
-    It is `scipy.signal.sosfiltfilt` with the design kept, which takes longer than filtering 30 s of an ECG.
+    It is `scipy.signal.sosfiltfilt` with a cached design: designing takes longer than filtering 30 s of ECG.
     """
     from scipy.signal import sosfilt
 
-    sections, settled = _design(sample_rate, low, high)
+    sections, steady_state = _band_pass_design(sample_rate, low, high)
     pad = min(_PADDING, len(values) - 1)
     before, after = 2 * values[0] - values[pad:0:-1], 2 * values[-1] - values[-2 : -pad - 2 : -1]
     padded = np.concatenate([before, values, after])
     for _ in range(2):
-        padded = sosfilt(sections, padded, zi=settled * padded[0])[0][::-1]
+        padded = sosfilt(sections, padded, zi=steady_state * padded[0])[0][::-1]
     return padded[pad : pad + len(values)]

@@ -15,12 +15,11 @@ from tfpipe.segments.settings import SegmentSettings
 
 PIECE_VALUES = 2**21  # read, or handed on, at a time
 TRIMMED_SHARE = 0.1  # of a whole record, at each end
-MISSING, FLAT, BREAK, UNFINISHED = (
-    "missing samples",
-    "flat signal",
-    "break in the recording",
-    "unfinished beat",
-)
+# Why a segment is dropped.
+MISSING = "missing samples"
+FLAT = "flat signal"
+BREAK = "break in the recording"
+UNFINISHED_BEAT = "unfinished beat"
 UNFINISHED_EPOCH = "unfinished epoch"
 
 
@@ -83,12 +82,12 @@ def cut_record(stretch: Stretch, samples: int, settings: SegmentSettings) -> Bat
             first, last = lead, last - trail
         if bad[first:last].any():
             reason = MISSING if piece.missing[first:last].any() else FLAT
-            return _finish(np.empty(0), np.empty((0, len(piece.values), samples)), [], {reason: 1})
+            return _batch(np.empty(0), np.empty((0, len(piece.values), samples)), [], {reason: 1})
     values = normalize(piece.values[:, first:last], settings.normalize)
     if last - first < samples:
         values = np.pad(values, [(0, 0), (0, samples - (last - first))], mode="reflect")
     start = stretch.start + first / stretch.sample_rate
-    return _finish(np.array([start]), values[None], [piece.faults(first, last)], {})
+    return _batch(np.array([start]), values[None], [piece.faults(first, last)], {})
 
 
 def cut_windows(
@@ -106,7 +105,8 @@ def cut_windows(
     after a break, so that the windows which run into it count as dropped. `only` picks windows by their
     starts.
     """
-    rate, step = stretch.sample_rate, settings.step or settings.span
+    rate = stretch.sample_rate
+    step = settings.step or settings.span
     origin = stretch.start if stretch.is_trial else 0.0
     begin = stretch.start - origin - 0.49 / rate
     grid = np.arange(math.ceil(begin / step), math.ceil((begin + stretch.samples / rate) / step))
@@ -115,7 +115,11 @@ def cut_windows(
     firsts = np.rint((starts - stretch.start) * rate).astype(np.int64) - context
     fits = firsts + samples - context <= stretch.samples
     lost = {BREAK: int((~fits).sum())} if broken else {}
-    yield from _cut(stretch, starts[fits], firsts[fits], firsts[fits] + samples, samples, settings, lost)
+    starts = starts[fits]
+    firsts = firsts[fits]
+    yield from _cut(
+        stretch, starts, (firsts, firsts + samples), samples=samples, settings=settings, lost=lost
+    )
 
 
 def cut_beats(stretch: Stretch, marks: Array, samples: int, settings: SegmentSettings) -> Iterator[Batch]:
@@ -123,43 +127,52 @@ def cut_beats(stretch: Stretch, marks: Array, samples: int, settings: SegmentSet
     rate = stretch.sample_rate
     marks = marks[(marks >= stretch.start) & (marks <= stretch.start + stretch.samples / rate)]
     edges = np.rint((marks - settings.before - stretch.start) * rate).astype(np.int64)
-    whole = (
+    complete = (
         (edges[:-1] >= 0) & (np.diff(edges) > 1) & (np.diff(marks) <= max(LONGEST_INTERVAL, settings.span))
     )
-    firsts = edges[:-1][whole]
-    lasts = np.minimum(edges[1:][whole], firsts + samples)
-    lost = {UNFINISHED: len(marks) - len(firsts)}
-    yield from _cut(stretch, stretch.start + firsts / rate, firsts, lasts, samples, settings, lost)
+    firsts = edges[:-1][complete]
+    lasts = np.minimum(edges[1:][complete], firsts + samples)
+    lost = {UNFINISHED_BEAT: len(marks) - len(firsts)}
+    starts = stretch.start + firsts / rate
+    yield from _cut(stretch, starts, (firsts, lasts), samples=samples, settings=settings, lost=lost)
 
 
 def cut_epochs(stretch: Stretch, onsets: Array, samples: int, settings: SegmentSettings) -> Iterator[Batch]:
     """An epoch of `samples` for each of `onsets` (sorted seconds) that lies in the stretch."""
     rate = stretch.sample_rate
-    places = np.rint((onsets - stretch.start) * rate)
-    starts = onsets[(places >= 0) & (places < stretch.samples)] - settings.before
+    positions = np.rint((onsets - stretch.start) * rate)
+    starts = onsets[(positions >= 0) & (positions < stretch.samples)] - settings.before
     firsts = np.rint((starts - stretch.start) * rate).astype(np.int64)
-    whole = (firsts >= 0) & (firsts + samples <= stretch.samples)
-    lost = {UNFINISHED_EPOCH: int((~whole).sum())}
-    yield from _cut(stretch, starts[whole], firsts[whole], firsts[whole] + samples, samples, settings, lost)
+    complete = (firsts >= 0) & (firsts + samples <= stretch.samples)
+    lost = {UNFINISHED_EPOCH: int((~complete).sum())}
+    starts = starts[complete]
+    firsts = firsts[complete]
+    yield from _cut(
+        stretch, starts, (firsts, firsts + samples), samples=samples, settings=settings, lost=lost
+    )
 
 
 def _cut(
     stretch: Stretch,
     starts: Array,
-    firsts: Array,
-    lasts: Array,
+    ranges: tuple[Array, Array],
+    *,
     samples: int,
     settings: SegmentSettings,
     lost: dict[str, int],
 ) -> Iterator[Batch]:
-    """The sample ranges [first, last), each padded with its mean to `samples`."""
+    """The sample `ranges` [first, last), each padded with its mean to `samples`.
+
+    `lost` counts the segments that are dropped already. It goes into the first batch.
+    """
+    firsts, lasts = ranges
     reach = PIECE_VALUES / stretch.cost
     if not len(firsts) and any(lost.values()):
-        yield _finish(starts, np.empty((0, len(stretch.read(0, 1).values), samples)), [], lost)
+        yield _batch(starts, np.empty((0, len(stretch.read(0, 1).values), samples)), [], lost)
     done = 0
     while done < len(firsts):
-        near = int(np.searchsorted(lasts, firsts[done] + reach))
-        group = slice(done, max(done + 1, min(near, done + int(reach // samples))))
+        within_reach = int(np.searchsorted(lasts, firsts[done] + reach))
+        group = slice(done, max(done + 1, min(within_reach, done + int(reach // samples))))
         low, high = int(firsts[done]), int(lasts[group].max())
         piece = stretch.read(max(low, 0), min(high, stretch.samples))
         inside = firsts[group] - max(low, 0), lasts[group] - max(low, 0)
@@ -178,16 +191,18 @@ def _cut(
                     signal[:, last - first :] = part.mean(axis=1, keepdims=True)
         faults = [piece.faults(*ends) for ends in zip(inside[0][good], inside[1][good], strict=True)]
         dropped = lost | {MISSING: int(missing.sum()), FLAT: int(flat.sum())}
-        yield _finish(starts[group][good], signals, faults, dropped)
-        done, lost = group.stop, {}
+        yield _batch(starts[group][good], signals, faults, dropped)
+        done = group.stop
+        lost = {}
 
 
-def _finish(starts: Array, signals: Array, faults: list[Array], dropped: dict[str, int]) -> Batch:
+def _batch(starts: Array, signals: Array, faults: list[Array], dropped: dict[str, int]) -> Batch:
     with np.errstate(over="ignore"):
         signals = signals.astype(np.float32, copy=False)
     finite = np.isfinite(signals).all(axis=(1, 2))
     quality = quality_of(signals, np.reshape(faults, signals.shape[:2]))[finite]
     if not finite.all():
         dropped = dropped | {"values too large for float32": int((~finite).sum())}
-        starts, signals = starts[finite], signals[finite]
+        starts = starts[finite]
+        signals = signals[finite]
     return Batch(starts, signals, {reason: count for reason, count in dropped.items() if count}, quality)

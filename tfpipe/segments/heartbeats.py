@@ -14,8 +14,12 @@ QRS_SECONDS = 0.1
 REFRACTORY_SECONDS = 0.22
 T_WAVE_SECONDS = 0.36
 BLOCK_SECONDS = 2.0  # holds a beat at any rate above 30 a minute
-SECOND_THRESHOLD = 0.2  # where a beat is overdue
-PIECE_BLOCKS, MARGIN_BLOCKS = 150, 10
+SEARCH_BACK_THRESHOLD = 0.2  # where a beat is overdue
+PIECE_BLOCKS = 150
+MARGIN_BLOCKS = 10
+SHORTEST_INTERVAL = 0.2  # seconds: 300 beats a minute
+LONGEST_INTERVAL = 2.5  # seconds: 24 beats a minute
+NEIGHBOURS = 11  # intervals in the median that an interval is compared with
 
 
 class PeakDetector(NamedTuple):
@@ -33,14 +37,15 @@ DETECTOR_VERSION = max(DETECTORS)
 def r_peaks(ecg: SampleReader, version: int = DETECTOR_VERSION) -> Array:
     """Seconds of the R peaks of a one-channel source of either polarity, read five minutes at a time."""
     block = round(BLOCK_SECONDS * ecg.sample_rate)
-    piece, margin = PIECE_BLOCKS * block, MARGIN_BLOCKS * block
-    found = [np.empty(0)]
+    piece = PIECE_BLOCKS * block
+    margin = MARGIN_BLOCKS * block
+    all_peaks = [np.empty(0)]
     for first in range(0, ecg.samples if ecg.samples >= block else 0, piece):
         low = max(0, first - margin)
         samples, _ = bridge(ecg.read(low, min(ecg.samples, first + piece + margin)), 0)
         peaks = low + _detect(samples[0], ecg.sample_rate, block, DETECTORS[version])
-        found.append(peaks[(peaks >= first) & (peaks < first + piece)])
-    return np.unique(np.concatenate(found)) / ecg.sample_rate
+        all_peaks.append(peaks[(peaks >= first) & (peaks < first + piece)])
+    return np.unique(np.concatenate(all_peaks)) / ecg.sample_rate
 
 
 def _detect(ecg: Array, rate: float, block: int, detector: PeakDetector) -> Array:
@@ -56,11 +61,11 @@ def _detect(ecg: Array, rate: float, block: int, detector: PeakDetector) -> Arra
     level = np.maximum(level, max(0.1 * np.quantile(level, 0.9), 1e-9 * np.abs(ecg).max(), 1e-300))
     candidates, _ = signal.find_peaks(envelope, distance=round(REFRACTORY_SECONDS * rate))
     heights = envelope[candidates] / level[candidates // block]
-    beats = candidates[_choose(candidates / rate, heights, detector.threshold)]
-    return _locate(ecg, beats, rate) if len(beats) else np.empty(0)
+    beats = candidates[_select_beats(candidates / rate, heights, detector.threshold)]
+    return _refine_peaks(ecg, beats, rate) if len(beats) else np.empty(0)
 
 
-def _choose(times: Array, heights: Array, threshold: float) -> Array:
+def _select_beats(times: Array, heights: Array, threshold: float) -> Array:
     """Which candidates are beats: tall ones that are no T wave, and lower ones where a beat is overdue."""
     from scipy.ndimage import median_filter
 
@@ -71,19 +76,19 @@ def _choose(times: Array, heights: Array, threshold: float) -> Array:
     chosen[tall[1:][close & (ratio < 0.6)]] = False
     chosen[tall[:-1][close & (ratio > 1 / 0.6)]] = False
     beats = np.flatnonzero(chosen)
-    usual = median_filter(np.diff(times[beats]), 9, mode="mirror")
-    for (one, other), interval in zip(pairwise(beats), usual, strict=True):
+    local_intervals = median_filter(np.diff(times[beats]), 9, mode="mirror")
+    for (one, other), interval in zip(pairwise(beats), local_intervals, strict=True):
         if times[other] - times[one] > 1.6 * interval:
             between = np.arange(one + 1, other)
-            room = np.minimum(times[between] - times[one], times[other] - times[between])
-            between = between[(room > 0.6 * interval) & (heights[between] > SECOND_THRESHOLD)]
+            clearance = np.minimum(times[between] - times[one], times[other] - times[between])
+            between = between[(clearance > 0.6 * interval) & (heights[between] > SEARCH_BACK_THRESHOLD)]
             if len(between):
                 chosen[between[heights[between].argmax()]] = True
     return chosen
 
 
-def _locate(ecg: Array, beats: Array, rate: float) -> Array:
-    """The tip of each complex, on the side to which most of them point."""
+def _refine_peaks(ecg: Array, beats: Array, rate: float) -> Array:
+    """The peak of each complex in fractional samples, on the side to which most of them point."""
     clean = band_pass(ecg, rate, 1.0, 40.0)
     reach = round(0.75 * QRS_SECONDS * rate)
     around = np.clip(beats[:, None] + np.arange(-reach, reach + 1), 1, len(ecg) - 2)
@@ -94,10 +99,6 @@ def _locate(ecg: Array, beats: Array, rate: float) -> Array:
     left, middle, right = clean[tips - 1], clean[tips], clean[tips + 1]
     curvature = np.minimum(left - 2 * middle + right, -1e-300)
     return np.asarray(tips + np.clip((left - right) / 2, curvature / 2, -curvature / 2) / curvature)
-
-
-SHORTEST_INTERVAL, LONGEST_INTERVAL = 0.2, 2.5  # seconds: 300 and 24 beats a minute
-NEIGHBOURS = 11
 
 
 def plausible(intervals: Array, tolerance: float) -> Array:
@@ -123,7 +124,8 @@ def rr_series(
     from scipy.interpolate import CubicSpline
 
     good = plausible(intervals, tolerance)
-    times, intervals = times[good], intervals[good]
+    times = times[good]
+    intervals = intervals[good]
     if len(times) < 2:
         return np.full(len(clock), np.nan)
     unknown = np.concatenate([[times[0] - intervals[0]], np.diff(times) - intervals[1:], [0.0]])

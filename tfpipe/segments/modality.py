@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Literal, get_args
+from typing import Literal, cast, get_args
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from tfpipe.segments.heartbeats import LONGEST_INTERVAL, SHORTEST_INTERVAL
 
 Modality = Literal["eeg", "ecg", "pcg", "rr", "other"]
 
-MOST_CHANNELS = 4  # that are looked at in a stretch
-FEWEST_SECONDS = 3.0  # in which beats can be told
+MOST_CHANNELS = 4  # examined in each stretch
+FEWEST_SECONDS = 3.0  # needed to recognise beats
 FASTEST_RR_RATE = 16.0  # Hz
 MAINS = (50, 60)  # Hz
 
@@ -24,7 +24,7 @@ def find_modality(channel_names: Sequence[str], signals: Sequence[Array], sample
     """The modality that more than half of the names tell, or else the one that most of the signals show.
 
     `signals` are a few stretches (channel, samples) of up to 30 s at `sample_rate` Hz, from several records.
-    Flat channels, and those with missing samples, have no say.
+    Flat channels, and those with missing samples, are ignored.
     """
     if named := named_modality(channel_names):
         return named
@@ -43,10 +43,10 @@ def named_modality(channel_names: Sequence[str]) -> Modality | None:
 
 
 def _from_name(name: str) -> Modality | None:
-    found = channel_type(name)
-    return next(
-        (modality for modality in get_args(Modality) if modality == found), "other" if found else None
-    )
+    kind = channel_type(name)
+    if not kind:
+        return None
+    return cast(Modality, kind) if kind in get_args(Modality) else "other"
 
 
 def _from_signal(signal: Array, sample_rate: float) -> Modality:
@@ -68,10 +68,8 @@ def _from_signal(signal: Array, sample_rate: float) -> Modality:
             return "pcg"
     # An EEG's spectrum falls from the slow rhythms to the gamma band. Medians take no notice of a tone.
     top = min(45, 0.48 * sample_rate)
-    slow, fast = (
-        power[(frequency > 0) & (frequency < 13)],
-        power[(frequency > 0.7 * top) & (frequency <= top)],
-    )
+    slow = power[(frequency > 0) & (frequency < 13)]
+    fast = power[(frequency > 0.7 * top) & (frequency <= top)]
     return "eeg" if np.median(slow) > 4 * np.median(fast) else "other"
 
 
@@ -86,10 +84,13 @@ def _has_qrs_complexes(signal: Array, sample_rate: float) -> bool:
     around = np.rint((beats[:, None] + np.arange(-0.08, 0.08, 1 / sample_rate)) * sample_rate).astype(int)
     around = np.clip(around, 0, len(signal) - 1)
     filtered = band_pass(signal, sample_rate, 5, 30)
-    slope, waves = np.abs(np.gradient(filtered)), filtered[around]
+    slope = np.abs(np.gradient(filtered))
+    waves = filtered[around]
     template = np.median(waves, axis=0)
-    likeness = waves @ template / (np.linalg.norm(waves, axis=1) * np.linalg.norm(template) + 1e-30)
-    return bool(np.median(likeness) > 0.9 and np.median(slope[around].max(axis=1)) > 12 * np.median(slope))
+    correlations = waves @ template / (np.linalg.norm(waves, axis=1) * np.linalg.norm(template) + 1e-30)
+    return bool(
+        np.median(correlations) > 0.9 and np.median(slope[around].max(axis=1)) > 12 * np.median(slope)
+    )
 
 
 def _has_heart_sounds(signal: Array, sample_rate: float) -> bool:

@@ -8,6 +8,23 @@ import numpy as np
 
 from tfpipe.core.arrays import Array
 
+VERDICTS = ("good", "flat", "clipped", "out of range", "marked bad")
+GOOD, FLAT, CLIPPED, OUT_OF_RANGE, MARKED = range(len(VERDICTS))
+QUALITY = np.dtype([("fault", "u1"), ("level", "<f2")])
+"""A channel's fault in one segment, and log2 of its standard deviation. A level of NaN is unknown."""
+PARTS = 8
+PART_SAMPLES = 32
+"""A channel is flat if a quarter of the segment's parts are constant. Slow channels have fewer parts."""
+CLIPPED_SHARE = 0.02
+FEWEST_CLIPPED = 4
+RANGE_FACTOR = 30
+"""A seizure can have 20 times the amplitude of its background."""
+RANGE_DEVIATIONS = 5
+"""Median absolute deviations of the level. They widen the range where gains differ from record to record."""
+SHORTEST_PART = 0.2
+"""Of a segment. A record under a quarter of it is skipped, and gaps may take a fifth of the rest."""
+FEWEST_MIRRORED = 8  # samples; fewer may agree by chance
+
 
 def long_runs(mask: Array, least: int) -> Array:
     """`mask` (n,) with only its runs of `least` or more true values left."""
@@ -60,53 +77,46 @@ def any_between(mask: Array, firsts: Array, lasts: Array) -> Array:
     return np.asarray(counts[np.clip(lasts, 0, len(mask))] > counts[np.clip(firsts, 0, len(mask))])
 
 
-VERDICTS = ("good", "flat", "clipped", "out of range", "marked bad")
-GOOD, FLAT, CLIPPED, OUT_OF_RANGE, MARKED = range(len(VERDICTS))
-QUALITY = np.dtype([("fault", "u1"), ("level", "<f2")])
-"""What the samples show by themselves, and log2 of their standard deviation. A level of NaN is unknown."""
-PARTS, PART_SAMPLES = 8, 32
-"""A channel is flat if a quarter of the segment's parts are constant. Slow channels have fewer parts."""
-CLIPPED_SHARE, FEWEST_CLIPPED = 0.02, 4
-RANGE_FACTOR = 30
-"""A seizure can have 20 times the amplitude of its background."""
-RANGE_DEVIATIONS = 5
-"""Median absolute deviations of the level. They widen the range where gains differ from record to record."""
-
-
 def faults(samples: Array) -> Array:
     """GOOD, FLAT or CLIPPED for each channel of one segment (channels, n), as it was recorded."""
-    found, count = np.zeros(len(samples), np.uint8), samples.shape[1]
+    codes = np.zeros(len(samples), np.uint8)
+    count = samples.shape[1]
     least = max(FEWEST_CLIPPED, CLIPPED_SHARE * count)
     repeats = samples[:, 1:] == samples[:, :-1]
     if count < PART_SAMPLES or max(map(np.count_nonzero, repeats), default=0) < least:  # both faults repeat
-        return found
+        return codes
     parts = min(PARTS, count // PART_SAMPLES)
     edges = np.arange(parts) * count // parts
     tops, bottoms = np.maximum.reduceat(samples, edges, axis=1), np.minimum.reduceat(samples, edges, axis=1)
-    found[4 * (tops == bottoms).sum(axis=1) >= parts] = FLAT
+    codes[4 * (tops == bottoms).sum(axis=1) >= parts] = FLAT
     at_limit = (samples == tops.max(axis=1, keepdims=True)) | (samples == bottoms.min(axis=1, keepdims=True))
-    for channel in np.flatnonzero((at_limit.sum(axis=1) > least) & (found == GOOD)):
-        found[channel] = CLIPPED if _is_clipped(samples[channel], at_limit[channel], least) else GOOD
-    return found
+    for channel in np.flatnonzero((at_limit.sum(axis=1) > least) & (codes == GOOD)):
+        codes[channel] = CLIPPED if _is_clipped(samples[channel], at_limit[channel], least) else GOOD
+    return codes
 
 
 def _is_clipped(samples: Array, at_limit: Array, least: float) -> bool:
     """A square wave, a held value and a coarsely rounded slow wave also stay at their extremes."""
-    steps, held = np.abs(np.diff(samples)), at_limit[1:] & at_limit[:-1]
-    arriving, between = steps[at_limit[1:] != at_limit[:-1]], steps[~(at_limit[1:] | at_limit[:-1])]
-    return bool(
-        np.count_nonzero(held & (steps == 0)) >= least
-        and 2 * np.count_nonzero(between) > len(between)
-        and len(levels := np.unique(samples)) > 16
-        and np.median(arriving) > 1.5 * np.median(np.diff(levels)) * (len(levels) < len(between) / 2)
-    )
+    steps = np.abs(np.diff(samples))
+    held = at_limit[1:] & at_limit[:-1]
+    arriving = steps[at_limit[1:] != at_limit[:-1]]
+    between = steps[~(at_limit[1:] | at_limit[:-1])]
+    if np.count_nonzero(held & (steps == 0)) < least or 2 * np.count_nonzero(between) <= len(between):
+        return False
+    levels = np.unique(samples)
+    if len(levels) <= 16:
+        return False
+    resolution = np.median(np.diff(levels)) if len(levels) < len(between) / 2 else 0
+    return bool(np.median(arriving) > 1.5 * resolution)
 
 
-def quality_of(signals: Array, found: Array | None = None) -> Array:
-    """QUALITY (n, channel) of conditioned `signals` (n, channel, samples), whose faults were `found`."""
+def quality_of(signals: Array, fault_codes: Array | None = None) -> Array:
+    """QUALITY (n, channel) of `signals` (n, channel, samples), whose `fault_codes` may be known already."""
     quality = np.zeros(signals.shape[:2], QUALITY)
     quality["fault"] = (
-        np.reshape([faults(each) for each in signals], quality.shape) if found is None else found
+        np.reshape([faults(segment) for segment in signals], quality.shape)
+        if fault_codes is None
+        else fault_codes
     )
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
         quality["level"] = np.nan_to_num(np.log2(signals.std(axis=2)), nan=128, posinf=128, neginf=-128)
@@ -116,7 +126,7 @@ def quality_of(signals: Array, found: Array | None = None) -> Array:
 def unpacked(packed: Iterable[bytes], channels: int) -> Array:
     """QUALITY (n, channel) from the bytes of each segment. Those of an older store are empty."""
     unknown = np.array([(GOOD, np.nan)] * channels, QUALITY).tobytes()
-    return np.frombuffer(b"".join(each or unknown for each in packed), QUALITY).reshape(-1, channels)
+    return np.frombuffer(b"".join(segment or unknown for segment in packed), QUALITY).reshape(-1, channels)
 
 
 @dataclass(frozen=True)
@@ -133,13 +143,13 @@ class ChannelNorms:
         levels = np.where(good, quality["level"].astype(np.float32), np.nan)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # a channel that is never good has no level
-            middle = np.nanmedian(levels, axis=0)
-            deviation = np.nanmedian(np.abs(levels - middle), axis=0)
+            median = np.nanmedian(levels, axis=0)
+            deviation = np.nanmedian(np.abs(levels - median), axis=0)
         reach = np.maximum(np.float32(np.log2(RANGE_FACTOR)), RANGE_DEVIATIONS * deviation)
-        return cls(middle - reach, middle + reach, 2 * good.sum(axis=0) > len(good))
+        return cls(median - reach, median + reach, 2 * good.sum(axis=0) > len(good))
 
     def verdicts(self, quality: Array) -> Array:
-        """Places (n, channel) in VERDICTS."""
+        """Indices (n, channel) into VERDICTS."""
         far = (quality["level"] < self.lowest) | (quality["level"] > self.highest)
         return np.where(far & (quality["fault"] == GOOD), np.uint8(OUT_OF_RANGE), quality["fault"])
 
@@ -154,11 +164,6 @@ class ChannelNorms:
         shared = 2 * ((verdicts != GOOD) & ~dead).sum(axis=1, keepdims=True) > verdicts.shape[1]
         bad = self.reliable & np.where(shared, dead, verdicts != GOOD)
         return np.asarray(bad & ~bad.all(axis=1, keepdims=True))
-
-
-SHORTEST_PART = 0.2
-"""Of a segment. A record under a quarter of it is skipped, and gaps may take a fifth of the rest."""
-FEWEST_MIRRORED = 8  # samples; fewer may agree by chance
 
 
 def without_mirror(signal: Array) -> Array:

@@ -35,24 +35,24 @@ class SegmentSettings(Settings):
 
     @field_validator("montage", mode="before")
     @classmethod
-    def _named_or_listed(cls, given: Any) -> Any:
-        if isinstance(given, str) and given.lower() not in ("average", "bipolar"):
-            raise ValueError(f'give "average", "bipolar", or a list such as ["Fp1-F7"], not "{given}".')
-        if isinstance(given, list | tuple) and not (given and len(set(map(str, given))) == len(given)):
+    def _named_or_listed(cls, value: Any) -> Any:
+        if isinstance(value, str) and value.lower() not in ("average", "bipolar"):
+            raise ValueError(f'give "average", "bipolar", or a list such as ["Fp1-F7"], not "{value}".')
+        if isinstance(value, list | tuple) and not (value and len(set(map(str, value))) == len(value)):
             raise ValueError("list each derivation once.")
-        return given.lower() if isinstance(given, str) else given
+        return value.lower() if isinstance(value, str) else value
 
     @field_validator("notch", mode="before")
     @classmethod
-    def _one_or_many(cls, given: Any) -> Any:
-        return given if isinstance(given, list | tuple) else [given]
+    def _one_or_many(cls, value: Any) -> Any:
+        return value if isinstance(value, list | tuple) else [value]
 
     @field_validator("bandpass", mode="before")
     @classmethod
-    def _two_edges(cls, given: Any) -> Any:
-        if given is not None and not (isinstance(given, list | tuple) and len(given) == 2):
+    def _two_edges(cls, value: Any) -> Any:
+        if value is not None and not (isinstance(value, list | tuple) and len(value) == 2):
             raise ValueError("give its two edges in Hz, as in bandpass = [0.5, 40].")
-        return given
+        return value
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -89,7 +89,11 @@ class SegmentSettings(Settings):
 
     @property
     def kind(self) -> SegmentType:
-        return "beat" if self.beats else "epoch" if self.epochs else "window" if self.seconds else "record"
+        if self.beats:
+            return "beat"
+        if self.epochs:
+            return "epoch"
+        return "window" if self.seconds else "record"
 
     @property
     def span(self) -> float:

@@ -12,7 +12,7 @@ _NEIGHBOURS = 8
 def sketches(signals: Array) -> Array:
     """int8 (n, SKETCH) of signals (n, channel, samples), alike for copies of a signal.
 
-    They hold the fine structure of the first channel's periodogram. That is chance, so it differs between
+    They hold the fine structure of the first channel's periodogram. That is random, so it differs between
     recordings however alike their spectra are. It survives a gain, a filter, some noise and a small shift.
     """
     size = scipy.fft.prev_fast_len(min(signals.shape[-1], 8192), real=True)
@@ -25,9 +25,8 @@ def sketches(signals: Array) -> Array:
     magnitude = np.abs(spectrum).reshape(len(first), -1, _NEIGHBOURS)
     level = magnitude.mean(axis=2, keepdims=True)
     # Bands far below the signal's level count for less: there a copy's own noise decides.
-    fine = ((magnitude - level) / (level + 0.05 * level.mean(axis=1, keepdims=True) + 1e-30)).reshape(
-        len(first), -1
-    )
+    fine = (magnitude - level) / (level + 0.05 * level.mean(axis=1, keepdims=True) + 1e-30)
+    fine = fine.reshape(len(first), -1)
     fine *= np.random.default_rng(0).choice(np.array([-1, 1], np.float32), bins)
     summed = np.pad(fine, ((0, 0), (0, -bins % SKETCH))).reshape(len(fine), -1, SKETCH).sum(axis=1)
     scaled: Array = np.round(127 * summed / np.maximum(np.abs(summed).max(axis=1, keepdims=True), 1e-30))

@@ -12,7 +12,7 @@ SOUND_BAND = (25.0, 400.0)  # Hz
 FRAME_RATE = 100.0  # Hz, of the envelope
 SHORTEST_CYCLE, LONGEST_CYCLE = 0.33, 1.7  # seconds
 SHORTEST_SYSTOLE, LONGEST_SYSTOLE = 0.16, 0.45  # seconds, from the first sound to the second
-STIFFNESS = 12.0
+IRREGULARITY_COST = 12.0
 """The cost of an interval is this times the squared log of its ratio to the usual cycle."""
 
 
@@ -66,24 +66,27 @@ def find_cycles(sound: Array, sample_rate: float) -> Cycles:
     envelope = loudness(sound, sample_rate)
     envelope = envelope - uniform_filter1d(envelope, round(1.2 * FRAME_RATE))
     shortest, longest = round(SHORTEST_CYCLE * FRAME_RATE), round(LONGEST_CYCLE * FRAME_RATE)
-    alike = autocorrelation(envelope, 2 * longest + 1)
+    correlation = autocorrelation(envelope, 2 * longest + 1)
     lags = np.arange(shortest, longest + 1)
     # Systole makes a peak too, but none at twice its lag. Of a cycle and its multiples, the first is wanted.
-    cycle = int(lags[np.argmax((alike[lags] + 0.5 * alike[2 * lags]) * (1 - 0.3 * lags / longest))])
+    cycle = int(
+        lags[np.argmax((correlation[lags] + 0.5 * correlation[2 * lags]) * (1 - 0.3 * lags / longest))]
+    )
     latest = min(cycle // 2, round(LONGEST_SYSTOLE * FRAME_RATE))
     lags = np.arange(round(SHORTEST_SYSTOLE * FRAME_RATE), latest + 1)
-    systole = int(lags[np.argmax(alike[lags])])
+    systole = int(lags[np.argmax(correlation[lags])])
     second = np.pad(maximum_filter1d(envelope, 3), (0, systole))[systole:]
-    frames = _track((envelope + second) / (2 * envelope.std() + 1e-12), cycle)
-    return Cycles(frames / FRAME_RATE, cycle / FRAME_RATE, systole / FRAME_RATE, float(alike[cycle]))
+    frames = _track_beats((envelope + second) / (2 * envelope.std() + 1e-12), cycle)
+    return Cycles(frames / FRAME_RATE, cycle / FRAME_RATE, systole / FRAME_RATE, float(correlation[cycle]))
 
 
-def _track(score: Array, cycle: int) -> Array:
+def _track_beats(score: Array, cycle: int) -> Array:
     """The frames, about `cycle` apart, with the highest sum of `score` (frames,): dynamic programming."""
     nearest, furthest = round(0.6 * cycle), round(1.6 * cycle)
     steps = np.arange(nearest, furthest + 1)
-    cost = STIFFNESS * np.log(steps / cycle) ** 2
-    total, previous = np.pad(score, (furthest, 0)), np.full(len(score), -1)
+    cost = IRREGULARITY_COST * np.log(steps / cycle) ** 2
+    total = np.pad(score, (furthest, 0))
+    previous = np.full(len(score), -1)
     # No frame of a block can precede another of it, so a block is done at once.
     for first in range(0, len(score), nearest):
         frames = np.arange(first, min(first + nearest, len(score)))

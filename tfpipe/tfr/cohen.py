@@ -11,9 +11,10 @@ and one matrix product takes it to the grid's frequencies. Three things make tha
 - A mean over a band of frequencies is a sinc on the lags.
 """
 
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -31,6 +32,12 @@ from tfpipe.tfr.grid import (
     window_length,
 )
 from tfpipe.tfr.plans import Plan, density_plan
+
+# Lags are taken in blocks, and a plan keeps the blocks' tables unless they have more entries than this.
+_BLOCK_LAGS = 256
+_KEPT_ENTRIES = 2**22
+# Lags without weight are added to fill whole vectors of even and of odd lags.
+_LAG_MULTIPLE = 32
 
 
 class WignerVille(GridOptions):
@@ -164,13 +171,6 @@ class GeneralizedRectangular(_TwoWindows):
         return np.asarray(np.sinc(2 * np.minimum(self.sigma / lag**self.alpha, 0.5) * offset))
 
 
-# Lags are taken in blocks, and a plan keeps the blocks' tables unless they have more entries than this.
-_BLOCK_LAGS = 256
-_KEPT_ENTRIES = 2**22
-# Lags without weight are added to fill whole vectors of even and of odd lags.
-_LAG_MULTIPLE = 32
-
-
 @dataclass(frozen=True)
 class _Block:
     """Some lags, in the order that `cell_sums` wants; `spill` is (offsets, lags) and `basis` (F, lags)."""
@@ -183,10 +183,13 @@ class _Block:
 def distribution(kernel: WignerVille, samples: int, sample_rate: float) -> Plan:
     """The distribution of the given kernel, in unit^2/Hz; the magnitude if it is complex."""
     grid = Grid.of(kernel, samples, sample_rate)
-    lag_weights, time_weights = kernel.lag_weights(grid), kernel.time_weights(grid)
+    lag_weights = kernel.lag_weights(grid)
+    time_weights = kernel.time_weights(grid)
     lag_weights = np.pad(lag_weights, (0, -len(lag_weights) % _LAG_MULTIPLE))
-    margin, edges, products = len(lag_weights), grid.edges, kernel.products()
-    keep = margin * (len(grid.frequency) + len(time_weights)) <= _KEPT_ENTRIES
+    margin = len(lag_weights)
+    edges = grid.edges
+    products = kernel.products()
+    fits_in_cache = margin * (len(grid.frequency) + len(time_weights)) <= _KEPT_ENTRIES
 
     def blocks() -> Iterator[_Block]:
         for first in range(0, margin, _BLOCK_LAGS):
@@ -195,7 +198,7 @@ def distribution(kernel: WignerVille, samples: int, sample_rate: float) -> Plan:
                 lags = np.concatenate([lags[::2], lags[1::2]])
             yield _Block(lags, _spill(kernel, time_weights, lags), _basis(grid, lags, lag_weights[lags]))
 
-    kept = cache(lambda: list(blocks()))
+    cached_blocks = cache(lambda: list(blocks()))
 
     def estimate(signal: Array) -> Array:
         from tfpipe.tfr._kernels.cohen import cell_sums
@@ -203,21 +206,27 @@ def distribution(kernel: WignerVille, samples: int, sample_rate: float) -> Plan:
         analytic = _analytic(signal, margin)
         mirrored = analytic[:, ::-1].copy()
 
-        def part(imaginary: bool) -> Array:
-            symmetric = products == "symmetric"
-            terms = (
-                block.basis
-                @ cell_sums(
-                    analytic, mirrored, margin, edges, block.lags, block.spill, symmetric, imaginary
-                ).T
-                for block in (kept() if keep else blocks())
+        def block_density(block: _Block, imaginary: bool) -> Array:
+            sums = cell_sums(
+                analytic,
+                mirrored,
+                margin=margin,
+                edges=edges,
+                lags=block.lags,
+                spill=block.spill,
+                symmetric=products == "symmetric",
+                imaginary=imaginary,
             )
-            total: Array = next(terms)
-            for term in terms:
-                total += term
-            return total
+            return np.asarray(block.basis @ sums.T)
 
-        return np.hypot(part(False), part(True)) if products == "complex" else part(False)
+        def part(imaginary: bool) -> Array:
+            terms = (
+                block_density(block, imaginary) for block in (cached_blocks() if fits_in_cache else blocks())
+            )
+            return np.asarray(reduce(operator.iadd, terms))
+
+        real = part(imaginary=False)
+        return np.hypot(real, part(imaginary=True)) if products == "complex" else real
 
     return density_plan(grid, estimate)
 

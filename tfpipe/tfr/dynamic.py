@@ -25,13 +25,12 @@ class BaseDensity:
     options: Settings
 
     @classmethod
-    def parse(cls, given: Any) -> Self:
+    def parse(cls, source: Any) -> Self:
         """From a kind's name, or from a table of `kind` and that kind's options."""
-        if isinstance(given, cls):
-            return given
-        table = (
-            {str(key).lower(): given[key] for key in given} if isinstance(given, dict) else {"kind": given}
-        )
+        if isinstance(source, cls):
+            return source
+        table = source if isinstance(source, dict) else {"kind": source}
+        table = {str(key).lower(): value for key, value in table.items()}
         kind = KINDS.spelt(str(table.pop("kind", "stft")))
         known = [name for name, entry in KINDS.built_in.items() if entry.is_density]
         if kind not in known:
@@ -135,7 +134,8 @@ def centroid_energy(options: CentroidEnergyOptions, samples: int, sample_rate: f
         energy = spectra.energy(signal)
         middle = spectra.centroids(filters, energy)
         position = np.interp([middle - reach, middle + reach], spectra.borders, np.arange(count + 1))
-        cell, instant = np.minimum(position.astype(int), count - 1), np.arange(energy.shape[1])
+        cell = np.minimum(position.astype(int), count - 1)
+        instant = np.arange(energy.shape[1])
         below = np.cumsum(energy, axis=0)[cell, instant] - (cell + 1 - position) * energy[cell, instant]
         return np.asarray(np.maximum(below[1] - below[0], 0))
 

@@ -15,6 +15,16 @@ from tfpipe.core.settings import Settings
 FEWEST_SAMPLES = 8
 DEFAULT_FREQS = 128
 DEFAULT_TIMES = 256
+SHORTEST_WINDOW = 4
+
+_WINDOWS: dict[str, Callable[[int], Array]] = {
+    "hann": np.hanning,
+    "hamming": np.hamming,
+    "blackman": np.blackman,
+    "bartlett": np.bartlett,
+    "gaussian": lambda length: np.exp(-0.5 * np.linspace(-2.5, 2.5, length) ** 2),
+    "boxcar": np.ones,
+}
 
 
 class GridOptions(Settings):
@@ -63,12 +73,9 @@ class Grid:
                 f"Give at least {FEWEST_SAMPLES}, with time along the last axis."
             )
         quarter = math.ceil(samples / 4)
-        frequency = np.linspace(
-            *options.limits(sample_rate), options.freqs or min(DEFAULT_FREQS, quarter + 1)
-        )
-        return cls(
-            samples, sample_rate, frequency, min(options.times or min(DEFAULT_TIMES, quarter), samples)
-        )
+        freqs = options.freqs or min(DEFAULT_FREQS, quarter + 1)
+        times = min(options.times or min(DEFAULT_TIMES, quarter), samples)
+        return cls(samples, sample_rate, np.linspace(*options.limits(sample_rate), freqs), times)
 
     @property
     def cell(self) -> float:
@@ -130,21 +137,9 @@ def cell_means(edges: Array, count: int) -> Any:
     return csr_array((weights, (np.nonzero(inside)[0], index[inside])), shape=(len(low), count))
 
 
-SHORTEST_WINDOW = 4
-
-_SHAPES: dict[str, Callable[[int], Array]] = {
-    "hann": np.hanning,
-    "hamming": np.hamming,
-    "blackman": np.blackman,
-    "bartlett": np.bartlett,
-    "gaussian": lambda length: np.exp(-0.5 * np.linspace(-2.5, 2.5, length) ** 2),
-    "boxcar": np.ones,
-}
-
-
 def _known_window(name: str) -> str:
-    if name.lower() not in _SHAPES:
-        raise ValueError(f"unknown window '{name}'. {suggestion(name, _SHAPES)}")
+    if name.lower() not in _WINDOWS:
+        raise ValueError(f"unknown window '{name}'. {suggestion(name, _WINDOWS)}")
     return name.lower()
 
 
@@ -167,7 +162,7 @@ class LengthOptions(GridOptions):
 
 def taper(name: str, length: int) -> Array:
     """The symmetric window (length,)."""
-    return _SHAPES[name](length)
+    return _WINDOWS[name](length)
 
 
 def matched_length(grid: Grid) -> int:

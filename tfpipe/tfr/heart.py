@@ -15,12 +15,13 @@ from tfpipe.features.heart.statistics import median
 from tfpipe.segments import heartbeats, sounds
 from tfpipe.segments.quality import without_mirror
 from tfpipe.tfr.grid import Grid, GridOptions, cell_means
-from tfpipe.tfr.plans import Plan
+from tfpipe.tfr.plans import Plan, named_plan
 from tfpipe.tfr.wavelets import CwtOptions, cwt
 
 LOWEST_RATES = {"ecg": heartbeats.LOWEST_RATE, "pcg": sounds.LOWEST_RATE, "rr": 0.0}  # Hz
-PICTURE_BANDS = {"ecg": (3.0, 40.0), "pcg": sounds.SOUND_BAND}  # Hz
-PICTURE_FREQS, PICTURE_TIMES = 12, 40
+SCALOGRAM_BANDS = {"ecg": (3.0, 40.0), "pcg": sounds.SOUND_BAND}  # Hz
+SCALOGRAM_FREQS = 12
+SCALOGRAM_TIMES = 40
 
 
 class RhythmOptions(GridOptions):
@@ -33,7 +34,7 @@ class BeatOptions(GridOptions):
 
 def rhythm(options: RhythmOptions, samples: int, sample_rate: float) -> Plan:
     """A named row per statistic of the intervals and of the beats' shapes, in one time cell."""
-    _check(options.modality, samples, sample_rate)
+    _check_signal(options.modality, samples, sample_rate)
     describe = {"ecg": ecg.ecg_rows, "pcg": pcg.pcg_rows, "rr": rr_rows}[options.modality]
     names = tuple(describe(np.zeros(min(samples, 64)), sample_rate))
 
@@ -41,8 +42,7 @@ def rhythm(options: RhythmOptions, samples: int, sample_rate: float) -> Plan:
         prepared = without_mirror(signal) if options.modality == "rr" else _standardised(signal)[0]
         return np.fromiter(describe(prepared, sample_rate).values(), float)[:, None]
 
-    time = Grid(samples, sample_rate, np.zeros(1), 1).time
-    return Plan(np.arange(len(names), dtype=float), time, "1", samples, compute, names=names)
+    return named_plan(names, "1", samples, sample_rate, compute)
 
 
 def median_beat(options: BeatOptions, samples: int, sample_rate: float) -> Plan:
@@ -50,35 +50,36 @@ def median_beat(options: BeatOptions, samples: int, sample_rate: float) -> Plan:
 
     Time is in seconds from the R peak or the first heart sound.
     """
-    _check(options.modality, samples, sample_rate)
+    _check_signal(options.modality, samples, sample_rate)
     lags = ecg.LAGS if options.modality == "ecg" else pcg.LAGS
-    means = _means(len(lags), options.times or len(pcg.LAGS))
+    means = _averaging_matrix(len(lags), options.times or len(pcg.LAGS))
 
     def compute(signal: Array) -> Array:
-        values, size = _standardised(signal)
+        values, peak = _standardised(signal)
         if options.modality == "ecg":
-            return np.asarray(size * (means @ ecg.find_beats(values, sample_rate).template))[None]
-        return np.asarray(size * (means @ pcg.median_envelope(values, sample_rate)))[None]
+            return np.asarray(peak * (means @ ecg.find_beats(values, sample_rate).template))[None]
+        return np.asarray(peak * (means @ pcg.median_envelope(values, sample_rate)))[None]
 
     return Plan(np.zeros(1), means @ lags, "unit", samples, compute)
 
 
 def median_beat_cwt(options: BeatOptions, samples: int, sample_rate: float) -> Plan:
     """The scalogram of an ECG's median beat, or the median of the scalograms of a heart sound's beats."""
-    _check(options.modality, samples, sample_rate)
+    _check_signal(options.modality, samples, sample_rate)
     is_ecg = options.modality == "ecg"
-    lags, (low, high) = ecg.LAGS if is_ecg else pcg.LAGS, PICTURE_BANDS[options.modality]
-    means = _means(len(lags), options.times or PICTURE_TIMES)
+    lags = ecg.LAGS if is_ecg else pcg.LAGS
+    low, high = SCALOGRAM_BANDS[options.modality]
+    means = _averaging_matrix(len(lags), options.times or SCALOGRAM_TIMES)
     limits = {"fmin": options.fmin or low, "fmax": options.fmax or min(high, sample_rate / 2)}
     frames = len(lags) if is_ecg else math.ceil(samples * sounds.FRAME_RATE / sample_rate)
     wavelets = CwtOptions.parse(
-        limits | {"freqs": options.freqs or PICTURE_FREQS, "times": frames, "cycles": 3 if is_ecg else 5}
+        limits | {"freqs": options.freqs or SCALOGRAM_FREQS, "times": frames, "cycles": 3 if is_ecg else 5}
     )
     scalogram = cwt(wavelets, len(lags), ecg.BEAT_RATE) if is_ecg else cwt(wavelets, samples, sample_rate)
 
     def of_ecg(signal: Array) -> Array:
-        values, size = _standardised(signal)
-        return np.asarray(scalogram.compute(size * ecg.find_beats(values, sample_rate).template) @ means.T)
+        values, peak = _standardised(signal)
+        return np.asarray(scalogram.compute(peak * ecg.find_beats(values, sample_rate).template) @ means.T)
 
     def of_sound(signal: Array) -> Array:
         times = sounds.find_cycles(_standardised(signal)[0], sample_rate).first_sounds[:, None] + lags
@@ -88,8 +89,8 @@ def median_beat_cwt(options: BeatOptions, samples: int, sample_rate: float) -> P
     return Plan(scalogram.frequency, means @ lags, scalogram.units, samples, of_ecg if is_ecg else of_sound)
 
 
-def _check(modality: str, samples: int, sample_rate: float) -> None:
-    Grid.of(GridOptions(), samples, sample_rate)
+def _check_signal(modality: str, samples: int, sample_rate: float) -> None:
+    Grid.of(GridOptions(), samples, sample_rate)  # refuses too few samples
     if sample_rate < LOWEST_RATES[modality]:
         raise InputError(
             f"The sample rate of {sample_rate:g} Hz is too low to find the beats of modality '{modality}'. "
@@ -98,14 +99,14 @@ def _check(modality: str, samples: int, sample_rate: float) -> None:
 
 
 def _standardised(signal: Array) -> tuple[Array, float]:
-    """`signal` (samples,) less its mirrored padding and its mean, over its largest magnitude; and that."""
+    """`signal` (samples,) without mirrored padding, centred and at unit peak; and the peak that it had."""
     values = without_mirror(signal)
     values = values - values[0]  # exactly zero for a flat signal
     values -= values.mean()
-    size = float(np.abs(values).max())
-    return values / (size or 1), size
+    peak = float(np.abs(values).max())
+    return values / (peak or 1), peak
 
 
-def _means(points: int, cells: int) -> Array:
+def _averaging_matrix(points: int, cells: int) -> Array:
     """The matrix (at most `cells`, points) that averages over equal cells."""
     return np.asarray(cell_means(np.linspace(0, points, min(cells, points) + 1), points).toarray(), float)

@@ -12,8 +12,6 @@ from tfpipe.tfr.hrv import hrv
 from tfpipe.tfr.measures import measures
 from tfpipe.tfr.plans import Plan
 from tfpipe.tfr.registry import Kind
-from tfpipe.tfr.spectrogram import reassigned
-from tfpipe.tfr.wavelets import synchrosqueezed
 
 
 def _samples(options: GridOptions, samples: int, sample_rate: float) -> Plan:
@@ -33,8 +31,10 @@ BUILT_IN = {
     ),
     "psd": Kind(spectrogram.psd, spectrogram.StftOptions, "Welch's power spectral density"),
     "cwt": Kind(wavelets.cwt, wavelets.CwtOptions, "Scalogram of Morlet wavelets"),
-    "reassigned": Kind(reassigned, spectrogram.StftOptions, "Reassigned spectrogram"),
-    "synchrosqueezed": Kind(synchrosqueezed, wavelets.CwtOptions, "Synchrosqueezed wavelet transform"),
+    "reassigned": Kind(spectrogram.reassigned, spectrogram.StftOptions, "Reassigned spectrogram"),
+    "synchrosqueezed": Kind(
+        wavelets.synchrosqueezed, wavelets.CwtOptions, "Synchrosqueezed wavelet transform"
+    ),
     "wigner_ville": Kind(distribution, cohen.WignerVille, "Wigner-Ville, unsmoothed"),
     "pseudo_wigner_ville": Kind(distribution, cohen.PseudoWignerVille, "Wigner-Ville, lag window"),
     "smoothed_wigner_ville": Kind(distribution, cohen.SmoothedWignerVille, "Wigner-Ville, two windows"),

@@ -48,49 +48,52 @@ def transform(
     import xarray
 
     if isinstance(sample_rate, str) and kind == "stft" and KINDS.spelt(sample_rate) in KINDS:
-        sample_rate, kind = None, sample_rate
-    found, kind = signals_of(signal, sample_rate), KINDS.spelt(str(kind))
-    signals, rate = as_signals(found.values), found.sample_rate
+        kind = sample_rate  # as in transform(raw, "cwt")
+        sample_rate = None
+    source = signals_of(signal, sample_rate)
+    kind = KINDS.spelt(str(kind))
+    signals = as_signals(source.values)
+    rate = source.sample_rate
     if rate is None:
         raise InputError("The signal brings no sample rate. Give `sample_rate`, in Hz.")
-    ready = plan(kind, options, signals.shape[-1], rate)
-    result = _blank(kind, ready, signals.shape, rate).copy(deep=False, data=ready(signals))
+    prepared = plan(kind, options, signals.shape[-1], rate)
+    result = _template(kind, prepared, signals.shape, rate).copy(deep=False, data=prepared(signals))
     if isinstance(signal, xarray.DataArray):
-        along = "time" if "time" in signal.dims else signal.dims[-1]
-        leading = [name for name in signal.dims if name != along]
+        time_dim = "time" if "time" in signal.dims else signal.dims[-1]
+        leading = [name for name in signal.dims if name != time_dim]
         moved = sorted(leading, key=lambda name: name in ("channel", "channels"))
-        coords = {name: values for name, values in signal.coords.items() if along not in values.dims}
+        coords = {name: values for name, values in signal.coords.items() if time_dim not in values.dims}
         return (
             result.rename(dict(zip(result.dims, moved, strict=False)))
             .transpose(*leading, ...)
             .assign_coords(coords)
         )
-    if found.channels is None:
+    if source.channels is None:
         return result
     names = ["segment", "channel"][3 - signals.ndim :]
     result = result.rename(dict(zip(result.dims, names, strict=False)))
-    time = ("time", ready.time + found.start, {"units": "s"})
-    labelled = {} if found.labels is None else {"label": ("segment", found.labels)}
-    return result.assign_coords({"channel": list(found.channels), "time": time, **labelled})
+    time = ("time", prepared.time + source.start, {"units": "s"})
+    labelled = {} if source.labels is None else {"label": ("segment", source.labels)}
+    return result.assign_coords({"channel": list(source.channels), "time": time, **labelled})
 
 
 @lru_cache(maxsize=32)
-def _blank(kind: str, ready: Plan, shape: tuple[int, ...], sample_rate: float) -> "xarray.DataArray":
+def _template(kind: str, prepared: Plan, shape: tuple[int, ...], sample_rate: float) -> "xarray.DataArray":
     """A result without values. Building its coordinates takes as long as a spectrogram, so it is kept."""
     import xarray
 
     entry = KINDS[kind]
     coords = {
-        "frequency": ("frequency", ready.frequency, {"units": row_unit(entry.rows, ready.frequency)}),
-        "time": ("time", ready.time, {"units": "s"}),
+        "frequency": ("frequency", prepared.frequency, {"units": row_unit(entry.rows, prepared.frequency)}),
+        "time": ("time", prepared.time, {"units": "s"}),
     }
     dims = [f"dim_{axis}" for axis in range(len(shape) - 1)] + list(coords)
     attrs: dict[str, Any] = {
-        "units": ready.units,
+        "units": prepared.units,
         "quantity": entry.quantity,
         "rows": entry.rows,
         "sample_rate": sample_rate,
     }
-    attrs |= {"names": list(ready.names)} if ready.names else {}
-    nothing = np.broadcast_to(np.float32(0), (*shape[:-1], len(ready.frequency), len(ready.time)))
-    return xarray.DataArray(nothing, coords, dims, kind, attrs)
+    attrs |= {"names": list(prepared.names)} if prepared.names else {}
+    zeros = np.broadcast_to(np.float32(0), (*shape[:-1], len(prepared.frequency), len(prepared.time)))
+    return xarray.DataArray(zeros, coords, dims, kind, attrs)

@@ -53,9 +53,12 @@ def choose_model(signal: Array, order: int | str, ma_order: int, ratio: float | 
 
     if isinstance(order, str):
         highest = min(HIGHEST_ORDER, len(signal) // _SAMPLES_PER_COEFFICIENT - ma_order)
-        trial = best_ratio((highest + 1) // 2)
+        trial_ratio = best_ratio((highest + 1) // 2)
         curve = np.maximum.accumulate(
-            [log_likelihood(signal, each, ma_order, trial, highest) for each in range(1, highest + 1)]
+            [
+                log_likelihood(signal, candidate, ma_order, trial_ratio, highest)
+                for candidate in range(1, highest + 1)
+            ]
         )
         # The elbow is the point that stands highest above the chord.
         order = 1 + int(np.argmax(curve - np.linspace(curve[0], curve[-1], highest)))
@@ -66,8 +69,10 @@ def model_spectrum(options: TarOptions, samples: int, sample_rate: float) -> Pla
     """The spectrum that the model would have if it stayed as it is at each instant, in unit^2/Hz."""
     grid = Grid.of(options, samples, sample_rate)
     ma_order = options.ma_order if isinstance(options, TarmaOptions) else 0
-    fewest, most = (1, HIGHEST_ORDER) if options.order == "auto" else (options.order, options.order)
-    needed = _SAMPLES_PER_COEFFICIENT * (fewest + ma_order)
+    lowest_order, highest_order = (
+        (1, HIGHEST_ORDER) if options.order == "auto" else (options.order, options.order)
+    )
+    needed = _SAMPLES_PER_COEFFICIENT * (lowest_order + ma_order)
     if samples < needed:
         raise InputError(
             f"The signal ({samples} samples) is shorter than the {needed} samples that a model of this order "
@@ -81,9 +86,9 @@ def model_spectrum(options: TarOptions, samples: int, sample_rate: float) -> Pla
     coverage = smoothed(np.ones(samples))
     per_cell = math.ceil(grid.cell / _HOP)
     to_instants = cell_means(np.linspace(0, samples, grid.times * per_cell + 1), samples)
-    per_band = math.ceil(grid.step * _POINTS_PER_ORDER * most)
-    phase = 2 * np.pi * np.outer(grid.points(per_band), np.arange(1, max(most, ma_order) + 1))
-    waves = np.stack([np.cos(phase), np.sin(phase)], axis=-1).reshape(len(grid.frequency), per_band, -1, 2)
+    per_band = math.ceil(grid.step * _POINTS_PER_ORDER * highest_order)
+    phase = 2 * np.pi * np.outer(grid.points(per_band), np.arange(1, max(highest_order, ma_order) + 1))
+    phasors = np.stack([np.cos(phase), np.sin(phase)], axis=-1).reshape(len(grid.frequency), per_band, -1, 2)
     instants = np.rint(grid.instants(per_cell)).astype(int).reshape(grid.times, per_cell).T
 
     def estimate(signal: Array) -> Array:
@@ -95,6 +100,6 @@ def model_spectrum(options: TarOptions, samples: int, sample_rate: float) -> Pla
         residual = filtered.errors**2 / filtered.variances
         variance = to_instants @ (smoothed(np.append(residual[:order], residual)) / coverage)
         coefficients = smooth(filtered, ratio)[np.maximum(instants - order, 0), : order + ma_order]
-        return mean_spectra(coefficients, order, variance.reshape(grid.times, per_cell).T.copy(), waves)
+        return mean_spectra(coefficients, order, variance.reshape(grid.times, per_cell).T.copy(), phasors)
 
     return density_plan(grid, estimate)

@@ -1,6 +1,6 @@
 """A representation made ready for one signal length and sample rate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,32 +48,33 @@ class Plan:
         rows = signals.reshape(-1, self.samples)
         shape = len(self.frequency), len(self.time)
         if self.fresh and 0 < len(rows) <= self.stack:
-            cube = np.asarray(self._stack(rows, 0, signals.shape), np.float32)
+            cube = np.asarray(self._transform_stack(rows, 0, signals.shape), np.float32)
         else:
             cube = np.empty((len(rows), *shape), np.float32)
             for start in range(0, len(rows), self.stack):
-                cube[start : start + self.stack] = self._stack(rows, start, signals.shape)
+                cube[start : start + self.stack] = self._transform_stack(rows, start, signals.shape)
         return cube.reshape(*signals.shape[:-1], *shape)
 
-    def _stack(self, rows: Array, start: int, shape: tuple[int, ...]) -> Array:
+    def _transform_stack(self, rows: Array, start: int, shape: tuple[int, ...]) -> Array:
         """Transform the stack that begins at `start`. `shape` is that of the input, for the error."""
-        some = np.array(rows[start : start + self.stack], np.float64, order="C")
-        if not np.isfinite(some).all():
-            first = np.unravel_index(start * self.samples + np.argmin(np.isfinite(some)), shape)
+        signals = np.array(rows[start : start + self.stack], np.float64, order="C")
+        if not np.isfinite(signals).all():
+            first = np.unravel_index(start * self.samples + np.argmin(np.isfinite(signals)), shape)
             raise InputError(
                 f"The signal holds NaN or infinite values, the first at [{', '.join(map(str, first))}]. "
                 "Fill the gaps, or cut them out."
             )
-        return self.compute(some if self.stack > 1 else some[0])
+        return self.compute(signals if self.stack > 1 else signals[0])
 
 
 def event_related(plan: Plan, quantity: str, before: float, baseline: tuple[float, float] | None) -> Plan:
     """For epochs that start `before` their event, from which time is then counted.
 
-    Power is divided by its mean over the `baseline`, and a waveform has that mean taken off. Cubes without a
-    course in time, and other quantities, stay as they are.
+    Power is divided by its mean over the `baseline`, and a waveform has that mean subtracted. Cubes with one
+    time cell, and other quantities, stay as they are.
     """
-    time, is_waveform = plan.time - before, quantity == "amplitude" and not plan.frequency.any()
+    time = plan.time - before
+    is_waveform = quantity == "amplitude" and not plan.frequency.any()
     if not baseline or len(time) == 1 or not (quantity == "power" or is_waveform):
         return replace(plan, time=time)
     inside = (time >= baseline[0]) & (time <= baseline[1])
@@ -86,8 +87,8 @@ def event_related(plan: Plan, quantity: str, before: float, baseline: tuple[floa
         values = plan.compute(signal)
         if is_waveform:
             return np.asarray(values - values[..., inside].mean(axis=-1, keepdims=True))
-        usual = np.abs(values[..., inside]).mean(axis=-1, keepdims=True)
-        return np.asarray(values / np.where(usual > 0, usual, np.inf))
+        reference = np.abs(values[..., inside]).mean(axis=-1, keepdims=True)
+        return np.asarray(values / np.where(reference > 0, reference, np.inf))
 
     return replace(plan, time=time, compute=compute, units=plan.units if is_waveform else RATIO)
 
@@ -123,6 +124,15 @@ def density_plan(grid: Grid, estimate: Estimator, stack: int = 1) -> Plan:
         return density
 
     return Plan(grid.frequency, grid.time, "unit^2/Hz", grid.samples, compute, stack)
+
+
+def named_plan(
+    names: Collection[str], units: str, samples: int, sample_rate: float, compute: Estimator, stack: int = 1
+) -> Plan:
+    """The plan of a kind that has a named row for each statistic of the whole signal, and one time cell."""
+    rows = np.arange(len(names), dtype=float)
+    middle = np.array([(samples - 1) / 2 / sample_rate])
+    return Plan(rows, middle, units, samples, compute, stack=stack, names=tuple(names))
 
 
 def row_unit(rows: str, frequency: ArrayLike) -> str:

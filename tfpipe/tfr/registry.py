@@ -32,8 +32,7 @@ class Kind:
     rows: str = "frequency"
     version: int | str = 1
     from_beats: bool = False
-    """Whether a store takes it from a record's heart beats, and not from its segments. It may then hold
-    NaN."""
+    """Whether a store computes it from a record's heart beats, not its segments. It may then hold NaN."""
 
     @property
     def is_density(self) -> bool:
@@ -112,12 +111,13 @@ def _plan(kind: Kind, options: Settings, samples: int, sample_rate: float) -> Pl
 def function_plan(
     function: Callable[..., Any], units: str, options: UserOptions, samples: int, sample_rate: float
 ) -> Plan:
-    """`function` gives frequencies, times and values, as SciPy's spectrogram does. Noise shows its axes."""
-    arguments, name = options.arguments(), options.entry[1]
-    found = function(np.random.default_rng(0).standard_normal(samples), sample_rate, **arguments)
-    if not (isinstance(found, tuple) and len(found) == 3):
+    """For a user's `function` that returns (frequency, time, values). A trial on noise finds the axes."""
+    arguments = options.arguments()
+    name = options.entry[1]
+    trial = function(np.random.default_rng(0).standard_normal(samples), sample_rate, **arguments)
+    if not (isinstance(trial, tuple) and len(trial) == 3):
         raise InputError(f"The kind '{name}' must return (frequency, time, values).")
-    frequency, time = (np.array(axis, float, ndmin=1) for axis in found[:2])
+    frequency, time = (np.array(axis, float, ndmin=1) for axis in trial[:2])
 
     def checked(values: Any) -> Array:
         if np.shape(values) != (len(frequency), len(time)) or np.iscomplexobj(values):
@@ -127,7 +127,7 @@ def function_plan(
             )
         return np.asarray(values)
 
-    checked(found[2])
+    checked(trial[2])
     return Plan(
         frequency, time, units, samples, lambda signal: checked(function(signal, sample_rate, **arguments)[2])
     )

@@ -18,6 +18,13 @@ from tfpipe.tfr.plans import Plan, density_plan
 # The number of FFT bins that a frequency is interpolated from, and the shape of their Kaiser-Bessel weights.
 _TAPS = 8
 _KAISER = 18.6
+# The default window of `psd`. Below SLOW_RATE, as for an RR series, it has SLOW_SAMPLES.
+WINDOW_SECONDS = 2
+MOST_SAMPLES = 4096
+SLOW_RATE = 32  # Hz
+SLOW_SAMPLES = 256
+_MARGIN = 6
+"""Energy is gathered from this many noise bandwidths beyond the first and the last band."""
 
 
 class StftOptions(LengthOptions):
@@ -88,7 +95,7 @@ def resolution(tapers: Array) -> tuple[float, float]:
 
 
 def frame_tables(tapers: Array, points: Array) -> tuple[Array, Array, Array, Array]:
-    """The tapers, turns, bins and weights of `frames.py`, for `points` (F, points) in cycles per sample.
+    """The tapers, twiddles, bins and weights of `summed_power`. `points` (F, points) are cycles per sample.
 
     The transform between FFT bins is a short weighted sum of its neighbours, exact to float32's precision
     if the FFT is twice as long as the frame and the frame is first divided by the weights' own transform.
@@ -102,9 +109,11 @@ def frame_tables(tapers: Array, points: Array) -> tuple[Array, Array, Array, Arr
     tapers = tapers * root * np.i0(_KAISER) / (_TAPS * np.sinh(root))
     bins = _bit_reversal(size)[np.stack([nearest, -nearest], axis=-1) % size]
     angle = -2 * np.pi * np.arange(size) / size
-    turns = np.column_stack([np.cos(angle), np.sin(angle)])
-    tapers, turns, weights = (np.ascontiguousarray(table, np.float32) for table in (tapers, turns, weights))
-    return tapers, turns, bins, weights
+    twiddles = np.column_stack([np.cos(angle), np.sin(angle)])
+    tapers, twiddles, weights = (
+        np.ascontiguousarray(table, np.float32) for table in (tapers, twiddles, weights)
+    )
+    return tapers, twiddles, bins, weights
 
 
 def _bit_reversal(size: int) -> Array:
@@ -112,25 +121,22 @@ def _bit_reversal(size: int) -> Array:
     return np.arange(size).reshape((2,) * (size.bit_length() - 1)).T.ravel()
 
 
-WINDOW_SECONDS, MOST_SAMPLES = 2, 4096
-SLOW_RATE, SLOW_SAMPLES = 32, 256
-"""Below this rate, as for an RR series, the window has this many samples."""
-
-
 def psd(options: StftOptions, samples: int, sample_rate: float) -> Plan:
     """The mean periodogram of frames that lie in the signal, overlap by half, and each lose their mean."""
     from scipy.fft import rfft
 
-    usual = min(WINDOW_SECONDS * sample_rate, MOST_SAMPLES) if sample_rate >= SLOW_RATE else SLOW_SAMPLES
-    length = window_length(options, Grid.of(options, samples, sample_rate), int(min(usual, samples)) // 2 * 2)
+    default = min(WINDOW_SECONDS * sample_rate, MOST_SAMPLES) if sample_rate >= SLOW_RATE else SLOW_SAMPLES
+    length = window_length(
+        options, Grid.of(options, samples, sample_rate), int(min(default, samples)) // 2 * 2
+    )
     low, high = options.limits(sample_rate)
-    settled = {
+    resolved = {
         "freqs": options.freqs or max(2, round((high - low) * length / sample_rate) + 1),
         "times": options.times or 1,
         "window_samples": length,
         "window_seconds": None,
     }
-    options = options.model_copy(update=settled)
+    options = options.model_copy(update=resolved)
     grid = Grid.of(options, samples, sample_rate)
     if grid.times > 1:
         return stft(options, samples, sample_rate)
@@ -159,17 +165,13 @@ def psd(options: StftOptions, samples: int, sample_rate: float) -> Plan:
     return Plan(grid.frequency, grid.time, "unit^2/Hz", samples, compute, max(1, 2**16 // length))
 
 
-_MARGIN = 6
-"""Energy is gathered from this many noise bandwidths beyond the first and the last band."""
-
-
 def reassigned(options: StftOptions, samples: int, sample_rate: float) -> Plan:
     """The energy that is moved into each cell, over the cell's area."""
     grid = Grid.of(options, samples, sample_rate)
     # An odd window is centred on a sample, and not on what may be the border between two cells.
     window = taper(options.window, window_length(options, grid, matched_length(grid)) | 1)
     duration, bandwidth = resolution(window[None])
-    tapers = _tapers(window * np.sqrt(2 / np.sum(window**2)))
+    tapers = _reassignment_tapers(window * np.sqrt(2 / np.sum(window**2)))
     length = tapers.shape[1]
 
     # A tone's energy stays at each frame's time, and a click's at each point's frequency. So the frames
@@ -181,20 +183,21 @@ def reassigned(options: StftOptions, samples: int, sample_rate: float) -> Plan:
         instants / grid.cell,
         lengths / grid.cell,
     )
-    tables, per_band = frame_tables(tapers, points[:, None]), 1 / grid.bandwidths[:, None]
+    tables = frame_tables(tapers, points[:, None])
+    per_band = 1 / grid.bandwidths[:, None]
     layout = (grid.times, grid.cell, len(grid.frequency), float(grid.borders[0]), grid.step)
 
     def estimate(signal: Array) -> Array:
-        from tfpipe.tfr._kernels.spectrogram import moved_power
+        from tfpipe.tfr._kernels.spectrogram import reassigned_power
 
         padded = np.zeros(samples + 2 * length, np.float32)
         padded[length:-length] = signal
-        return np.asarray(moved_power(padded, frames, tables, points, spans, layout).T * per_band)
+        return np.asarray(reassigned_power(padded, frames, tables, points, spans, layout).T * per_band)
 
     return density_plan(grid, estimate)
 
 
-def _tapers(window: Array) -> Array:
+def _reassignment_tapers(window: Array) -> Array:
     """The window, its product with time, and its central difference, each with a sample more at both ends."""
     padded = np.pad(window, 2)
     time = np.arange(len(window) + 2) - (len(window) + 1) // 2
@@ -223,5 +226,6 @@ def _points(grid: Grid, bandwidth: float) -> tuple[Array, Array]:
     step = max(grid.step / per_band, bandwidth / 4)
     margin = step * np.arange(1, math.ceil(_MARGIN * bandwidth / step) + 1)
     borders = np.concatenate([inside[0] - margin[::-1], inside, inside[-1] + margin])
-    points, spans = (borders[:-1] + borders[1:]) / 2, np.diff(np.clip(borders, 0, 0.5))
+    points = (borders[:-1] + borders[1:]) / 2
+    spans = np.diff(np.clip(borders, 0, 0.5))
     return points[spans > 0], spans[spans > 0]

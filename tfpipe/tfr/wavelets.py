@@ -24,6 +24,10 @@ from tfpipe.tfr.plans import Plan
 _PER_OCTAVE = 6
 _BLOCK = 2**17
 """Rows share a number of bins in groups of about this many output points. The values depend on it."""
+_SQUEEZED_PER_OCTAVE = 16
+_MARGIN = 2
+"""Wavelets beyond the grid are added while they lie within this many standard deviations of it."""
+_DEFAULT_LEVELS = 5
 
 
 class CwtOptions(GridOptions):
@@ -89,17 +93,12 @@ def _bands(bank: Bank, centres: Array, widths: Array) -> Iterator[tuple[int, Ban
             yield row, (start + first, scale * gain[first : last + 1])
 
 
-_SQUEEZED_PER_OCTAVE = 16
-_MARGIN = 2
-"""Wavelets beyond the grid are added while they lie within this many standard deviations of it."""
-
-
 def synchrosqueezed(options: CwtOptions, samples: int, sample_rate: float) -> Plan:
     """The energy that is moved into each cell, over the cell's area."""
     grid, widths = wavelet_grid(options, samples, sample_rate, _SQUEEZED_PER_OCTAVE)
-    own = np.column_stack([grid.cycles, widths, np.diff(grid.borders)])
-    below, above = (list(_margin(options, grid, side)) for side in (-1, 1))
-    wavelets = np.array([*below[::-1], *own, *above])
+    on_grid = np.column_stack([grid.cycles, widths, np.diff(grid.borders)])
+    below, above = (list(_margin_wavelets(options, grid, side)) for side in (-1, 1))
+    wavelets = np.array([*below[::-1], *on_grid, *above])
 
     def prepare() -> Callable[[Array, Array], None]:
         from tfpipe.tfr._kernels.wavelets import band_lookup, bank_tables, cell_entries, squeezed_power
@@ -107,9 +106,9 @@ def synchrosqueezed(options: CwtOptions, samples: int, sample_rate: float) -> Pl
         banks = list(banks_of(grid, wavelets[:, 1]))
         bank_of = {row: bank for bank in banks for row in bank.rows}
         sizes = np.array([bank_of[row].size for row in range(len(wavelets))])
-        probes = np.interp(np.arange(8 * len(own) + 1) / 8, np.arange(len(own) + 1), grid.borders)
+        probes = np.interp(np.arange(8 * len(on_grid) + 1) / 8, np.arange(len(on_grid) + 1), grid.borders)
         coverage = probes, np.asarray(sum(_gains(probes, *wavelet) ** 2 for wavelet in wavelets))
-        bands = [_band(bank_of[row], wavelet, coverage) for row, wavelet in enumerate(wavelets)]
+        bands = [_squeezed_band(bank_of[row], wavelet, coverage) for row, wavelet in enumerate(wavelets)]
         middles = np.array([(first + len(gains) // 2, 1) for first, gains in bands]) / sizes[:, None]
         return partial(
             squeezed_power,
@@ -123,13 +122,15 @@ def synchrosqueezed(options: CwtOptions, samples: int, sample_rate: float) -> Pl
     return wavelet_plan(grid, prepare)
 
 
-def _margin(options: CwtOptions, grid: Grid, side: int) -> Iterator[tuple[float, float, float]]:
+def _margin_wavelets(options: CwtOptions, grid: Grid, side: int) -> Iterator[tuple[float, float, float]]:
     """The centre, width and span of each wavelet below (`side` -1) or above (1) the grid, outwards.
 
     Part of the power of a tone in the grid's first or last bands lies under them.
     """
     borders = grid.borders[::side]
-    border, step, end = borders[-1], abs(borders[-1] - borders[-2]), np.clip(borders[-1], 0, 0.5)
+    border = borders[-1]
+    step = abs(borders[-1] - borders[-2])
+    end = np.clip(borders[-1], 0, 0.5)
     while True:
         span = max(step, float(wavelet_width(options, grid.samples, border, 0)) / 2)
         centre = border + side * span / 2
@@ -140,7 +141,7 @@ def _margin(options: CwtOptions, grid: Grid, side: int) -> Iterator[tuple[float,
         border += side * span
 
 
-def _band(bank: Bank, wavelet: Array, coverage: tuple[Array, Array]) -> Band:
+def _squeezed_band(bank: Bank, wavelet: Array, coverage: tuple[Array, Array]) -> Band:
     """A wavelet's band, from 0 to half the sample rate only: a tone would beat with its mirror image.
 
     `coverage` holds frequencies, and the sum of all wavelets' squared gains there. That sum is near 1, and is
@@ -159,9 +160,6 @@ def _gains(frequency: Array, centre: float, width: float, span: float) -> Array:
     return np.asarray(
         np.exp(-0.5 * ((frequency - centre) / width) ** 2) * np.sqrt(span / (np.sqrt(np.pi) * width))
     )
-
-
-_DEFAULT_LEVELS = 5
 
 
 class DwtOptions(GridOptions):
@@ -198,7 +196,8 @@ def dwt(options: DwtOptions, samples: int, sample_rate: float) -> Plan:
     frequency = (borders[rows] + borders[rows + 1]) / 2
 
     if options.output == "coefficients":
-        hop, columns = 2, _columns(wavelet, levels, samples)
+        hop = 2
+        columns = _nearest_coefficients(wavelet, levels, samples)
 
         def decompose(signal: Array) -> Array:
             return np.concatenate(pywt.wavedec(signal, wavelet, "periodization", levels))[columns[rows]]
@@ -218,14 +217,15 @@ def dwt(options: DwtOptions, samples: int, sample_rate: float) -> Plan:
     )
 
 
-def _columns(wavelet: str, levels: int, samples: int) -> Array:
+def _nearest_coefficients(wavelet: str, levels: int, samples: int) -> Array:
     """The index of the coefficient that is centred nearest to each sample: (levels + 1, samples)."""
     import pywt
 
     blank = pywt.wavedec(
         np.zeros(4 * pywt.Wavelet(wavelet).dec_len << levels), wavelet, "periodization", levels
     )
-    columns, first = [], 0
+    columns = []
+    first = 0
     for coefficients, span in zip(blank, 2 ** np.append(levels, np.arange(levels, 0, -1)), strict=True):
         # Few wavelets are symmetric, so a level runs early or late. One coefficient's waveform shows it.
         middle = len(coefficients) // 2

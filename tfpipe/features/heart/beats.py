@@ -1,4 +1,4 @@
-"""What is seen of each single beat: its timing, and its picture over one cardiac cycle."""
+"""Features of single beats: their timing, and their time course stretched to one cardiac cycle."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from tfpipe.core.arrays import Array
 from tfpipe.segments.heartbeats import LONGEST_INTERVAL
 
 NEAR, FAR, BACKGROUND = 11, 121, 601
-"""The intervals whose medians are the rhythm of some seconds, of two minutes, and of about ten.
+"""Intervals in the running medians over some seconds, two minutes, and about ten minutes.
 
 The last outlasts most runs of tachycardia, whose beats are early only beside it.
 """
@@ -35,11 +35,13 @@ def beat_intervals(starts: Array) -> Array:
     if not len(known):
         return np.zeros((len(starts), len(INTERVALS)), np.float32)
     at_beats = partial(_at_beats, len(starts), known)
-    local, background = at_beats(logs, NEAR), at_beats(logs, BACKGROUND)
+    local = at_beats(logs, NEAR)
+    background = at_beats(logs, BACKGROUND)
     spread = at_beats(np.abs(logs - _running_median(logs, BACKGROUND)), BACKGROUND) + LEAST_SPREAD
     irregularity = at_beats(np.abs(np.diff(logs, prepend=logs[0])), FAR) + LEAST_SPREAD
     before, after = local.copy(), local.copy()
-    before[known + 1], after[known] = logs, logs
+    before[known + 1] = logs
+    after[known] = logs
     early = before - background
     columns = [early, after - background, before - local, after - before]
     columns += [np.arcsinh(early / spread), np.arcsinh(early / irregularity), np.log(irregularity)]
@@ -82,13 +84,15 @@ class CycleStretch:
     def __call__(self, features: Array, cycles: Array) -> Array:
         """`features` (n, d) with each row stretched to the beat's `cycles` (n,) seconds, less its mean."""
         result = features.copy()
-        for place, cells in self.pictures:
-            rows, mark = (
-                features[:, place].reshape(len(features), -1, cells),
-                self.before / self.seconds * cells,
+        for columns, cells in self.pictures:
+            rows = features[:, columns].reshape(len(features), -1, cells)
+            mark = self.before / self.seconds * cells
+            positions = mark + (np.arange(cells) + 0.5 - mark) * cycles[:, None] / self.seconds - 0.5
+            weights = np.maximum(
+                1 - np.abs(np.clip(positions, 0, cells - 1)[:, None] - np.arange(cells)[:, None]), 0
             )
-            at = mark + (np.arange(cells) + 0.5 - mark) * cycles[:, None] / self.seconds - 0.5
-            shares = np.maximum(1 - np.abs(np.clip(at, 0, cells - 1)[:, None] - np.arange(cells)[:, None]), 0)
-            stretched = rows @ shares.astype(np.float32)
-            result[:, place] = (stretched - stretched.mean(axis=2, keepdims=True)).reshape(len(features), -1)
+            stretched = rows @ weights.astype(np.float32)
+            result[:, columns] = (stretched - stretched.mean(axis=2, keepdims=True)).reshape(
+                len(features), -1
+            )
         return result

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from tfpipe.core.arrays import Array
-from tfpipe.features.heart.intervals import enough, irregularity, variability
+from tfpipe.features.heart.intervals import irregularity, padded_intervals, variability
 from tfpipe.features.heart.statistics import (
     Rows,
     correlation,
+    dissimilarity,
     fraction,
     log,
     median,
@@ -16,7 +17,6 @@ from tfpipe.features.heart.statistics import (
     prefixed,
     quantiles,
     rms,
-    unlikeness,
 )
 from tfpipe.segments.conditioning import array_reader, band_pass
 from tfpipe.segments.heartbeats import r_peaks
@@ -25,7 +25,7 @@ BAND = (0.7, 40.0)  # Hz
 BEAT_RATE = 200.0  # Hz: beats are interpolated, so that no row depends on the recording's rate
 BEFORE, AFTER = 0.32, 0.48  # seconds from the R peak
 LAGS = np.arange(-round(BEFORE * BEAT_RATE), round(AFTER * BEAT_RATE)) / BEAT_RATE
-ALIKE = 0.85
+NORMAL_CORRELATION = 0.85
 """The correlation with the median QRS complex from which a beat counts as normal."""
 SPECTRUM_EDGES = (0, 1, 3, 5, 9, 15, 25, 40)  # Hz
 
@@ -35,7 +35,8 @@ def _between(first: float, last: float) -> slice:
 
 
 WAVES = {"p": _between(-0.28, -0.06), "qrs": _between(-0.07, 0.09), "t": _between(0.1, 0.4)}
-_PEAK, _SEGMENT = round(BEFORE * BEAT_RATE), _between(-0.09, -0.05)
+_PEAK = round(BEFORE * BEAT_RATE)
+_PR_SEGMENT = _between(-0.09, -0.05)
 
 
 class Complexes(NamedTuple):
@@ -56,7 +57,7 @@ def find_beats(ecg: Array, sample_rate: float) -> Complexes:
         peaks = np.array([np.abs(signal).argmax() / sample_rate])
     waves = np.interp((peaks[:, None] + LAGS) * sample_rate, np.arange(len(signal)), signal)
     template = median(waves)
-    sign = 1 if template[_PEAK] >= template[_SEGMENT].mean() else -1
+    sign = 1 if template[_PEAK] >= template[_PR_SEGMENT].mean() else -1
     return Complexes(peaks, sign * waves, sign * template, sign * signal)
 
 
@@ -64,14 +65,18 @@ def ecg_rows(ecg: Array, sample_rate: float) -> Rows:
     """The rows of the kind `rhythm` for `ecg` (samples,) of about unit size."""
     peaks, waves, template, signal = find_beats(ecg, sample_rate)
     height = np.ptp(template[WAVES["qrs"]]) + 1e-9
-    waves, template = waves / height, template / height
+    waves = waves / height
+    template = template / height
     intervals = np.diff(peaks)
-    likeness = correlation(waves[:, WAVES["qrs"]], template[WAVES["qrs"]])
+    correlations = correlation(waves[:, WAVES["qrs"]], template[WAVES["qrs"]])
     noise = _noise(waves - template)
-    normal, clean = likeness > ALIKE, noise < 2 * median(noise) + 0.005
-    between_normal, between_clean = (enough(intervals[mask[1:] & mask[:-1]]) for mask in (normal, clean))
+    normal = correlations > NORMAL_CORRELATION
+    clean = noise < 2 * median(noise) + 0.005
+    between_normal, between_clean = (
+        padded_intervals(intervals[mask[1:] & mask[:-1]]) for mask in (normal, clean)
+    )
     return (
-        irregularity(enough(intervals))
+        irregularity(padded_intervals(intervals))
         | prefixed("normal", variability(between_normal))
         | prefixed("clean", irregularity(between_clean))
         | {
@@ -79,11 +84,11 @@ def ecg_rows(ecg: Array, sample_rate: float) -> Rows:
             "clean_abnormal_beats": fraction(clean & ~normal) ** 0.5,
         }
         | quantiles("noise", np.log(noise + 1e-3), "p10 median p90 max")
-        | quantiles("clean_unlikeness", unlikeness(np.where(clean, likeness, 1)), "p90 max")
-        | _template(template)
-        | _differences(waves, template)
-        | _odd_beats(intervals, waves, likeness, noise)
-        | _quality(ecg / height, signal / height, sample_rate)
+        | quantiles("clean_unlikeness", dissimilarity(np.where(clean, correlations, 1)), "p90 max")
+        | _template_rows(template)
+        | _difference_rows(waves, template)
+        | _odd_beats(intervals, waves, correlations, noise)
+        | _quality_rows(ecg / height, signal / height, sample_rate)
         | _atrial_activity(waves - template)
     )
 
@@ -100,9 +105,9 @@ def _width(waves: Array) -> Array:
     return np.asarray((part.std(axis=-1) + 1e-9) / (np.diff(part).std(axis=-1) + 1e-9) / BEAT_RATE)
 
 
-def _template(template: Array) -> Rows:
+def _template_rows(template: Array) -> Rows:
     """Heights, as fractions of the QRS complex's, and times in seconds of the median beat's waves."""
-    level = template - median(template[_SEGMENT])
+    level = template - median(template[_PR_SEGMENT])
     rows = {"qrs_width": log(float(_width(template))), "st_level": level[_between(0.08, 0.12)].mean()}
     near = _between(-0.12, 0.14)
     slope = np.abs(np.diff(template[near]))
@@ -121,11 +126,11 @@ def _template(template: Array) -> Rows:
     return rows | {"p_sharpness": log(bump[early].max(), 0.005), "pr_time": -LAGS[8 + bump[early].argmax()]}
 
 
-def _differences(waves: Array, template: Array) -> Rows:
+def _difference_rows(waves: Array, template: Array) -> Rows:
     """How each wave of the beats (n, LAGS) differs from the median beat's, in shape and in size."""
     rows: Rows = {}
     for name, part in WAVES.items():
-        rows |= quantiles(f"{name}_unlikeness", unlikeness(correlation(waves[:, part], template[part])))
+        rows |= quantiles(f"{name}_unlikeness", dissimilarity(correlation(waves[:, part], template[part])))
         residual = (waves[:, part] - template[part]).std(axis=1)
         rows |= quantiles(f"{name}_residual", np.log(residual + 1e-3), "p10 median p90")
     slopes = waves[:, 4:] - waves[:, :-4]
@@ -137,24 +142,25 @@ def _differences(waves: Array, template: Array) -> Rows:
     return rows | quantiles("beat_width", np.arcsinh(widths / 0.1), "min p10 p90 max")
 
 
-def _odd_beats(intervals: Array, waves: Array, likeness: Array, noise: Array) -> Rows:
+def _odd_beats(intervals: Array, waves: Array, correlations: Array, noise: Array) -> Rows:
     """The earliest, the latest and the least normal beat: is each ectopic, or an artefact?"""
-    timing = np.pad(np.log(intervals / median(enough(intervals))), 1)
-    widths, heights = np.log(_width(waves)), np.log(np.ptp(waves[:, WAVES["qrs"]], axis=1) + 1e-2)
+    timing = np.pad(np.log(intervals / median(padded_intervals(intervals))), 1)
+    widths = np.log(_width(waves))
+    heights = np.log(np.ptp(waves[:, WAVES["qrs"]], axis=1) + 1e-2)
     before, after = timing[:-1], timing[1:]
     chosen = {
         "earliest": before.argmin(),
         "latest": before.argmax(),
         "most_compensated": (np.minimum(after, 0.3) - before - 2 * np.maximum(before, 0)).argmax(),
-        "oddest": (unlikeness(likeness) - np.log(noise + 1e-3)).argmax(),
+        "oddest": (dissimilarity(correlations) - np.log(noise + 1e-3)).argmax(),
     }
     rows: Rows = {}
     for name, beat in chosen.items():
-        twins = correlation(waves[:, WAVES["qrs"]], waves[beat, WAVES["qrs"]])
-        twins[beat] = 0
+        similarities = correlation(waves[:, WAVES["qrs"]], waves[beat, WAVES["qrs"]])
+        similarities[beat] = 0
         rows |= {
-            f"{name}_beat_unlikeness": unlikeness(likeness[beat]).item(),
-            f"{name}_beat_nearest_unlikeness": unlikeness(twins.max()).item(),
+            f"{name}_beat_unlikeness": dissimilarity(correlations[beat]).item(),
+            f"{name}_beat_nearest_unlikeness": dissimilarity(similarities.max()).item(),
             f"{name}_beat_noise": log(noise[beat]),
             f"{name}_beat_width": np.arcsinh((widths[beat] - median(widths)) / 0.1),
             f"{name}_beat_height": np.arcsinh(heights[beat] / 0.1),
@@ -162,12 +168,12 @@ def _odd_beats(intervals: Array, waves: Array, likeness: Array, noise: Array) ->
             f"{name}_beat_interval_after": np.arcsinh(after[beat] / 0.05),
         }
     # A beat that is early, yet has the normal shape amid little noise, comes from the atria.
-    valid = (likeness > ALIKE) & (noise < 3 * median(noise))
+    valid = (correlations > NORMAL_CORRELATION) & (noise < 3 * median(noise))
     early = np.where(valid & np.roll(valid, 1), before, 0)
     return rows | {"earliest_normal_beat": np.arcsinh(early.min() / 0.05)}
 
 
-def _quality(ecg: Array, signal: Array, sample_rate: float) -> Rows:
+def _quality_rows(ecg: Array, signal: Array, sample_rate: float) -> Rows:
     """The spread and the spectrum of `ecg` and of the filtered `signal` (samples,), in QRS heights."""
     from scipy import fft
 

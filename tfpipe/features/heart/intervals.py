@@ -22,9 +22,21 @@ from tfpipe.segments.sounds import autocorrelation
 FEWEST_INTERVALS = 5
 MOST_COMPARED = 256
 """Sample entropy compares all pairs, so it takes the middle of a longer series."""
+BANDS = {
+    "ulf": (0.0, 0.01),
+    "slow_vlf": (0.01, 0.02),
+    "fast_vlf": (0.02, 0.04),
+    "lf": (0.04, 0.15),
+    "hf": (0.15, 0.4),
+    "vhf": (0.4, 1.0),
+}  # Hz
+STEPS = (2, 5, 12)  # seconds
+APNEA_CYCLE = (20, 90)  # seconds
+MIDDLE = (30, 90)  # seconds
+_LARGEST = 1e6
 
 
-def enough(intervals: Array) -> Array:
+def padded_intervals(intervals: Array) -> Array:
     """At least FEWEST_INTERVALS `intervals` (n,): a few are repeated, and none count as the slowest pulse."""
     if len(intervals) >= FEWEST_INTERVALS:
         return intervals
@@ -36,7 +48,8 @@ def sample_entropy(values: Array, tolerance: float) -> tuple[float, float]:
     that the two before them did, which is the sample entropy for a template of one."""
     first = max(0, (len(values) - MOST_COMPARED) // 2)
     values = values[first : first + MOST_COMPARED].astype(np.float32)
-    near, count = np.abs(values[:, None] - values) <= tolerance, len(values) - 1
+    near = np.abs(values[:, None] - values) <= tolerance
+    count = len(values) - 1
     pairs = count * (count - 1)
     single = (np.count_nonzero(near[:-1, :-1]) - count) / pairs
     double = (np.count_nonzero(near[:-1, :-1] & near[1:, 1:]) - count) / pairs
@@ -45,8 +58,11 @@ def sample_entropy(values: Array, tolerance: float) -> tuple[float, float]:
 
 def variability(intervals: Array) -> Rows:
     """The usual time-domain measures of five or more `intervals` (n,) in seconds. Sizes are logarithms."""
-    steps, mean = intervals[1:] - intervals[:-1], float(intervals.sum() / len(intervals))
-    sizes, sdnn, rmssd = np.abs(steps), rms(intervals - mean), rms(steps)
+    steps = intervals[1:] - intervals[:-1]
+    mean = float(intervals.sum() / len(intervals))
+    sizes = np.abs(steps)
+    sdnn = rms(intervals - mean)
+    rmssd = rms(steps)
     along = rms(intervals[1:] + intervals[:-1] - 2 * mean)
     return {
         "mean_interval": log(mean),
@@ -64,7 +80,8 @@ def variability(intervals: Array) -> Rows:
 def irregularity(intervals: Array) -> Rows:
     """What tells fibrillation, ectopic beats and pauses from sinus rhythm, in positive `intervals` (n,)."""
     logs = np.log(intervals)
-    relative, steps = logs - median(logs), np.diff(logs)
+    relative = logs - median(logs)
+    steps = np.diff(logs)
     rows = variability(intervals) | quantiles("interval", logs) | moments("interval", logs)
     rows |= quantiles("relative_interval", np.arcsinh(relative / 0.05), "min p10 p25 p75 p90 max")
     rows |= quantiles("step", np.log(np.abs(steps) + 0.003)) | moments("step", steps)
@@ -87,34 +104,23 @@ def irregularity(intervals: Array) -> Rows:
 def _shortest_and_longest(relative: Array) -> Rows:
     """The neighbours of the extreme intervals. A premature beat is followed by a pause; a false one splits an
     interval in two; a missed one doubles it. `relative` (n,) is the log of each interval over the median."""
-    padded, rows = np.pad(relative, 1), {}
-    for name, place in (("shortest", relative.argmin()), ("longest", relative.argmax())):
-        before, own, after = padded[place : place + 3]
-        rows[f"before_{name}"], rows[f"after_{name}"] = np.arcsinh(before / 0.05), np.arcsinh(after / 0.05)
-        rows[f"{name}_with_neighbour"] = np.logaddexp(own, min(before, after))
+    padded = np.pad(relative, 1)
+    rows = {}
+    for name, index in (("shortest", relative.argmin()), ("longest", relative.argmax())):
+        before, extreme, after = padded[index : index + 3]
+        rows[f"before_{name}"] = np.arcsinh(before / 0.05)
+        rows[f"after_{name}"] = np.arcsinh(after / 0.05)
+        rows[f"{name}_with_neighbour"] = np.logaddexp(extreme, min(before, after))
     early = np.minimum(padded[:-2], padded[2:] - 0.05) - relative
     return rows | quantiles("prematurity", np.arcsinh(early / 0.03), "p90 max")
 
 
-BANDS = {
-    "ulf": (0.0, 0.01),
-    "slow_vlf": (0.01, 0.02),
-    "fast_vlf": (0.02, 0.04),
-    "lf": (0.04, 0.15),
-    "hf": (0.15, 0.4),
-    "vhf": (0.4, 1.0),
-}  # Hz
-STEPS = (2, 5, 12)  # seconds
-APNEA_CYCLE = (20, 90)  # seconds
-MIDDLE = (30, 90)  # seconds
-_LARGEST = 1e6
-
-
 def rr_rows(series: Array, sample_rate: float) -> Rows:
     """The rows of the kind `rhythm` for `series` (samples,) in seconds: of all of it, and of its middle,
-    which is what a window's label speaks of when the rest is context."""
+    to which a window's label refers when the rest is context."""
     series = np.clip(series, -_LARGEST, _LARGEST)
-    centred, beats = series - series.mean(), _by_beat(series, sample_rate)
+    centred = series - series.mean()
+    beats = _intervals_of_series(series, sample_rate)
     rows = variability(beats) | moments("interval", series) | _spectrum(centred, sample_rate)
     rows |= quantiles("deviation", np.arcsinh(centred / 0.02))
     rows |= quantiles("step", np.log(np.abs(np.diff(beats)) + 1e-3), "p25 p75 p90 max")
@@ -123,24 +129,24 @@ def rr_rows(series: Array, sample_rate: float) -> Rows:
         lag = min(max(round(seconds * sample_rate), 1), len(series) - 1)
         steps = series[lag:] - series[:-lag]
         rows |= {f"step_over_{seconds}_s": log(rms(steps))} | moments(f"step_over_{seconds}_s", steps)
-    rows |= _cycles(centred, sample_rate)
+    rows |= _apnea_cycles(centred, sample_rate)
     for seconds in MIDDLE:
         first = max(0, (len(series) - max(round(seconds * sample_rate), 2)) // 2)
         middle = centred[first : len(series) - first]
-        rows |= prefixed(f"middle_{seconds}_s", _stretch(middle, rms(centred), sample_rate))
+        rows |= prefixed(f"middle_{seconds}_s", _middle_rows(middle, rms(centred), sample_rate))
     half = len(series) // 2
     rows["trend"] = math.asinh(centred[half:].mean() / 0.01)
     rows["trend_of_spread"] = log(float(centred[half:].std())) - log(float(centred[:half].std()))
     return rows
 
 
-def _by_beat(series: Array, sample_rate: float) -> Array:
+def _intervals_of_series(series: Array, sample_rate: float) -> Array:
     """The series at each beat of a heart that follows it: (beats,) intervals."""
     count = np.cumsum(1 / np.clip(series, SHORTEST_INTERVAL, LONGEST_INTERVAL)) / sample_rate
-    return enough(np.interp(np.arange(count[0], count[-1]), count, series))
+    return padded_intervals(np.interp(np.arange(count[0], count[-1]), count, series))
 
 
-def _stretch(part: Array, overall: float, sample_rate: float) -> Rows:
+def _middle_rows(part: Array, overall: float, sample_rate: float) -> Rows:
     """A `part` (samples,) of a centred series whose standard deviation is `overall`."""
     lag = min(max(round(sample_rate), 1), len(part) - 1)
     level = float(part.sum() / len(part))
@@ -160,7 +166,9 @@ def _spectrum(centred: Array, sample_rate: float) -> Rows:
     count = len(centred)
     window = np.sin(np.pi * (np.arange(count) + 0.5) / count) ** 2
     power = np.abs(np.fft.rfft(centred * window)) ** 2 * (2 / count / (window @ window))
-    step, total, rows = sample_rate / count, log(power.sum(), 1e-7), {}
+    step = sample_rate / count
+    total = log(power.sum(), 1e-7)
+    rows = {}
     for name, (low, high) in BANDS.items():
         first = math.ceil(low / step)
         band = power[first : math.ceil(high / step)]
@@ -173,7 +181,8 @@ def _spectrum(centred: Array, sample_rate: float) -> Rows:
 
 def _peak(band: Array, low: float, step: float) -> Rows:
     """Of powers (bins,) from `low` Hz on, `step` Hz apart. Regular breathing makes a narrow peak."""
-    shares, frequency = band / band.sum(), low + step * np.arange(len(band))
+    shares = band / band.sum()
+    frequency = low + step * np.arange(len(band))
     centroid = shares @ frequency
     near = np.convolve(shares, np.ones(min(2 * round(0.015 / step) + 1, len(band))), "same")
     return {
@@ -185,15 +194,15 @@ def _peak(band: Array, low: float, step: float) -> Rows:
     }
 
 
-def _cycles(centred: Array, sample_rate: float) -> Rows:
+def _apnea_cycles(centred: Array, sample_rate: float) -> Rows:
     """The slow swings of repeated apneas: the deepest trough of the autocorrelation, and its next peak."""
     shortest, longest = (math.ceil(seconds * sample_rate) for seconds in APNEA_CYCLE)
-    alike = autocorrelation(centred, longest + 1)
-    trough = shortest // 3 + int(alike[shortest // 3 : longest // 2 + 1].argmin())
-    peak = trough + int(alike[trough:].argmax())
+    correlations = autocorrelation(centred, longest + 1)
+    trough = shortest // 3 + int(correlations[shortest // 3 : longest // 2 + 1].argmin())
+    peak = trough + int(correlations[trough:].argmax())
     return {
-        "autocorrelation_trough": alike[trough],
+        "autocorrelation_trough": correlations[trough],
         "autocorrelation_trough_lag": log(trough / sample_rate),
-        "autocorrelation_peak": alike[peak],
+        "autocorrelation_peak": correlations[peak],
         "autocorrelation_peak_lag": log(peak / sample_rate),
     }

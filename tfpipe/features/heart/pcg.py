@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from tfpipe.core.arrays import Array
-from tfpipe.features.heart.intervals import enough, variability
-from tfpipe.features.heart.statistics import Rows, correlation, log, median, moments, quantiles, unlikeness
+from tfpipe.features.heart.intervals import padded_intervals, variability
+from tfpipe.features.heart.statistics import Rows, correlation, dissimilarity, log, median, moments, quantiles
 from tfpipe.segments.conditioning import HIGHEST, band_pass
 from tfpipe.segments.sounds import FRAME_RATE, SOUND_BAND, Cycles, find_cycles, frame_power
 
@@ -44,7 +44,8 @@ def _phase_times(cycles: Cycles) -> Array:
     starts = cycles.first_sounds
     lengths = np.append(np.diff(starts), cycles.cycle)
     if len(starts) > 1:
-        starts, lengths = starts[:-1], lengths[:-1]
+        starts = starts[:-1]
+        lengths = lengths[:-1]
     phases = np.array([np.linspace(*limits, _POINTS) for limits in PHASES.values()])
     diastoles = (lengths - cycles.systole)[:, None, None]
     offsets = np.minimum(phases, 1) * cycles.systole + np.maximum(phases - 1, 0) * diastoles
@@ -55,7 +56,7 @@ def pcg_rows(sound: Array, sample_rate: float) -> Rows:
     """The rows of the kind `rhythm` for a heart `sound` (samples,) of about unit size."""
     cycles = find_cycles(sound, sample_rate)
     times = _phase_times(cycles)
-    rows = variability(enough(np.diff(cycles.first_sounds))) | {
+    rows = variability(padded_intervals(np.diff(cycles.first_sounds))) | {
         "cycle": math.log(cycles.cycle),
         "systole": math.log(cycles.systole),
         "systole_fraction": cycles.systole / cycles.cycle,
@@ -66,8 +67,10 @@ def pcg_rows(sound: Array, sample_rate: float) -> Rows:
     levels = np.log(at_times(power, times).mean(axis=2) + 1e-12)
     reference = float(median(levels[:, [0, 4]].mean(axis=1)))
     envelopes = np.sqrt(at_times(power, times)).reshape(len(times), -1)
-    likeness = correlation(envelopes, median(envelopes))
-    rows |= quantiles("unlikeness", unlikeness(likeness), "p10 median p90") | moments("signal", filtered)
+    correlations = correlation(envelopes, median(envelopes))
+    rows |= quantiles("unlikeness", dissimilarity(correlations), "p10 median p90") | moments(
+        "signal", filtered
+    )
     for name, spread in zip(PHASES, median(np.abs(levels - median(levels))), strict=True):
         rows[f"{name}_variation"] = log(spread, 0.01)
     for low, high in pairwise(BAND_EDGES):

@@ -53,15 +53,15 @@ def moments(name: str, values: Array) -> Rows:
 
 def correlation(rows: Array, other: Array) -> Array:
     """Pearson's correlation (...) along the last axis of two arrays that broadcast; 0 with a constant."""
-    rows, other = (each - each.sum(axis=-1, keepdims=True) / each.shape[-1] for each in (rows, other))
+    rows, other = (values - values.sum(axis=-1, keepdims=True) / values.shape[-1] for values in (rows, other))
     return np.asarray(
         np.vecdot(rows, other) / np.sqrt(np.vecdot(rows, rows) * np.vecdot(other, other) + 1e-24)
     )
 
 
-def unlikeness(likeness: Array) -> Array:
+def dissimilarity(correlations: Array) -> Array:
     """log(1 - correlation), which spreads out the values near 1."""
-    return np.asarray(np.log(1.001 - likeness))
+    return np.asarray(np.log(1.001 - correlations))
 
 
 def prefixed(prefix: str, rows: Rows) -> Rows:

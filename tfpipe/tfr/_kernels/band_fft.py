@@ -30,7 +30,7 @@ from tfpipe.tfr._kernels.vectors import (
 
 Fft = tuple[Array, Array, Array, Array, Array]
 """The phase factors of each wrap (L, PARTS) and of each bin within a wrap (points / L, PARTS), the twiddle
-factors in order of use, the bins' places in digit-reversed order, and the radix of each pass."""
+factors in order of use, the bins' offsets in digit-reversed order, and the radix of each pass."""
 Ffts = tuple[Ragged, Ragged, Ragged, Ragged, Ragged]
 
 _SIN_THIRD = np.float32(math.sin(2 * math.pi / 3))
@@ -40,9 +40,9 @@ _SIN_FIFTH, _SIN_TWO_FIFTHS = np.sin(2 * np.pi * np.array([1, 2]) / 5).astype(np
 
 def fft_tables(lengths: Sequence[int]) -> Ffts:
     """The tables of FFTs with these numbers of points, which have no prime factor above 5."""
-    wraps, phases, twiddles, places, radices = zip(*map(_fft, lengths), strict=True)
+    wraps, phases, twiddles, offsets, radices = zip(*map(_fft, lengths), strict=True)
     factors = ragged(wraps, np.float32), ragged(phases, np.float32), ragged(twiddles, np.float32)
-    return *factors, ragged(places, np.intp), ragged(radices, np.intp)
+    return *factors, ragged(offsets, np.intp), ragged(radices, np.intp)
 
 
 def _fft(points: int) -> Fft:
@@ -56,18 +56,18 @@ def _fft(points: int) -> Fft:
     for number, radix in list(enumerate(radices))[1:]:
         done = math.prod(radices[:number])
         twiddles.append(np.outer(np.arange(done), np.arange(1, radix)).ravel() / (done * radix))
-    places = np.arange(length).reshape(radices[::-1]).T.ravel()
+    offsets = np.arange(length).reshape(radices[::-1]).T.ravel()
     return (
         _phases(np.arange(lanes) / lanes),
         _phases(np.arange(length) / points),
         np.exp(2j * np.pi * np.concatenate(twiddles)).view(float),
-        places * PARTS,
+        offsets * PARTS,
         np.array(radices),
     )
 
 
 def spectrum_tables(size: int, bins: Array) -> tuple[int, Array, Array]:
-    """The FFT's length, the places and the turns with which `separate_bins` finds these `bins`, of any sign.
+    """The FFT's length, and the offsets and twiddles that `separate_bins` needs for `bins` of any sign.
 
     Pairs of samples are transformed as complex numbers, and each bin is separated from its mirror image. The
     bins of an odd `size` are every second bin of twice that size.
@@ -88,12 +88,12 @@ def _phases(cycles: Array) -> Array:
 
 @subroutine
 def fft_of(ffts: Ffts, number: int) -> Fft:
-    wraps, phases, twiddles, places, radices = ffts
+    wraps, phases, twiddles, offsets, radices = ffts
     return (
         item(wraps, number),
         item(phases, number),
         item(twiddles, number),
-        item(places, number),
+        item(offsets, number),
         item(radices, number),
     )
 
@@ -110,79 +110,88 @@ def inverse_fft(band: Array, fft: Fft, work: Array) -> None:
 
     Output m L + l is left in lane l of the complex vector m of `work` (points / L * PARTS,).
     """
-    wraps, phases, twiddles, places, radices = fft
-    length = len(places)
+    wraps, phases, twiddles, offsets, radices = fft
+    length = len(offsets)
     for first in range(length):
         real = imag = zeros(work, PARTS)
         if 2 * first < len(band):
             real = repeated(band[2 * first], band[2 * first + 1])
-        part, wrap = 2 * (first + length), PARTS
+        part = 2 * (first + length)
+        wrap = PARTS
         while part < len(band):
             phase = load(wraps, wrap, PARTS)
             real += band[index(part)] * phase
             imag += band[index(part + 1)] * phase
-            part, wrap = part + 2 * length, wrap + PARTS
-        store(work, places[first], product(real + times_i(imag), load(phases, first * PARTS, PARTS)))
+            part = part + 2 * length
+            wrap = wrap + PARTS
+        store(work, offsets[first], product(real + times_i(imag), load(phases, first * PARTS, PARTS)))
 
-    # The first pass has no twiddle factors: its place among them is negative.
-    done, used = 1, (-2 * (radices[0] - 1) if len(radices) else 0)
+    # The first pass has no twiddle factors: its index among them is negative.
+    done = 1
+    used = -2 * (radices[0] - 1) if len(radices) else 0
     for radix in radices:
-        apart, base = done * PARTS, 0
+        stride = done * PARTS
+        base = 0
         while base < length * PARTS:
             for step in range(done):
-                place, twiddle = base + step * PARTS, used + 2 * (radix - 1) * step
-                a = load(work, place, PARTS)
-                b = _turned(work, place + apart, twiddles, twiddle)
+                offset = base + step * PARTS
+                twiddle = used + 2 * (radix - 1) * step
+                a = load(work, offset, PARTS)
+                b = _twiddled(work, offset + stride, twiddles, twiddle)
                 if radix == 2:
-                    store(work, place, a + b)
-                    store(work, place + apart, a - b)
+                    store(work, offset, a + b)
+                    store(work, offset + stride, a - b)
                     continue
-                c = _turned(work, place + 2 * apart, twiddles, twiddle + 2)
+                c = _twiddled(work, offset + 2 * stride, twiddles, twiddle + 2)
                 if radix == 3:
                     both = b + c
-                    store(work, place, a + both)
-                    _store_pair(work, place + apart, place + 2 * apart, a - 0.5 * both, _SIN_THIRD * (b - c))
+                    store(work, offset, a + both)
+                    _store_pair(
+                        work, offset + stride, offset + 2 * stride, a - 0.5 * both, _SIN_THIRD * (b - c)
+                    )
                     continue
-                d = _turned(work, place + 3 * apart, twiddles, twiddle + 4)
+                d = _twiddled(work, offset + 3 * stride, twiddles, twiddle + 4)
                 if radix == 4:
                     even, odd = a + c, b + d
-                    store(work, place, even + odd)
-                    store(work, place + 2 * apart, even - odd)
-                    _store_pair(work, place + apart, place + 3 * apart, a - c, b - d)
+                    store(work, offset, even + odd)
+                    store(work, offset + 2 * stride, even - odd)
+                    _store_pair(work, offset + stride, offset + 3 * stride, a - c, b - d)
                     continue
-                e = _turned(work, place + 4 * apart, twiddles, twiddle + 6)
+                e = _twiddled(work, offset + 4 * stride, twiddles, twiddle + 6)
                 near, far, near_odd, far_odd = b + e, c + d, b - e, c - d
-                store(work, place, a + near + far)
+                store(work, offset, a + near + far)
                 even = a + _COS_FIFTH * near + _COS_TWO_FIFTHS * far
                 odd = _SIN_FIFTH * near_odd + _SIN_TWO_FIFTHS * far_odd
-                _store_pair(work, place + apart, place + 4 * apart, even, odd)
+                _store_pair(work, offset + stride, offset + 4 * stride, even, odd)
                 even = a + _COS_TWO_FIFTHS * near + _COS_FIFTH * far
                 odd = _SIN_TWO_FIFTHS * near_odd - _SIN_FIFTH * far_odd
-                _store_pair(work, place + 2 * apart, place + 3 * apart, even, odd)
-            base += radix * apart
-        done, used = done * radix, used + 2 * (radix - 1) * done
+                _store_pair(work, offset + 2 * stride, offset + 3 * stride, even, odd)
+            base += radix * stride
+        used += 2 * (radix - 1) * done
+        done *= radix
 
 
 @subroutine
-def separate_bins(work: Array, places: Array, turns: Array, spectrum: Array) -> None:
+def separate_bins(work: Array, offsets: Array, twiddles: Array, spectrum: Array) -> None:
     """Some bins of a real signal's FFT, from the `inverse_fft` of its samples, which is in `work`.
 
     Their real parts go to the first half of `spectrum`, and their imaginary parts to the second.
     """
-    half, imaginary = np.float32(0.5), len(spectrum) // 2
-    for number in range(len(places) // 2):
-        at, mirror = places[2 * number], places[2 * number + 1]
+    half = np.float32(0.5)
+    imaginary = len(spectrum) // 2
+    for number in range(len(offsets) // 2):
+        at, mirror = offsets[2 * number], offsets[2 * number + 1]
         real, imag = work[at], work[index(at + LANES)]
         mirror_real, mirror_imag = work[mirror], work[index(mirror + LANES)]
         odd_real, odd_imag = imag + mirror_imag, mirror_real - real
-        cos, sin = turns[2 * number], turns[2 * number + 1]
+        cos, sin = twiddles[2 * number], twiddles[2 * number + 1]
         spectrum[number] = half * (real + mirror_real + (cos * odd_real - sin * odd_imag))
         spectrum[index(imaginary + number)] = half * (imag - mirror_imag + (cos * odd_imag + sin * odd_real))
 
 
 @subroutine
-def _turned(work: Array, place: int, twiddles: Array, twiddle: int) -> Any:
-    value = load(work, place, PARTS)
+def _twiddled(work: Array, offset: int, twiddles: Array, twiddle: int) -> Any:
+    value = load(work, offset, PARTS)
     if twiddle < 0:
         return value
     return twiddles[index(twiddle)] * value + twiddles[index(twiddle + 1)] * times_i(value)

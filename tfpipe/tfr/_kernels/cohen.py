@@ -32,7 +32,8 @@ def cell_sums(
     plus what enters over its right border, less what leaves over its left: the work is per border, not per
     sample, and no energy is lost between cells.
     """
-    samples, reach = analytic.shape[1] - 2 * margin, len(spill) // 2 - 1
+    samples = analytic.shape[1] - 2 * margin
+    reach = len(spill) // 2 - 1
     sums = np.empty((len(edges) - 1, len(lags)), np.float32)
     products = np.zeros((samples + 1, LANES), np.float32)
     for column in range(0, len(lags), LANES):
@@ -65,7 +66,8 @@ def cell_sums(
 @compiled
 def _wigner(analytic: Array, mirrored: Array, margin: int, lag: int, products: Array) -> None:
     """Re z(t + tau/2) z*(t - tau/2)"""
-    length, odd = analytic.shape[1], lag % 2
+    length = analytic.shape[1]
+    odd = lag % 2
     ahead = 2 * odd * length + margin + lag // 2
     behind = 2 * odd * length + length - 1 - margin + lag // 2 + odd
     for sample in range(len(products) - 1):

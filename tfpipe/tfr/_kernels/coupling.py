@@ -1,67 +1,15 @@
-"""The compiled loops of `coupling`: a filter bank, and a few passes over each signal's bands."""
+"""The compiled loops of `coupling`: a few passes over each signal's octave bands."""
 
 from typing import Any
 
 import numpy as np
 
 from tfpipe.core.arrays import Array
-from tfpipe.tfr._kernels.vectors import compiled, index, vectorised
-
-
-@compiled
-def band_spectra(spectra: Array, size: int, starts: Array, gains: Array, points: int) -> Array:
-    """Each band of each spectrum, moved down to bin 0 and padded with zeros: complex64 (n, bands, points).
-
-    `spectra` (n, size // 2 + 1) are one-sided FFTs of `size` samples. A band begins at its bin in `starts`
-    (bands,), and may reach past either end by up to half of `size`. `gains` (bands, 2 * width) holds each
-    bin's gain twice, for the real and for the imaginary part.
-    """
-    width = gains.shape[1] // 2
-    bands = np.empty((len(spectra), len(gains), 2 * points), np.float32)
-    for number in range(len(spectra)):
-        spectrum = spectra[number].view(np.float32)
-        for row, start in enumerate(starts):
-            band, gain = bands[number, row], gains[row]
-            first, last = max(0, -start), min(width, size // 2 + 1 - start)
-            for part in range(2 * first, 2 * last):
-                band[index(part)] = gain[index(part)] * spectrum[index(2 * start + part)]
-            for place in range(first):
-                _mirror(spectrum, -start - place, gain, band, place)
-            for place in range(last, width):
-                _mirror(spectrum, size - start - place, gain, band, place)
-            band[2 * width :] = 0
-    return bands.view(np.complex64)
-
-
-@compiled
-def _mirror(spectrum: Array, source: int, gain: Array, band: Array, place: int) -> None:
-    """A real signal's spectrum at a negative frequency is the conjugate of that at the positive one."""
-    band[index(2 * place)] = gain[index(2 * place)] * spectrum[index(2 * source)]
-    band[index(2 * place + 1)] = -gain[index(2 * place)] * spectrum[index(2 * source + 1)]
-
-
-@vectorised
-def cell_power(outputs: Array, firsts: Array, weights: Array, rows: Array, density: Array) -> None:
-    """Fill `rows` of `density` (n, F, T) with the mean power of complex `outputs` (n, rows, points).
-
-    A cell's `weights` (T, width) apply to the points from its entry in `firsts` (T,) on.
-    """
-    power = np.empty(outputs.shape[2], np.float32)
-    for number in range(len(outputs)):
-        for member, row in enumerate(rows):
-            for point in range(len(power)):
-                value = outputs[number, member, point]
-                power[point] = value.real**2 + value.imag**2
-            for cell, first in enumerate(firsts):
-                mean = np.float32(0)
-                for point in range(weights.shape[1]):
-                    mean += weights[cell, point] * power[index(first + point)]
-                density[number, row, cell] = mean
-
+from tfpipe.tfr._kernels.vectors import compiled, vectorised
 
 _FLOOR = np.float32(0.05)
 """Added to an envelope of unit mean square before its logarithm."""
-_REAL, _IMAG, _ENVELOPE, _SWING, _LOG = range(5)
+_REAL, _IMAG, _ENVELOPE, _CENTRED_ENVELOPE, _LOG = range(5)
 """The series of a band at unit mean square. The last two are the envelope and its log, to be centred."""
 _TINY = np.float32(1e-12)
 _ZERO = np.float32(0)
@@ -69,21 +17,24 @@ _ROOT_HALF_BITS = np.float32(0.5**0.5).view(np.int32)
 
 
 @compiled
-def levelled(signals: Array, start: int, ramp: Array, size: int) -> Array:
+def detrend(signals: Array, start: int, ramp: Array, size: int) -> Array:
     """A piece of each signal, without the line between its ends and at unit peak: float32 (n, size), padded.
 
     Ends that meet make no false edge. `ramp` (length,) rises from 0 to 1. A straight piece gives zeros.
     """
-    result, level = np.zeros((len(signals), size), np.float32), np.empty(len(ramp))
+    result = np.zeros((len(signals), size), np.float32)
+    detrended = np.empty(len(ramp))
     for number in range(len(signals)):
         piece = signals[number, start : start + len(ramp)]
-        first, rise, peak = piece[0], piece[-1] - piece[0], 0.0
+        first = piece[0]
+        rise = piece[-1] - piece[0]
+        peak = 0.0
         for sample in range(len(ramp)):
-            level[sample] = piece[sample] - first - rise * ramp[sample]
-            peak = max(peak, abs(level[sample]))
+            detrended[sample] = piece[sample] - first - rise * ramp[sample]
+            peak = max(peak, abs(detrended[sample]))
         if peak > 0:
             for sample in range(len(ramp)):
-                result[number, sample] = level[sample] / peak
+                result[number, sample] = detrended[sample] / peak
     return result
 
 
@@ -97,37 +48,41 @@ def add_statistics(bands: Array, length: int, varying: Array, total: Array) -> N
     count = bands.shape[1]
     pairs = count * (count + 1) // 2
     series = np.empty((count, 5, length), np.float32)
-    spreads = np.empty((count, 2))
+    deviations = np.empty((count, 2))
     for number in np.flatnonzero(varying):
         rows = total[number]
         for band in range(count):
-            mean, mean_log, fourth = _describe(bands[number, band], series[band])
+            mean, mean_log, fourth = _envelope_moments(bands[number, band], series[band])
             rows[band] += mean
             rows[count + band] += mean_log
             rows[2 * count + band] += np.log(fourth)
-            spreads[band, 0] = _centre(series[band, _SWING], mean)
-            spreads[band, 1] = _centre(series[band, _LOG], mean_log)
-        by_phase, together = 3 * count, 3 * count + 2 * pairs
-        harmonic = together + pairs - count
+            deviations[band, 0] = _centre(series[band, _CENTRED_ENVELOPE], mean)
+            deviations[band, 1] = _centre(series[band, _LOG], mean_log)
+        phase_row = 3 * count
+        envelope_row = 3 * count + 2 * pairs
+        harmonic_row = envelope_row + pairs - count
         for low in range(count):
             for high in range(low, count):
                 real, imag, logs = _products(series[low], series[high])
-                rows[by_phase] += real / spreads[high, 0]
-                rows[by_phase + pairs] += imag / spreads[high, 0]
-                by_phase += 1
+                rows[phase_row] += real / deviations[high, 0]
+                rows[phase_row + pairs] += imag / deviations[high, 0]
+                phase_row += 1
                 if high > low:
-                    rows[together] += logs / (spreads[low, 1] * spreads[high, 1])
-                    together += 1
+                    rows[envelope_row] += logs / (deviations[low, 1] * deviations[high, 1])
+                    envelope_row += 1
             if low + 1 < count:
                 real, imag = _harmonic(series[low], series[low + 1])
-                rows[harmonic + low] += real
-                rows[harmonic + count - 1 + low] += imag
+                rows[harmonic_row + low] += real
+                rows[harmonic_row + count - 1 + low] += imag
 
 
 @vectorised
-def _describe(band: Array, series: Array) -> tuple[Any, Any, Any]:
+def _envelope_moments(band: Array, series: Array) -> tuple[Any, Any, Any]:
     """Fill `series` (5, length). Returns the means of the envelope, its logarithm and its fourth power."""
-    real, imag, envelope, logs = series[_REAL], series[_IMAG], series[_ENVELOPE], series[_LOG]
+    real = series[_REAL]
+    imag = series[_IMAG]
+    envelope = series[_ENVELOPE]
+    logs = series[_LOG]
     length = len(real)
     energy = total = total_log = fourth = _ZERO
     for sample in range(length):
@@ -139,7 +94,7 @@ def _describe(band: Array, series: Array) -> tuple[Any, Any, Any]:
         real[sample] *= gain
         imag[sample] *= gain
         envelope[sample] *= gain
-        series[_SWING, sample] = envelope[sample]
+        series[_CENTRED_ENVELOPE, sample] = envelope[sample]
         logs[sample] = _log(envelope[sample] + _FLOOR)
         total += envelope[sample]
         total_log += logs[sample]
@@ -165,7 +120,8 @@ def _log(value: Any) -> Any:
 @vectorised
 def _centre(values: Array, mean: float) -> Any:
     """Subtract the mean in place. Returns the standard deviation, which is kept away from zero."""
-    offset, squares = np.float32(mean), _ZERO
+    offset = np.float32(mean)
+    squares = _ZERO
     for sample in range(len(values)):
         values[sample] -= offset
         squares += values[sample] ** 2
@@ -178,8 +134,8 @@ def _products(low: Array, high: Array) -> tuple[Any, Any, Any]:
     length = low.shape[1]
     real = imag = logs = _ZERO
     for sample in range(length):
-        real += low[_REAL, sample] * high[_SWING, sample]
-        imag += low[_IMAG, sample] * high[_SWING, sample]
+        real += low[_REAL, sample] * high[_CENTRED_ENVELOPE, sample]
+        imag += low[_IMAG, sample] * high[_CENTRED_ENVELOPE, sample]
         logs += low[_LOG, sample] * high[_LOG, sample]
     return real / length, imag / length, logs / length
 

@@ -17,6 +17,7 @@ PRIOR_VARIANCE = 1e3
 
 LANES = 4
 _PAIR = 2 * LANES
+TIME_LANES = 16
 
 
 class Filtered(NamedTuple):
@@ -34,11 +35,15 @@ class Filtered(NamedTuple):
 @compiled
 def run_filter(signal: Array, order: int, ma_order: int, ratio: float, start: int) -> Filtered:
     """Filter signal[start:], with `start` >= `order`. `ratio` is the variance of the second differences."""
-    count, steps = -(-(order + ma_order) // LANES) * LANES, len(signal) - start
+    count = -(-(order + ma_order) // LANES) * LANES
+    steps = len(signal) - start
     size = 2 * count
-    regressors, gains = np.zeros((steps, count)), np.empty((steps, size))
-    errors, variances = np.empty(steps), np.empty(steps)
-    state, cross = np.zeros(size), np.empty(size)
+    regressors = np.zeros((steps, count))
+    gains = np.empty((steps, size))
+    errors = np.empty(steps)
+    variances = np.empty(steps)
+    state = np.zeros(size)
+    cross = np.empty(size)
     covariance = np.zeros((size, size))
     for row in range(count):
         covariance[row, row] = PRIOR_VARIANCE
@@ -55,11 +60,13 @@ def run_filter(signal: Array, order: int, ma_order: int, ratio: float, start: in
             for row in range(count):
                 total += regressors[step, row] * load(covariance, row * size + column, _PAIR)
             store(cross, column, total)
-        error, variance = signal[start + step], 1.0
+        error = signal[start + step]
+        variance = 1.0
         for row in range(count):
             error -= regressors[step, row] * state[row]
             variance += regressors[step, row] * cross[row]
-        errors[step], variances[step] = error, variance
+        errors[step] = error
+        variances[step] = variance
         for column in range(0, size, LANES):
             gain = (1 / variance) * load(cross, column, LANES)
             store(gains, step * size + column, gain)
@@ -113,47 +120,47 @@ def smooth(filtered: Filtered, ratio: float) -> Array:
     return path
 
 
-TIME_LANES = 16
-
-
 @compiled
-def mean_spectra(coefficients: Array, order: int, variance: Array, waves: Array) -> Array:
+def mean_spectra(coefficients: Array, order: int, variance: Array, phasors: Array) -> Array:
     """The one-sided density (F, T), averaged over each cell's instants and points.
 
     `coefficients` is (instants, T, count), the autoregressive ones first, and `variance` (instants, T).
-    `waves` (F, points, delays, 2) holds the cosine and the sine of each delay from 1 on.
+    `phasors` (F, points, delays, 2) holds the cosine and the sine of each delay from 1 on.
     """
     instants, times, count = coefficients.shape
-    density = np.empty((len(waves), times), np.float32)
-    block, scale = np.zeros((count, TIME_LANES)), np.zeros(TIME_LANES)
-    sums = np.empty((len(waves), TIME_LANES))
+    density = np.empty((len(phasors), times), np.float32)
+    block = np.zeros((count, TIME_LANES))
+    scale = np.zeros(TIME_LANES)
+    sums = np.empty((len(phasors), TIME_LANES))
     for first in range(0, times, TIME_LANES):
         width = min(TIME_LANES, times - first)
         sums[:] = 0
         for instant in range(instants):
             for lane in range(width):
-                scale[lane] = 2 * variance[instant, first + lane] / (instants * waves.shape[1])
+                scale[lane] = 2 * variance[instant, first + lane] / (instants * phasors.shape[1])
                 for row in range(count):
                     block[row, lane] = coefficients[instant, first + lane, row] * (-1 if row < order else 1)
-            for row in range(waves.shape[0]):
+            for row in range(phasors.shape[0]):
                 total = load(sums, row * TIME_LANES, TIME_LANES)
-                for point in range(waves.shape[1]):
-                    above = load(scale, 0, TIME_LANES) * _squared_gain(block, order, count, waves, row, point)
-                    total += above / _squared_gain(block, 0, order, waves, row, point)
+                for point in range(phasors.shape[1]):
+                    numerator = load(scale, 0, TIME_LANES) * _squared_gain(
+                        block, order, count, phasors, row, point
+                    )
+                    total += numerator / _squared_gain(block, 0, order, phasors, row, point)
                 store(sums, row * TIME_LANES, total)
-        for row in range(len(waves)):
+        for row in range(len(phasors)):
             for lane in range(width):
                 density[row, index(first + lane)] = sums[row, lane]
     return density
 
 
 @compiled
-def _squared_gain(block: Array, start: int, stop: int, waves: Array, row: int, point: int) -> Any:
+def _squared_gain(block: Array, start: int, stop: int, phasors: Array, row: int, point: int) -> Any:
     """Of the polynomials 1 + block[start] z + block[start + 1] z^2 + ..., on the unit circle."""
     imag = zeros(block, TIME_LANES)
     real = 1 + imag
     for delay in range(stop - start):
         values = load(block, (start + delay) * TIME_LANES, TIME_LANES)
-        real += waves[row, point, delay, 0] * values
-        imag += waves[row, point, delay, 1] * values
+        real += phasors[row, point, delay, 0] * values
+        imag += phasors[row, point, delay, 1] * values
     return real * real + imag * imag

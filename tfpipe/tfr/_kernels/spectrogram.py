@@ -17,29 +17,33 @@ FRAMES = 2 * LANES
 
 @compiled
 def summed_power(
-    padded: Array, starts: Array, tapers: Array, turns: Array, bins: Array, weights: Array
+    padded: Array, starts: Array, tapers: Array, twiddles: Array, bins: Array, weights: Array
 ) -> Array:
     """Squared Fourier transforms, summed over tapers and over each cell's frames and points: (F, T).
 
-    `starts` (frames per cell, T) are first samples; `tapers` is (K, length); `turns` (size, 2) holds cosines
-    and negated sines around the circle. The transform at a point is the sum of FFT bins times `weights`
-    (F, points, taps); `bins` (F, points, taps, 2) are their bit-reversed places, and their mirror images'.
+    `starts` (frames per cell, T) are first samples; `tapers` is (K, length); `twiddles` (size, 2) holds
+    cosines and negated sines around the circle. The transform at a point is the sum of FFT bins times
+    `weights` (F, points, taps). `bins` (F, points, taps, 2) are the bit-reversed indices of those bins and of
+    their mirror images.
     """
-    size, length, times = len(turns), tapers.shape[1], starts.shape[1]
+    size = len(twiddles)
+    length = tapers.shape[1]
+    times = starts.shape[1]
     columns = -(-times // FRAMES) * FRAMES
     power = np.zeros((len(weights), columns), np.float32)
-    frames, work = aligned(length * FRAMES), aligned(size * FRAMES)
+    frames = aligned(length * FRAMES)
+    work = aligned(size * FRAMES)
     for first in range(0, times, FRAMES):
         for repeat in range(len(starts)):
-            gather(padded, starts[repeat], first, frames)
+            _gather_frames(padded, starts[repeat], first, frames)
             for taper in range(len(tapers)):
-                tapered_fft(frames, tapers[taper], turns, work)
+                _tapered_fft(frames, tapers[taper], twiddles, work)
                 _add_power(work, bins, weights, power, first)
     return power[:, :times]
 
 
 @subroutine
-def gather(padded: Array, starts: Array, first: int, frames: Array) -> None:
+def _gather_frames(padded: Array, starts: Array, first: int, frames: Array) -> None:
     """Fill the lanes of `frames` with the frames from number `first` on. The last one fills what is left."""
     offsets = np.empty(FRAMES, np.intp)
     for lane in range(FRAMES):
@@ -50,20 +54,21 @@ def gather(padded: Array, starts: Array, first: int, frames: Array) -> None:
 
 
 @subroutine
-def tapered_fft(frames: Array, taper: Array, turns: Array, work: Array) -> None:
+def _tapered_fft(frames: Array, taper: Array, twiddles: Array, work: Array) -> None:
     """Leave the FFT of the tapered frames in `work`, in bit-reversed order."""
-    size, length = len(turns), len(taper)
-    for place in range(length - length // 2, size - length // 2):
-        store(work, place * FRAMES, zeros(work, FRAMES))
+    size = len(twiddles)
+    length = len(taper)
+    for position in range(length - length // 2, size - length // 2):
+        store(work, position * FRAMES, zeros(work, FRAMES))
     for sample in range(length):
         # With the frame's middle at index 0, the weights between bins are real.
-        place = (sample - length // 2) & (size - 1)
-        store(work, place * FRAMES, taper[sample] * load(frames, sample * FRAMES, FRAMES))
-    _fft(work, turns)
+        position = (sample - length // 2) & (size - 1)
+        store(work, position * FRAMES, taper[sample] * load(frames, sample * FRAMES, FRAMES))
+    _fft(work, twiddles)
 
 
 @subroutine
-def at_point(work: Array, bins: Array, weights: Array, row: int, point: int) -> tuple[Any, Any, Any, Any]:
+def _interpolate(work: Array, bins: Array, weights: Array, row: int, point: int) -> tuple[Any, Any, Any, Any]:
     """Twice the transform at one frequency: its two parts for the early frames, and for the late ones.
 
     The transform at f and at -f tells the two sets of frames apart.
@@ -80,11 +85,12 @@ def at_point(work: Array, bins: Array, weights: Array, row: int, point: int) -> 
 
 
 @subroutine
-def _fft(work: Array, turns: Array) -> None:
+def _fft(work: Array, twiddles: Array) -> None:
     """In place, by decimation in frequency, two halvings at a time; the output is in bit-reversed order."""
-    size = span = len(turns)
+    size = span = len(twiddles)
     while span >= 4:
-        quarter, stride = span // 4, size // span
+        quarter = span // 4
+        stride = size // span
         for base in range(0, size, span):
             for step in range(quarter):
                 a = (base + step) * FRAMES
@@ -95,9 +101,11 @@ def _fft(work: Array, turns: Array) -> None:
                 )
                 store(work, a, even_re)
                 store(work, a + LANES, even_im)
-                _store_turned(work, b, odd_re, odd_im, turns, 2 * step * stride)
-                _store_turned(work, c, cross_re + turned_im, cross_im - turned_re, turns, step * stride)
-                _store_turned(work, d, cross_re - turned_im, cross_im + turned_re, turns, 3 * step * stride)
+                _store_twiddled(work, b, odd_re, odd_im, twiddles, 2 * step * stride)
+                _store_twiddled(work, c, cross_re + turned_im, cross_im - turned_re, twiddles, step * stride)
+                _store_twiddled(
+                    work, d, cross_re - turned_im, cross_im + turned_re, twiddles, 3 * step * stride
+                )
         span = quarter
     if span == 2:
         for a in range(0, size * FRAMES, 2 * FRAMES):
@@ -108,34 +116,32 @@ def _fft(work: Array, turns: Array) -> None:
 
 @subroutine
 def _butterflies(work: Array, a: int, b: int, c: int, d: int) -> tuple[Any, Any, Any, Any]:
-    first, second, third, fourth = (
-        load(work, a, LANES),
-        load(work, b, LANES),
-        load(work, c, LANES),
-        load(work, d, LANES),
-    )
+    first = load(work, a, LANES)
+    second = load(work, b, LANES)
+    third = load(work, c, LANES)
+    fourth = load(work, d, LANES)
     outer, inner = first + third, second + fourth
     return outer + inner, outer - inner, first - third, second - fourth
 
 
 @subroutine
-def _store_turned(work: Array, place: int, real: Any, imag: Any, turns: Array, turn: int) -> None:
-    cos, sin = turns[index(turn), 0], turns[index(turn), 1]
-    store(work, place, cos * real - sin * imag)
-    store(work, place + LANES, cos * imag + sin * real)
+def _store_twiddled(work: Array, offset: int, real: Any, imag: Any, twiddles: Array, twiddle: int) -> None:
+    cos, sin = twiddles[index(twiddle), 0], twiddles[index(twiddle), 1]
+    store(work, offset, cos * real - sin * imag)
+    store(work, offset + LANES, cos * imag + sin * real)
 
 
 @subroutine
 def _add_power(work: Array, bins: Array, weights: Array, power: Array, first: int) -> None:
     for row in range(weights.shape[0]):
-        place = row * power.shape[1] + first
-        early, late = load(power, place, LANES), load(power, place + LANES, LANES)
+        offset = row * power.shape[1] + first
+        early, late = load(power, offset, LANES), load(power, offset + LANES, LANES)
         for point in range(weights.shape[1]):
-            early_real, early_imag, late_real, late_imag = at_point(work, bins, weights, row, point)
+            early_real, early_imag, late_real, late_imag = _interpolate(work, bins, weights, row, point)
             early += 0.25 * _squared(early_real, early_imag)
             late += 0.25 * _squared(late_imag, late_real)
-        store(power, place, early)
-        store(power, place + LANES, late)
+        store(power, offset, early)
+        store(power, offset + LANES, late)
 
 
 @subroutine
@@ -144,7 +150,7 @@ def _squared(real: Any, imag: Any) -> Any:
 
 
 @compiled
-def moved_power(
+def reassigned_power(
     padded: Array,
     frames: tuple[Array, Array, Array],
     tables: tuple[Array, Array, Array, Array],
@@ -155,29 +161,33 @@ def moved_power(
     """The power at each frame and point, summed in the cell that it moves to: (T, F).
 
     `frames` holds their first samples in `padded`, and their instants and lengths in cells. `tables` are
-    those of `frames.py`, for the window, its product with time, and its central difference. `points` and the
-    `spans` that they stand for are in cycles per sample. `layout` holds the number of cells and their length
-    in samples, the number of bands, their lowest border and their step.
+    those of `frame_tables`, for the window, its product with time, and its central difference. `points` and
+    the `spans` that they stand for are in cycles per sample. `layout` holds the number of cells and their
+    length in samples, the number of bands, their lowest border and their step.
     """
     starts, instants, lengths = frames
-    tapers, turns, bins, weights = tables
+    tapers, twiddles, bins, weights = tables
     times, cell_samples, bands, lowest, step = layout
     total: Array = np.zeros((times, bands))
-    samples, values = aligned(tapers.shape[1] * FRAMES), aligned(3 * FRAMES)
-    size = len(turns) * FRAMES
+    samples = aligned(tapers.shape[1] * FRAMES)
+    values = aligned(3 * FRAMES)
+    size = len(twiddles) * FRAMES
     plain, timed, sloped = aligned(size), aligned(size), aligned(size)
     for first in range(0, len(starts), FRAMES):
-        gather(padded, starts, first, samples)
-        tapered_fft(samples, tapers[0], turns, plain)
-        tapered_fft(samples, tapers[1], turns, timed)
-        tapered_fft(samples, tapers[2], turns, sloped)
+        _gather_frames(padded, starts, first, samples)
+        _tapered_fft(samples, tapers[0], twiddles, plain)
+        _tapered_fft(samples, tapers[1], twiddles, timed)
+        _tapered_fft(samples, tapers[2], twiddles, sloped)
         for point in range(len(points)):
-            x = at_point(plain, bins, weights, point, 0)
-            xt, xd = at_point(timed, bins, weights, point, 0), at_point(sloped, bins, weights, point, 0)
-            _store_moments(values, 0, x[0], x[1], xt[0], xt[1], xd[0], xd[1])
-            _store_moments(values, LANES, x[2], x[3], xt[2], xt[3], xd[2], xd[3])
+            x = _interpolate(plain, bins, weights, point, 0)
+            x_time = _interpolate(timed, bins, weights, point, 0)
+            x_slope = _interpolate(sloped, bins, weights, point, 0)
+            _store_moments(values, 0, x[:2], x_time[:2], x_slope[:2])
+            _store_moments(values, LANES, x[2:], x_time[2:], x_slope[2:])
             for lane in range(min(FRAMES, len(starts) - first)):
-                power, delay, sine = values[lane], values[FRAMES + lane], values[2 * FRAMES + lane]
+                power = values[lane]
+                delay = values[FRAMES + lane]
+                sine = values[2 * FRAMES + lane]
                 if not power > 1e-30:
                     continue
                 # For a tone, a central difference gives exactly the sine of its distance from the point.
@@ -191,11 +201,12 @@ def moved_power(
 
 
 @subroutine
-def _store_moments(
-    values: Array, place: int, real: Any, imag: Any, time_re: Any, time_im: Any, slope_re: Any, slope_im: Any
-) -> None:
-    """|X|^2, Re(X_time / X) and -Im(X_slope / X), in the three parts of `values`."""
+def _store_moments(values: Array, offset: int, x: Any, x_time: Any, x_slope: Any) -> None:
+    """|X|^2, Re(X_time / X) and -Im(X_slope / X), in the three parts of `values`. Each X is (real, imag)."""
+    real, imag = x
+    time_re, time_im = x_time
+    slope_re, slope_im = x_slope
     power = real * real + imag * imag
-    store(values, place, power)
-    store(values, place + FRAMES, (time_re * real + time_im * imag) / power)
-    store(values, place + 2 * FRAMES, (slope_re * imag - slope_im * real) / power)
+    store(values, offset, power)
+    store(values, offset + FRAMES, (time_re * real + time_im * imag) / power)
+    store(values, offset + 2 * FRAMES, (slope_re * imag - slope_im * real) / power)

@@ -3,13 +3,11 @@
 Some loops are too short for the compiler to vectorise well by itself. `load` reads `lanes` consecutive
 values, the four operators work on such vectors (a number counts in every lane), and `store` writes one back.
 LLVM maps them onto whatever vector instructions the processor has. Nothing checks bounds: callers pad.
+A complex vector holds `LANES` real parts, and then as many imaginary parts.
 
 This module imports numba, so its users are imported where they are called. numba's cache does not notice
 changes to this file, or to a subroutine in another file than its caller: delete the *.nbi files in
 __pycache__ after making one.
-
-Sums, and products with a real number, are those of any vector. As with `compiled.py`, numba's cache does not
-notice changes to this file.
 """
 
 import operator
@@ -25,6 +23,12 @@ from numpy.typing import ArrayLike, DTypeLike
 from tfpipe.core.arrays import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Ragged = tuple[Array, Array]
+"""Flattened arrays end to end, and the bounds between them."""
+
+LANES = 8
+PARTS = 2 * LANES
+_FUSED = ["contract"]
 
 # An unsigned index saves the test for counting from the end.
 index = cast(Callable[[int], int], numba.uintp)
@@ -46,8 +50,8 @@ def vectorised(function: Function) -> Function:
     Callers inline it. Otherwise the process that compiles it and those that load it from disk can run
     different copies, which round differently.
     """
-    freedom = {"reassoc", "contract"}
-    decorate = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=freedom, forceinline=True)
+    flags = {"reassoc", "contract"}
+    decorate = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=flags, forceinline=True)
     return cast(Function, decorate(function))
 
 
@@ -66,7 +70,8 @@ def intrinsic(typer: Callable[..., Any]) -> Any:
 
 class Vector(types.Type):
     def __init__(self, dtype: Any, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
+        self.dtype = dtype
+        self.lanes = lanes
         super().__init__(f"Vector({dtype}, {lanes})")
 
 
@@ -133,19 +138,19 @@ def row_sums(typing: Any, array: Any) -> Any:
         neighbours = [0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15]
         for masks in (neighbours, neighbours, ([0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15])):
             pairs = zip(rows[::2], rows[1::2], strict=True)
-            rows = [builder.fadd(*(pick(builder, *pair, mask) for mask in masks)) for pair in pairs]
+            rows = [builder.fadd(*(_shuffle(builder, *pair, mask) for mask in masks)) for pair in pairs]
         return rows[0]
 
     return vector(array), generate
 
 
-def pick(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
+def _shuffle(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
     """Write the instruction that takes these `lanes` of two vectors, counted end to end."""
     mask = ir.VectorType(ir.IntType(32), len(lanes))(list(lanes))
     return builder.shuffle_vector(first, second, mask)
 
 
-def _define(operators: tuple[Any, ...], instruction: str) -> None:
+def _define_operator(operators: tuple[Any, ...], instruction: str) -> None:
     """Give vectors an arithmetic operator. The left operand may be a number."""
 
     @intrinsic
@@ -171,23 +176,18 @@ def _define(operators: tuple[Any, ...], instruction: str) -> None:
 
     # Compiled functions are told apart by name.
     implementation.__qualname__ = f"vector_{instruction}"
-    for each in operators:
-        extending.overload(each)(choose)
+    for operation in operators:
+        extending.overload(operation)(choose)
 
 
-_define((operator.add, operator.iadd), "fadd")
-_define((operator.sub, operator.isub), "fsub")
-_define((operator.mul,), "fmul")
-_define((operator.truediv,), "fdiv")
-
-
-LANES = 8
-PARTS = 2 * LANES
-_FUSED = ["contract"]
+_define_operator((operator.add, operator.iadd), "fadd")
+_define_operator((operator.sub, operator.isub), "fsub")
+_define_operator((operator.mul,), "fmul")
+_define_operator((operator.truediv,), "fdiv")
 
 
 def _split(builder: Any, value: Any) -> tuple[Any, Any]:
-    return pick(builder, value, value, range(LANES)), pick(builder, value, value, range(LANES, PARTS))
+    return _shuffle(builder, value, value, range(LANES)), _shuffle(builder, value, value, range(LANES, PARTS))
 
 
 def _dot(builder: Any, combine: Any, left: tuple[Any, Any], right: tuple[Any, Any]) -> Any:
@@ -202,20 +202,21 @@ def repeated(typing: Any, real: Any, imag: Any) -> Any:
     vector = Vector(real, PARTS)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        empty, lane = context.get_constant_null(vector), context.get_constant(types.int32, 0)
+        empty = context.get_constant_null(vector)
+        lane = context.get_constant(types.int32, 0)
         first, second = (builder.insert_element(empty, value, lane) for value in values)
-        return pick(builder, first, second, [0] * LANES + [PARTS] * LANES)
+        return _shuffle(builder, first, second, [0] * LANES + [PARTS] * LANES)
 
     return vector(real, imag), generate
 
 
 @intrinsic
 def times_i(typing: Any, vector: Any) -> Any:
-    """Each number, turned by a quarter of a circle."""
+    """Each complex number times i."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         real, imag = _split(builder, values[0])
-        return pick(builder, builder.fneg(imag), real, range(PARTS))
+        return _shuffle(builder, builder.fneg(imag), real, range(PARTS))
 
     return vector(vector), generate
 
@@ -230,7 +231,7 @@ def product(typing: Any, left: Any, right: Any) -> Any:
             _dot(builder, builder.fsub, first, second),
             _dot(builder, builder.fadd, first, second[::-1]),
         )
-        return pick(builder, real, imag, range(PARTS))
+        return _shuffle(builder, real, imag, range(PARTS))
 
     return left(left, right), generate
 
@@ -243,10 +244,6 @@ def inner(typing: Any, left: Any, right: Any) -> Any:
         return _dot(builder, builder.fadd, _split(builder, values[0]), _split(builder, values[1]))
 
     return Vector(left.dtype, LANES)(left, right), generate
-
-
-Ragged = tuple[Array, Array]
-"""Flattened arrays end to end, and the bounds between them."""
 
 
 def ragged(arrays: Iterable[ArrayLike], dtype: DTypeLike) -> Ragged:

@@ -57,16 +57,17 @@ def wavelet_plan(grid: Grid, prepare: Callable[[], Callable[[Array, Array], None
     The loop takes float64 signals (n, samples), and fills the densities (n, F, T). It also does the work of
     `density_plan`, whose passes would cost as much as a short transform.
     """
-    shape, loop = (len(grid.frequency), grid.times), cache(prepare)
+    shape = (len(grid.frequency), grid.times)
+    cached_loop = cache(prepare)
 
     def compute(signal: Array) -> Array:
         signals = np.ascontiguousarray(signal, np.float64).reshape(-1, grid.samples)
         density = np.empty((len(signals), *shape), np.float32)
-        loop()(signals, density)
+        cached_loop()(signals, density)
         return density.reshape(*signal.shape[:-1], *shape)
 
     stack = max(1, min(_STACK // grid.samples, 2 * _STACK // math.prod(shape)))
-    return Plan(grid.frequency, grid.time, "unit^2/Hz", grid.samples, compute, stack, fresh=True)
+    return Plan(grid.frequency, grid.time, "unit^2/Hz", grid.samples, compute, stack=stack, fresh=True)
 
 
 def _interpolation(samples: int, stride: int, points: int) -> Any:
@@ -74,6 +75,7 @@ def _interpolation(samples: int, stride: int, points: int) -> Any:
     from scipy.sparse import csr_array
 
     sample = np.arange(samples)
-    before, beyond = sample // stride, sample % stride / stride
+    before = sample // stride
+    beyond = sample % stride / stride
     weights = np.append(1 - beyond, beyond).astype(np.float32)
     return csr_array((weights, (np.tile(sample, 2), np.append(before, before + 1))), shape=(samples, points))

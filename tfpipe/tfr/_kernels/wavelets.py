@@ -40,6 +40,12 @@ SignalFfts = tuple[Ffts, Array, Ragged, Ragged]
 and each FFT's tables for `separate_bins`."""
 Filters = tuple[Ffts, Ragged, Array, Ragged]
 """Each bank's inverse FFT and wavelets; each wavelet's start in the bank's spectrum, and its gains."""
+Cells = tuple[Ragged, Ragged, Array]
+"""For each bank: the first point and the first weight of each run, the weights, and the runs' width."""
+Lookup = tuple[int, int, int, Array, Array]
+"""See `band_lookup`."""
+Entries = tuple[Ragged, Ragged, Ragged]
+"""See `cell_entries`."""
 
 
 def bank_tables(
@@ -56,18 +62,18 @@ def bank_tables(
         rows = np.concatenate(members)
         spectra.append(spectrum_tables(size, np.arange(starts[rows].min(), ends[rows].max())))
         starts[rows] -= starts[rows].min()
-    points, places, turns = zip(*spectra, strict=True)
-    forward = fft_tables(points), np.array(numbers), ragged(places, np.uint32), ragged(turns, np.float32)
+    points, offsets, twiddles = zip(*spectra, strict=True)
+    forward = fft_tables(points), np.array(numbers), ragged(offsets, np.uint32), ragged(twiddles, np.float32)
     inverse = fft_tables([bank.points for bank in banks])
     gains = ragged((gains for _, gains in bands), np.float32)
     filters = inverse, ragged((bank.rows for bank in banks), np.intp), starts, gains
     vectors = max(int(np.diff(ffts[3][1]).max()) for ffts in (forward[0], inverse))
-    return forward, filters, (max(map(len, places)), max(bank.points for bank in banks), vectors)
+    return forward, filters, (max(map(len, offsets)), max(bank.points for bank in banks), vectors)
 
 
 @subroutine
 def buffers(samples: int, lengths: tuple[int, int, int]) -> tuple[Array, Array, Array, Array]:
-    """Room for a signal, its spectrum, a band, and an FFT."""
+    """Buffers for a signal, its spectrum, a band, and an FFT."""
     bins, points, vectors = lengths
     return aligned(samples + samples % 2), aligned(2 * bins), aligned(2 * points), aligned(vectors * PARTS)
 
@@ -79,11 +85,14 @@ def standardise(signal: Array, scaled: Array) -> float:
     So neither an offset nor the unit reaches float32 arithmetic, and a flat signal gives exactly zero. The
     result is the factor that takes power back to the signal's unit.
     """
-    first, total, squares = signal[0], 0.0, 0.0
+    first = signal[0]
+    total = 0.0
+    squares = 0.0
     for sample in range(len(signal)):
         total += signal[sample] - first
         squares += (signal[sample] - first) * (signal[sample] - first)
-    mean, power = total / len(signal), squares / len(signal)
+    mean = total / len(signal)
+    power = squares / len(signal)
     scale = 1 / math.sqrt(power) if power > 0 else 0.0
     scaled[len(scaled) - 1] = 0
     for sample in range(len(signal)):
@@ -98,14 +107,10 @@ def filtered(spectrum: Array, start: int, gains: Array, band: Array) -> Array:
     Moving a band down to bin 0 changes only the phase of its inverse FFT.
     """
     imaginary = start + len(spectrum) // 2
-    for place in range(len(gains)):
-        band[2 * place] = gains[place] * spectrum[index(start + place)]
-        band[2 * place + 1] = gains[place] * spectrum[index(imaginary + place)]
+    for point in range(len(gains)):
+        band[2 * point] = gains[point] * spectrum[index(start + point)]
+        band[2 * point + 1] = gains[point] * spectrum[index(imaginary + point)]
     return band[: 2 * len(gains)]
-
-
-Cells = tuple[Ragged, Ragged, Array]
-"""For each bank: the first point and the first weight of each run, the weights, and the runs' width."""
 
 
 def cell_tables(means: Sequence[Any]) -> Cells:
@@ -125,8 +130,8 @@ def _runs(means: Any) -> tuple[Array, Array, int]:
     cells = LANES if means.shape[0] >= max(entries.col.max(), LANES) else 1
     run, cell = np.divmod(entries.row, cells)
     firsts = np.minimum.reduceat(entries.col, means.indptr[:-1:cells])
-    whole = LANES if cells == 1 else 2
-    width = whole * math.ceil((np.max(entries.col - firsts[run]) + 1) / whole)
+    multiple = LANES if cells == 1 else 2
+    width = multiple * math.ceil((np.max(entries.col - firsts[run]) + 1) / multiple)
     weights = np.zeros((len(firsts), width * cells), np.float32)
     weights[run, (entries.col - firsts[run]) * cells + cell] = entries.data
     distinct, numbers = np.unique(weights.view(f"V{weights[0].nbytes}").ravel(), return_inverse=True)
@@ -144,17 +149,22 @@ def cell_power(
     density: Array,
 ) -> None:
     """Fill `density` (n, F, T) with the scalograms of float64 `signals` (n, samples), in unit^2/Hz."""
-    (forward, sources, places, turns), (inverse, members, starts, gains) = spectra, filters
+    forward, sources, offsets, twiddles = spectra
+    inverse, members, starts, gains = filters
     scaled, spectrum, band, work = buffers(signals.shape[1], lengths)
-    power, sums = aligned(len(band) + LANES), aligned(LANES * LANES)
+    power = aligned(len(band) + LANES)
+    sums = aligned(LANES * LANES)
     for number in range(len(signals)):
         factor = np.float32(standardise(signals[number], scaled) / sample_rate)
         for bank in range(len(cells[2])):
             if sources[bank] >= 0:
                 inverse_fft(scaled, fft_of(forward, sources[bank]), work)
-                separate_bins(work, item(places, sources[bank]), item(turns, sources[bank]), spectrum)
-            fft, rows = fft_of(inverse, bank), item(members, bank)
-            runs, weights, width = item(cells[0], bank), item(cells[1], bank), cells[2][bank]
+                separate_bins(work, item(offsets, sources[bank]), item(twiddles, sources[bank]), spectrum)
+            fft = fft_of(inverse, bank)
+            rows = item(members, bank)
+            runs = item(cells[0], bank)
+            weights = item(cells[1], bank)
+            width = cells[2][bank]
             vectors, lanes = output_shape(fft)
             for point in range(vectors * lanes, vectors * lanes + width):
                 power[index(point)] = 0
@@ -171,7 +181,7 @@ def cell_power(
 def _average(
     power: Array, runs: Array, weights: Array, width: int, factor: np.float32, sums: Array, means: Array
 ) -> None:
-    """`power` is followed by finite values, as far as any run reaches. `sums` is room for `LANES` vectors."""
+    """`power` is followed by finite values, as far as any run reaches. `sums` can hold `LANES` vectors."""
     shared = len(runs) < 2 * len(means)
     for block in range((len(means) + LANES - 1) // LANES):
         cell = block * LANES
@@ -180,7 +190,8 @@ def _average(
             mean = load(power, cell, LANES)
         elif shared:
             point, weight = runs[2 * block], runs[2 * block + 1]
-            mean, end = zeros(power, LANES), point + width
+            mean = zeros(power, LANES)
+            end = point + width
             while point < end:
                 mean += power[index(point)] * load(weights, weight, LANES)
                 mean += power[index(point + 1)] * load(weights, weight + LANES, LANES)
@@ -188,7 +199,8 @@ def _average(
         else:
             for lane in range(count):
                 point, weight = runs[index(2 * (cell + lane))], runs[index(2 * (cell + lane) + 1)]
-                part, end = load(power, point, LANES) * load(weights, weight, LANES), point + width - LANES
+                part = load(power, point, LANES) * load(weights, weight, LANES)
+                end = point + width - LANES
                 while point < end:
                     point, weight = point + LANES, weight + LANES
                     part += load(power, point, LANES) * load(weights, weight, LANES)
@@ -200,10 +212,6 @@ def _average(
             store(sums, 0, factor * mean)
             for lane in range(count):
                 means[cell + lane] = sums[lane]
-
-
-Lookup = tuple[int, int, int, Array, Array]
-Entries = tuple[Ragged, Ragged, Ragged]
 
 
 def band_lookup(borders: Array) -> Lookup:
@@ -255,10 +263,14 @@ def squeezed_power(
     `middles` (wavelets, 2) are the frequency of each band's middle bin, and the step between its bins, in
     float32 cycles per sample.
     """
-    (forward, sources, places, turns), (inverse, members, starts, gains) = spectra, filters
+    forward, sources, offsets, twiddles = spectra
+    inverse, members, starts, gains = filters
     scaled, spectrum, buffer, outputs = buffers(signals.shape[1], lengths)
-    slopes, power, frequency = aligned(len(outputs)), aligned(lengths[1] + LANES), aligned(lengths[1] + LANES)
-    bits, targets = frequency.view(np.int32), np.empty(lengths[1], np.uint32)
+    slopes = aligned(len(outputs))
+    power = aligned(lengths[1] + LANES)
+    frequency = aligned(lengths[1] + LANES)
+    bits = frequency.view(np.int32)
+    targets = np.empty(lengths[1], np.uint32)
     # The first and the last row take what is moved beyond the grid.
     sums = np.empty((density.shape[1] + 2, density.shape[2]))
     for number in range(len(signals)):
@@ -267,20 +279,26 @@ def squeezed_power(
         for bank in range(len(members[1]) - 1):
             if sources[bank] >= 0:
                 inverse_fft(scaled, fft_of(forward, sources[bank]), outputs)
-                separate_bins(outputs, item(places, sources[bank]), item(turns, sources[bank]), spectrum)
-            fft, rows = fft_of(inverse, bank), item(members, bank)
-            cells, points, weights = item(entries[0], bank), item(entries[1], bank), item(entries[2], bank)
+                separate_bins(outputs, item(offsets, sources[bank]), item(twiddles, sources[bank]), spectrum)
+            fft = fft_of(inverse, bank)
+            rows = item(members, bank)
+            cells = item(entries[0], bank)
+            points = item(entries[1], bank)
+            weights = item(entries[2], bank)
             vectors, lanes = output_shape(fft)
             for member in range(len(rows)):
                 row = rows[member]
                 band = filtered(spectrum, starts[row], item(gains, row), buffer)
                 inverse_fft(band, fft, outputs)
-                middle, centre, step = len(band) // 4, middles[row, 0], middles[row, 1]
+                middle = len(band) // 4
+                centre = middles[row, 0]
+                step = middles[row, 1]
                 for part in range(len(band)):
                     band[part] *= np.float32(np.int32((part >> 1) - middle)) * step
                 inverse_fft(band, fft, slopes)
                 for vector in range(vectors):
-                    output, slope = load(outputs, vector * PARTS, PARTS), load(slopes, vector * PARTS, PARTS)
+                    output = load(outputs, vector * PARTS, PARTS)
+                    slope = load(slopes, vector * PARTS, PARTS)
                     square = inner(output, output)
                     store(power, vector * lanes, square)
                     store(frequency, vector * lanes, centre + inner(slope, output) / square)
