@@ -36,16 +36,19 @@ class Study:
 
     def said(self):
         """All notes and warnings, as one text. Each warning starts with '!'."""
-        listing, (layout, misfits) = api.find(self.archive), self.layout()
+        listing = api.find(self.archive)
+        (layout, misfits) = self.layout()
         facts = {name: found for name, found in self.facts().items() if name not in dict(misfits)}
         notes, warnings = reading_remarks(facts, layout, self.archive, self.segments)
         return "\n".join([*listing.notes, *notes, *("!" + text for text in listing.warnings + warnings)])
 
     def series(self):
         """The one record as a whole, as it is before cutting, with NaN in its gaps."""
-        (entry,), (layout, _) = self.entries.values(), self.layout()
+        (entry,) = self.entries.values()
+        (layout, _) = self.layout()
         with open_stretches(entry, self.archive, self.segments, layout) as (stretches, _):
-            rate, start = stretches[0].sample_rate, stretches[0].start
+            rate = stretches[0].sample_rate
+            start = stretches[0].start
             offsets = [round((stretch.start - start) * rate) for stretch in stretches]
             values = np.full((len(layout.channels), offsets[-1] + stretches[-1].samples), np.nan)
             for offset, stretch in zip(offsets, stretches, strict=True):
@@ -57,7 +60,8 @@ class Study:
 
     def cut(self, name):
         """Starts, signals and labels of one record."""
-        entry, (layout, _) = self.entries[name], self.layout()
+        entry = self.entries[name]
+        (layout, _) = self.layout()
         batches = list(api.cut(entry, self.archive, self.segments, layout))
         starts = np.concatenate([batch.starts for batch in batches])
         labels = api.label_segments(entry, self.facts()[name], self.archive, layout, starts)

@@ -65,7 +65,8 @@ def test_triggers_are_signals_only_when_asked_for(study, write_edf):
 @pytest.fixture
 def mixed(tmp_path):
     """One EEG, against four references."""
-    old, ears = [OLD.get(name, name) for name in TEN_TWENTY], exports.noise(1, 400, seed=1)
+    old = [OLD.get(name, name) for name in TEN_TWENTY]
+    ears = exports.noise(1, 400, seed=1)
     exports.edf(tmp_path / "plain.edf", [*TEN_TWENTY, "ECG", "A1"], [*SCALP, *ears, *ears], 100)
     exports.edf(
         tmp_path / "ears.edf", [f"EEG {name.upper()}-LE" for name in old[::-1]], (SCALP - ears)[::-1], 100

@@ -81,7 +81,8 @@ def test_a_recording_without_a_true_date_goes_by_the_time_of_day(scored):
 
 
 def test_times_that_fit_two_clocks_are_reported_and_settled_by_a_key(scored):
-    table, start = "start,duration,label\n00:00:30,10,seiz\n", datetime(2021, 3, 4, 0, 0, 20)
+    table = "start,duration,label\n00:00:30,10,seiz\n"
+    start = datetime(2021, 3, 4, 0, 0, 20)
     assert "Set `clock`" in scored(table, start=start).said()
     assert scored(table, start=start, clock="time_of_day").cut("a")[2] == SECOND
     assert "!" not in scored(table, start=start, clock="elapsed").said()
@@ -234,7 +235,8 @@ def test_a_shared_table_that_names_nobody_here(shared):
 
 
 def test_a_shared_table_is_parsed_once_and_a_new_row_concerns_one_record(shared, monkeypatch):
-    read, calls = shared_tables.read_event_table, []
+    read = shared_tables.read_event_table
+    calls = []
     monkeypatch.setattr(shared_tables, "read_event_table", lambda *given: calls.append(1) or read(*given))
     monkeypatch.setattr("tfpipe.archive.marks.read_event_table", None)
     header = "subject,onset,duration,label\n"

@@ -57,7 +57,8 @@ def test_hidden_files_and_outputs_are_never_recordings(study, write, tmp_path):
 
 
 def test_the_signature_follows_every_file_that_is_read(study, write):
-    path, settings = write("a.txt"), study(files="*.txt", events={"file": "{record}.tsv"})
+    path = write("a.txt")
+    settings = study(files="*.txt", events={"file": "{record}.tsv"})
     seen = [settings.entries["a"].signature]
     assert settings.entries["a"].signature in seen
     status = path.stat()
@@ -93,7 +94,8 @@ def test_ways_to_save_one_table(study, write, content):
 def test_xlsx_beside_the_study_file(study, tmp_path_factory):
     from openpyxl import Workbook
 
-    book, folder = Workbook(), tmp_path_factory.mktemp("study")
+    book = Workbook()
+    folder = tmp_path_factory.mktemp("study")
     for row in (
         ["Title"],
         [],

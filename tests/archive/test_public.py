@@ -78,7 +78,8 @@ def test_wfdb_against_the_checksums_in_its_headers(study, data):
 
 
 def test_mat_against_the_values_that_matlab_was_given(study, data):
-    theta, matrix = np.arange(9) * np.pi / 4, [[1, 2, 3, 4, 5], [2, 0, 0, 0, 0], [3, 0, 0, 0, 0]]
+    theta = np.arange(9) * np.pi / 4
+    matrix = [[1, 2, 3, 4, 5], [2, 0, 0, 0, 0], [3, 0, 0, 0, 0]]
     paths = list((data / "formats/mat").iterdir())
     assert len(paths) == 12
     for path in paths:
@@ -211,7 +212,8 @@ def test_eegmat_saved_in_other_ways_gives_the_same_bipolar_cubes(study, data, tm
     raw = mne.io.read_raw_edf(data / "eegmat/Subject00_2.edf", verbose="error").crop(
         0, 20, include_tmax=False
     )
-    names, values = [name.removeprefix("EEG ") for name in raw.ch_names[:19]], 1e6 * raw.get_data()
+    names = [name.removeprefix("EEG ") for name in raw.ch_names[:19]]
+    values = 1e6 * raw.get_data()
     newer = [{"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}.get(name, name) for name in names]
     copies = {
         "a.edf": ([f"EEG {name.upper()}-REF" for name in names], values[:19]),
@@ -219,10 +221,8 @@ def test_eegmat_saved_in_other_ways_gives_the_same_bipolar_cubes(study, data, tm
         "c.set": (newer, values[:19] - values[:19].mean(axis=0)),
         "sub-01/eeg/sub-01_task-sums_eeg.vhdr": (newer, values[:19] - values[19] / 2),
     }
-    segments, transform = (
-        {"seconds": 10, "montage": "bipolar"},
-        partial(tfpipe.transform, sample_rate=500, kind="stft"),
-    )
+    segments = {"seconds": 10, "montage": "bipolar"}
+    transform = partial(tfpipe.transform, sample_rate=500, kind="stft")
     expected = transform(study(segments, data / "eegmat", files="Subject00_2.edf").cut("Subject00_2")[1][:2])
     for seed, (name, (labels, samples)) in enumerate(copies.items()):
         order = np.random.default_rng(seed).permutation(19)

@@ -7,8 +7,8 @@ import numpy as np
 
 from tfpipe.archive.marks import read_marks, timebase_of
 from tfpipe.core.errors import InputError
-from tfpipe.formats.annotations.kinds import kind_of
-from tfpipe.formats.beat_lists import INTERVAL_NAME, Beats, from_times, interpret, read_list
+from tfpipe.formats.annotations import kind_of
+from tfpipe.formats.beat_lists import INTERVAL_NAME, Beats, beats_from_columns, from_times, read_list
 from tfpipe.formats.channels import Channel, select
 from tfpipe.formats.entries import Entry
 from tfpipe.formats.recording import NO_RATE, Mark, Recording, open_recording
@@ -59,20 +59,22 @@ def open_beats(
         ):
             values = recording.read(range(len(recording.channels)), 0, recording.frames).T
             names = [channel.name for channel in recording.channels]
-            beats = interpret(names, values, archive)
+            beats = beats_from_columns(names, values, archive)
         yield (None if beats and not is_marked else recording), beats
 
 
 def _as_list(entry: Entry, archive: ArchiveSettings) -> bytes | None:
     """The text of the record's file of beats, if that is a plain list of numbers."""
-    settings, file = archive.beats, entry.beats
+    settings = archive.beats
+    file = entry.beats
     if not file or settings.only:
         return None
-    if (own := entry.rows.get(file.path)) is None:
+    if (table := entry.rows.get(file.path)) is None:
         is_plain = kind_of(file, settings) == "table" and not is_workbook(file.read(4))
         return file.read() if is_plain else None
-    if own.rows and (settings.interval or any(map(INTERVAL_NAME.match, own.header))):
-        return "".join("\t".join(row) + "\n" for row in [own.header] * own.headed + own.rows).encode()
+    if table.rows and (settings.interval or any(map(INTERVAL_NAME.match, table.header))):
+        rows = [table.header, *table.rows] if table.headed else table.rows
+        return "".join("\t".join(row) + "\n" for row in rows).encode()
     return None
 
 
@@ -80,14 +82,15 @@ def ecg_channel(recording: Recording, archive: ArchiveSettings) -> int:
     """The channel that the study names, else the first that is called like an ECG, else a nameless one."""
     names = [channel.name for channel in recording.channels]
     wanted = archive.beats.channel
-    found = select(recording.channels, [wanted or "type:ecg"])[0]
-    found = found or ([] if wanted else [name for name in names if name.upper() == "V"])
-    if not found and (wanted or names != ["ch1"]):
+    picked = select(recording.channels, [wanted or "type:ecg"])[0]
+    if not picked and not wanted:
+        picked = [name for name in names if name.upper() == "V"]
+    if not picked and (wanted or names != ["ch1"]):
         raise InputError(
             f"It has no channel '{wanted or 'ECG'}' to find heart beats in, only {some(names)}. "
             "Set `channel` or `file` in [archive.beats], or add the record to `exclude`."
         )
-    index = names.index(found[0]) if found else 0
+    index = names.index(picked[0]) if picked else 0
     rate = recording.channels[index].sample_rate
     if not rate:
         raise InputError(NO_RATE)

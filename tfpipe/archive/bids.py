@@ -54,20 +54,17 @@ def with_bids_defaults(
         return archive, []
     if source != "events":
         chosen = f"The labels are taken from the BIDS column '{source}'. {_OVERRULE}"
-        return archive.model_copy(update={"columns": archive.columns.model_copy(update={"label": source})}), [
-            chosen
-        ]
+        columns = archive.columns.model_copy(update={"label": source})
+        return archive.model_copy(update={"columns": columns}), [chosen]
     notes = [f"The labels are taken from the BIDS events. {_OVERRULE}"]
-    events, labels = archive.events or EventSettings(), {mark.label for mark in marks}
+    events = archive.events or EventSettings()
+    labels = {mark.label for mark in marks}
     if tables and not events.file:
         # SzCORE gives a file without a seizure one row, and leaves the background of the others unsaid.
-        background = (
-            TUH_BACKGROUND
-            if TUH_BACKGROUND in labels or _are_seizures(labels)
-            else "other"
-            if len(labels) == 1
-            else None
-        )
+        if TUH_BACKGROUND in labels or _are_seizures(labels):
+            background: str | None = TUH_BACKGROUND
+        else:
+            background = "other" if len(labels) == 1 else None
         events = events.model_copy(
             update={"file": bids.EVENTS, "background": events.background or background}
         )
@@ -79,10 +76,11 @@ def _are_seizures(labels: set[str]) -> bool:
 
 
 def _some_marks(tree: Tree, tables: list[str], archive: ArchiveSettings) -> list[Mark]:
-    marks, settings = [], archive.events or EventSettings()
-    for place in evenly(len(tables), SAMPLED_FILES) if tables else ():
+    marks = []
+    settings = archive.events or EventSettings()
+    for index in evenly(len(tables), SAMPLED_FILES) if tables else ():
         with suppress(InputError, OSError):  # which the record's own reading reports
-            table = read_event_table(tree.file(tables[place]), settings, archive)
+            table = read_event_table(tree.file(tables[index]), settings, archive)
             marks += table_marks(table, settings, archive, Timebase(None))
     return marks
 
@@ -90,12 +88,15 @@ def _some_marks(tree: Tree, tables: list[str], archive: ArchiveSettings) -> list
 def _label_source(
     tree: Tree, paths: list[str], marks: list[Mark], archive: ArchiveSettings, segments: SegmentSettings
 ) -> str | None:
-    """ "events" or a column: the first that has the labels of the study's classes, or else has several."""
+    """The source of labels, "events" or a column: the one with most of the study's classes, if it has any.
+
+    Otherwise it is the first that has several labels.
+    """
     people = bids.participants(tree).values()
     headings = Counter(heading for row in people for heading in row)
     groups = sorted(
-        (each for each in headings if column_key(each) in _GROUPS),
-        key=lambda each: _GROUPS.index(column_key(each)),
+        (name for name in headings if column_key(name) in _GROUPS),
+        key=lambda name: _GROUPS.index(column_key(name)),
     )
     columns = {
         heading: {row[heading] for row in people if heading in row} for heading in (*groups, *headings)
@@ -110,5 +111,6 @@ def _label_source(
         }
         return max(named, key=named.__getitem__) if any(named.values()) else None
     sources |= {"task": tasks} | {heading: columns[heading] for heading in groups}
-    several = [name for name, labels in sources.items() if len(labels) > 1]
-    return several[0] if several else "events" if sources.get("events") else None
+    if several := [name for name, labels in sources.items() if len(labels) > 1]:
+        return several[0]
+    return "events" if sources.get("events") else None

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,20 +38,15 @@ def cut(
 
     `only` says which windows to take, by their starts (n,) in seconds.
     """
-    return resuming(partial(_cut, entry, archive, segments, layout, adapt, only))
 
+    def batches() -> Iterator[Batch]:
+        onsets = epoch_onsets(survey(entry, archive, segments).events) if segments.epochs else None
+        with _open(entry, archive, segments, layout) as (recording, beats):
+            yield from cut_recording(
+                recording, beats, archive, segments, layout, adapt=adapt, only=only, onsets=onsets
+            )
 
-def _cut(
-    entry: Entry,
-    archive: ArchiveSettings,
-    segments: SegmentSettings,
-    layout: Layout,
-    adapt: bool,
-    only: Callable[[Array], Array] | None,
-) -> Iterator[Batch]:
-    onsets = epoch_onsets(survey(entry, archive, segments).events) if segments.epochs else None
-    with _open(entry, archive, segments, layout) as (recording, beats):
-        yield from cut_recording(recording, beats, archive, segments, layout, adapt, only, onsets)
+    return resuming(batches)
 
 
 def cut_recording(
@@ -65,17 +59,17 @@ def cut_recording(
     only: Callable[[Array], Array] | None = None,
     onsets: Array | None = None,
 ) -> Iterator[Batch]:
-    """As `cut`, for one that is open. `onsets` are those of its epochs."""
-    stretches = _stretches(recording, beats, archive, segments, layout, adapt)
+    """As `cut`, for a recording that is open. `onsets` (n,) are those of its epochs, in seconds."""
+    stretches = _stretches(recording, beats, archive, segments, layout, adapt=adapt)
     require_length(max(stretch.samples for stretch in stretches) / layout.sample_rate, layout)
     start = (recording and recording.start) or (beats and beats.start)
     end = stretches[-1].start + stretches[-1].samples / layout.sample_rate
-    known: dict[str, Any] = {
+    shared: dict[str, Any] = {
         "extent": Extent(end, start.seconds % DAY if start else None),
         "beats": beats and beats[:2],
     }
     if layout.kind == "record":
-        yield from (replace(batch, **known) for batch in _records(stretches, layout, segments))
+        yield from (replace(batch, **shared) for batch in _records(stretches, layout, segments))
         return
     for stretch in stretches:
         if onsets is not None:
@@ -86,12 +80,12 @@ def cut_recording(
             context = round(layout.context * layout.sample_rate)
             broken = stretch is not stretches[-1] and not stretch.is_trial
             batches = cut_windows(stretch, layout.samples, context, segments, broken=broken, only=only)
-        yield from (replace(batch, **known) for batch in batches)
+        yield from (replace(batch, **shared) for batch in batches)
 
 
 def _records(stretches: list[Stretch], layout: Layout, segments: SegmentSettings) -> Iterator[Batch]:
     """Each trial, or else the longest stretch."""
-    trials = [each for each in stretches if each.is_trial and 4 * each.samples >= layout.samples]
+    trials = [stretch for stretch in stretches if stretch.is_trial and 4 * stretch.samples >= layout.samples]
     lost = {"short trial": len(stretches) - len(trials)} if 0 < len(trials) < len(stretches) else {}
     for stretch in trials or [max(stretches, key=lambda stretch: stretch.samples)]:
         batch = cut_record(stretch, layout.samples, segments)
@@ -105,7 +99,7 @@ def open_stretches(
 ) -> Iterator[tuple[list[Stretch], Beats | None]]:
     """The record's conditioned signal, or with `rr` its RR series, between its gaps; and its beats."""
     with _open(entry, archive, segments, layout) as (recording, beats):
-        yield _stretches(recording, beats, archive, segments, layout, adapt), beats
+        yield _stretches(recording, beats, archive, segments, layout, adapt=adapt), beats
 
 
 def _stretches(
@@ -119,10 +113,10 @@ def _stretches(
     if beats and segments.rr:
         return _rr_stretches(recording, beats, layout.sample_rate, segments)
     assert recording
-    found = match(recording.channels, layout.wanted, archive, segments, adapt)
+    mixing = match(recording.channels, layout.wanted, archive, segments, adapt)
     if adapt and not segments.montage:
-        check_reference([recording.channels[place] for place in found.sources], layout)
-    return _signal_stretches(recording, found, layout.sample_rate, segments)
+        check_reference([recording.channels[index] for index in mixing.sources], layout)
+    return _signal_stretches(recording, mixing, layout.sample_rate, segments)
 
 
 @contextmanager
@@ -143,21 +137,21 @@ def _open(
 
 
 def _signal_stretches(
-    recording: Recording, found: Mixing, rate: float, segments: SegmentSettings
+    recording: Recording, mixing: Mixing, rate: float, segments: SegmentSettings
 ) -> list[Stretch]:
     by_rate: dict[int, list[int]] = {}
-    for row, channel in enumerate(found.sources):
+    for row, channel in enumerate(mixing.sources):
         by_rate.setdefault(recording.per_frame[channel], []).append(row)
     rows = list(by_rate.values())
-    groups = [([found.sources[row] for row in group], np.array(found.gains)[group]) for group in rows]
-    marked = np.array([recording.channels[channel].is_bad for channel in found.sources])
+    groups = [([mixing.sources[row] for row in group], np.array(mixing.gains)[group]) for group in rows]
+    is_bad = np.array([recording.channels[channel].is_bad for channel in mixing.sources])
     stretches = []
     for run in recording.runs():
         sources = [recording.source(indices, run, gains) for indices, gains in groups]
         stretch = replace(condition(sources, rows, rate, segments, run.start), is_trial=recording.is_trials)
-        stretches.append(
-            remixed(stretch, found.weights, marked) if found.weights is not None or marked.any() else stretch
-        )
+        if mixing.weights is not None or is_bad.any():
+            stretch = remixed(stretch, mixing.weights, is_bad)
+        stretches.append(stretch)
     return stretches
 
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from tfpipe.archive import labels
-from tfpipe.archive.listing import contents, gather_entries, match_files, take_sample_rates
+from tfpipe.archive.listing import describe_contents, gather_entries, match_files, take_sample_rates
 from tfpipe.archive.shared_tables import attach_side_files
 from tfpipe.core.errors import InputError
 from tfpipe.formats.entries import Entry, Listing
@@ -20,6 +20,7 @@ from tfpipe.io.text import some
 from tfpipe.io.tree import Pattern, Tree, find_file, list_tree
 
 MOST_TABLES = 20
+_MENTIONS_RATE = re.compile(rb"sampl|\bfs\b|sfreq", re.IGNORECASE)
 
 
 def find_paths(paths: list[str], archive: ArchiveSettings) -> Listing:
@@ -27,29 +28,30 @@ def find_paths(paths: list[str], archive: ArchiveSettings) -> Listing:
     patterns = [Pattern(posixpath.basename(Pattern(text).text)) for text in archive.files]
     suffixes = [pattern.suffix for pattern in patterns]
     folders: dict[str, Tree] = {}
-    found: dict[tuple[str, File | None], tuple[str, Entry]] = {}
+    by_file: dict[tuple[str, File | None], tuple[str, Entry]] = {}
     total = Listing()
-    for given in paths:
-        file = find_file(given)
+    for source in paths:
+        file = find_file(source)
         if file and file.suffix != ".zip":
-            folder = given.rpartition("/")[0] if file.url else os.path.dirname(file.path)
+            folder = source.rpartition("/")[0] if file.url else os.path.dirname(file.path)
             tree = folders[folder] = folders.get(folder) or list_tree(folder, deep=False)
-            stem = split_ending(file.name)[0]
-            twins = [
-                tree.locate(stem + suffix)
-                for suffix in suffixes
-                if suffix and file.ending.lower() not in suffixes
-            ]
-            chosen = [next(filter(None, twins), file.name)]
+            name = file.name
+            if file.ending.lower() not in suffixes:  # take a file with the same stem and the study's suffix
+                stem = split_ending(file.name)[0]
+                siblings = (tree.locate(stem + suffix) for suffix in suffixes if suffix)
+                name = next(filter(None, siblings), name)
+            chosen = [name]
         else:
-            folder = given
-            if not is_url(given) and ".zip" not in given.lower() and not exists(given):
-                raise InputError(f"{given} does not exist. Give a recording, or a folder of them.")
-            tree = list_tree(given).unwrapped()
+            folder = source
+            if not is_url(source) and ".zip" not in source.lower() and not exists(source):
+                raise InputError(f"{source} does not exist. Give a recording, or a folder of them.")
+            tree = list_tree(source).unwrapped()
             total.name_unread_folders(tree)
             chosen = _like_the_study(tree, patterns, archive, total.notes)
             if not chosen:
-                raise InputError(f"{given} has no recordings like {some(archive.files)}. {contents(tree)}")
+                raise InputError(
+                    f"{source} has no recordings like {some(archive.files)}. {describe_contents(tree)}"
+                )
         matches = {
             path: next(filter(None, (pattern.match(posixpath.basename(path)) for pattern in patterns)), {})
             for path in chosen
@@ -63,9 +65,9 @@ def find_paths(paths: list[str], archive: ArchiveSettings) -> Listing:
         for entry in listing.entries:
             entry.columns.pop("label", None)
             entry.columns.update(_subject_in_folders(entry, archive))
-            found[entry.file.path, entry.file.holder] = folder, entry
-    counts = Counter(entry.name for _, entry in found.values())
-    for folder, entry in found.values():
+            by_file[entry.file.path, entry.file.holder] = folder, entry
+    counts = Counter(entry.name for _, entry in by_file.values())
+    for folder, entry in by_file.values():
         name = entry.name if counts[entry.name] == 1 else f"{folder.rstrip('/')}/{entry.path}"
         total.entries.append(replace(entry, name=name))
     total.entries.sort(key=lambda entry: entry.name)
@@ -80,8 +82,8 @@ def _like_the_study(
     tables = {posixpath.basename(name) for name in archive.table}
 
     def look(names: list[str]) -> list[str]:
-        found = match_files(tree, [Pattern(f"**/{name}") for name in names], anywhere)
-        return [path for path in found if posixpath.basename(path) not in tables]
+        matches = match_files(tree, [Pattern(f"**/{name}") for name in names], anywhere)
+        return [path for path in matches if posixpath.basename(path) not in tables]
 
     typed = look([f"*{pattern.suffix or ''}" for pattern in patterns])
     # A word in the pattern may tell recordings from other files of their type; columns alone do not.
@@ -99,15 +101,12 @@ def _rates_beside(tree: Tree, listing: Listing, archive: ArchiveSettings) -> Non
     paths = {entry.name: entry.path for entry in listing.entries if entry.format in ("text", "npy", "mat")}
     tables = [path for path in tree.paths if paths and path.lower().endswith(TABLE_SUFFIXES)]
     columns: labels.Columns = {name: {} for name in paths}
-    for path in sorted(
-        set(tables) - set(paths.values()), key=lambda path: (path.endswith(".txt"), path.count("/"))
-    )[:MOST_TABLES]:
+    candidates = set(tables) - set(paths.values())
+    for path in sorted(candidates, key=lambda path: (path.endswith(".txt"), path.count("/")))[:MOST_TABLES]:
         with suppress(InputError, OSError):
             file = tree.file(path)
-            if path.endswith(".xlsx") or re.search(
-                rb"(?i)sampl|\bfs\b|sfreq", file.read(2048).replace(b"\0", b"")
-            ):
-                join = labels.Join(columns, paths, ArchiveSettings(encoding=archive.encoding))
+            if path.endswith(".xlsx") or _MENTIONS_RATE.search(file.read(2048).replace(b"\0", b"")):
+                join = labels.TableJoin(columns, paths, ArchiveSettings(encoding=archive.encoding))
                 join.add(path, file)
                 join.finish()
     if rated := [entry for entry in listing.entries if "sample_rate" in columns.get(entry.name, ())]:
@@ -126,8 +125,8 @@ def _subject_in_folders(entry: Entry, archive: ArchiveSettings) -> dict[str, str
         if tail := re.search(r"[^/]*\{ *subject *\}.*", text, re.I):
             # ** has no depth of its own, so only the path below the given folder can tell.
             depth = (entry.name if "**" in tail[0] else tail[0]).count("/") + 1
-            if found := Pattern(tail[0]).match("/".join(parts[-depth:])):
-                return {"subject": found["subject"]}
+            if columns := Pattern(tail[0]).match("/".join(parts[-depth:])):
+                return {"subject": columns["subject"]}
     return {}
 
 
@@ -138,7 +137,7 @@ def join_subjects(listing: Listing, table: str) -> list[str]:
         raise InputError(f"--subjects {table} is no file. Give a table with the columns record and subject.")
     columns: labels.Columns = {entry.name: {} for entry in listing.entries}
     paths = {entry.name: entry.path for entry in listing.entries}
-    join = labels.Join(columns, paths, ArchiveSettings(columns=ColumnSettings(subject="subject")))
+    join = labels.TableJoin(columns, paths, ArchiveSettings(columns=ColumnSettings(subject="subject")))
     join.add(file.name, file)
     join.finish()
     if join.conflicts:

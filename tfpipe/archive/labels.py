@@ -22,13 +22,15 @@ def find_tables(tree: Tree, archive: ArchiveSettings) -> dict[str, File]:
     tables: dict[str, File] = {}
     for name in archive.table:
         if is_url(name) or os.path.isabs(name):
-            places = [name]
-        elif paths := [path] if (path := tree.locate(name)) else Pattern(name).among(tree):
-            tables |= {path: tree.file(path) for path in paths}
-            continue
+            candidates = [name]
         else:
-            places = [f"{folder}/{name}" for folder in (archive.root, archive.study_folder) if folder]
-        if file := next(filter(None, map(find_file, places)), None):
+            located = tree.locate(name)
+            paths = [located] if located else Pattern(name).among(tree)
+            if paths:
+                tables |= {path: tree.file(path) for path in paths}
+                continue
+            candidates = [f"{folder}/{name}" for folder in (archive.root, archive.study_folder) if folder]
+        if file := next(filter(None, map(find_file, candidates)), None):
             tables[name] = file
     if archive.table and not tables:
         there = [path for path in tree.paths if path.lower().endswith((".csv", ".tsv", ".xlsx"))]
@@ -46,57 +48,68 @@ def record_keys(path: str) -> list[str]:
     return [key for tail in tails for key in (tail, posixpath.splitext(tail)[0], split_ending(tail)[0])]
 
 
+def index_records(paths: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
+    """The names of the records under each of their `record_keys`, from pairs of a name and a path."""
+    records: dict[str, list[str]] = {}
+    for name, path in paths:
+        for key in dict.fromkeys(record_keys(path)):
+            records.setdefault(key, []).append(name)
+    return records
+
+
 def cell_key(cell: str) -> str:
     return name_key(cell).replace("\\", "/").removeprefix("./")
 
 
 def named_records(cell: str, records: Mapping[str, list[str]]) -> list[str]:
-    """Of `records` by their keys. The cell may have outer folders that the archive has not, or the extension
-    of another of the record's files."""
+    """The records that a table's `cell` names, from an index such as that of `index_records`.
+
+    The cell may have outer folders that the archive lacks, or the extension of another of the record's files.
+    """
     key = cell_key(cell)
     if key in records or not re.search(r"[/.][^\W\d]|/", key):
         return records.get(key, [])
     # A file in some other folder is another file, unless the archive has no folder to tell it by.
     for tail in record_keys(key):
-        found = [
+        fitting = [
             name for name in records.get(tail, ()) if name.count("/") == tail.count("/") or "/" not in key
         ]
-        if found:
-            return found
+        if fitting:
+            return fitting
     return []
 
 
-class Join:
+class TableJoin:
     """Adds the rows of tables to `columns`. `paths` holds the file of each record."""
 
     def __init__(self, columns: Columns, paths: Mapping[str, str], archive: ArchiveSettings) -> None:
-        self.columns, self.archive = columns, archive
+        self.columns = columns
+        self.archive = archive
         self.notes: list[str] = []
         self.conflicts: dict[str, str] = {}
-        self._given: Columns = {}
-        self._by_name: dict[str, list[str]] = {}
-        for name, path in paths.items():
-            for key in dict.fromkeys(record_keys(path)):
-                self._by_name.setdefault(key, []).append(name)
+        self._from_tables: Columns = {}
+        self._by_name = index_records(paths.items())
 
     def add(self, path: str, file: File) -> None:
         named = self.archive.columns.model_dump()
-        headings = [*named.values(), *(name for usual in USUAL_HEADINGS.values() for name in usual)]
+        headings = [*named.values(), *(name for aliases in USUAL_HEADINGS.values() for name in aliases)]
         raw = file.read()
         table = read_table(
             raw, path, headings=headings, values=self._by_name, code_page=self.archive.encoding
         )
         if not table.rows:
             raise InputError(f"The table {path} has no rows. Fill it, or remove `table` from [archive].")
-        if not (self.archive.encoding or is_workbook(raw)) and "utf" not in (guess := encoding_of(raw, path)):
-            self.notes.append(
-                f"{path} was read as {guess}. If letters look wrong, set `encoding` in [archive]."
-            )
+        if not (self.archive.encoding or is_workbook(raw)):
+            guess = encoding_of(raw, path)
+            if "utf" not in guess:
+                self.notes.append(
+                    f"{path} was read as {guess}. If letters look wrong, set `encoding` in [archive]."
+                )
         taken = {table.column(wanted) for wanted in named.values()}
-        found = {role: table.column(named[role], usual) for role, usual in USUAL_HEADINGS.items()}
+        located = {role: table.column(named[role], aliases) for role, aliases in USUAL_HEADINGS.items()}
         roles = {
             role: column
-            for role, column in found.items()
+            for role, column in located.items()
             if column is not None and (named[role] or column not in taken)
         }
         key, records = self._key(table, roles)
@@ -109,7 +122,8 @@ class Join:
             and (column not in roles.values() or column == roles.get("sample_rate"))
             and column_key(heading) not in USUAL_HEADINGS
         } | {role: column for role, column in roles.items() if role != "record"}
-        without_file, ambiguous = [], []
+        without_file = []
+        ambiguous = []
         for row in table.rows:
             names = named_records(row[key], records)
             if records is self._by_name and len(names) > 1:
@@ -120,7 +134,7 @@ class Join:
             if not names:
                 without_file.append(row[key] or "(blank)")
             for name in names:
-                self._give(name, {heading: row[column] for heading, column in kept.items()}, path)
+                self._add_row(name, {heading: row[column] for heading, column in kept.items()}, path)
         if without_file:
             self.notes.append(f"{len(without_file)} rows of {path} have no file: {some(without_file)}.")
         for cell in ambiguous:
@@ -162,27 +176,28 @@ class Join:
             "as `record` or `subject` in [archive.columns]; a subject needs {subject} in `files` too."
         )
 
-    def _give(self, name: str, row: dict[str, str], path: str) -> None:
-        given = self._given.setdefault(name, {})
+    def _add_row(self, name: str, row: dict[str, str], path: str) -> None:
+        values = self._from_tables.setdefault(name, {})
         for heading, value in row.items():
             if not value or (heading in USUAL_HEADINGS and value.lower() in ("nan", "n/a", "#n/a", "na")):
                 continue
-            earlier = given.setdefault(heading, value)
+            earlier = values.setdefault(heading, value)
             if name_key(earlier) != name_key(value) and heading in ("label", "subject", "sample_rate"):
                 self.conflicts[name] = f"{path} gives it the {heading}s '{earlier}' and '{value}'. Keep one."
 
     def finish(self) -> None:
+        """Write what the tables said into `columns`."""
         overruled = []
-        for name, given in self._given.items():
-            own = self.columns[name]
-            for heading, value in given.items():
-                spelt = next((key for key in own if column_key(key) == column_key(heading)), heading)
-                if name_key(own.setdefault(spelt, value)) != name_key(value):
-                    own[spelt] = value
+        for name, values in self._from_tables.items():
+            row = self.columns[name]
+            for heading, value in values.items():
+                spelt = next((key for key in row if column_key(key) == column_key(heading)), heading)
+                if name_key(row.setdefault(spelt, value)) != name_key(value):
+                    row[spelt] = value
                     overruled.append(f"{name} ({spelt})")
         if overruled:
             self.notes.append(f"The table overrules the file name for: {some(overruled)}.")
-        if without_row := [name for name in self.columns if name not in self._given]:
+        if without_row := [name for name in self.columns if name not in self._from_tables]:
             self.notes.append(f"{len(without_row)} files have no row in the table: {some(without_row)}.")
         _merge_subjects(self.columns)
 

@@ -1,17 +1,17 @@
-"""The shape that all segments of a study share, chosen from the facts of its records."""
+"""The shape that all segments of a study share, chosen from the surveys of its records."""
 
 import operator
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
+from functools import cache
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from tfpipe.archive.labels import classes_of, unknown_label
-from tfpipe.archive.matching import Wanted, choose_channels, match
+from tfpipe.archive.matching import StudyChannels, choose_channels, match
 from tfpipe.archive.record_info import RecordInfo
 from tfpipe.core.errors import InputError
-from tfpipe.formats.channels import Channel
 from tfpipe.formats.recording import NO_RATE
 from tfpipe.formats.settings import ArchiveSettings
 from tfpipe.io.text import some
@@ -48,32 +48,34 @@ class Layout(BaseModel):
     baseline: tuple[float, float] | None = Field(None, exclude_if=operator.not_)
 
     @property
-    def wanted(self) -> Wanted:
-        return Wanted(self.channels, self.units, self.sample_rate, self.averaged)
+    def wanted(self) -> StudyChannels:
+        return StudyChannels(self.channels, self.units, self.sample_rate, self.averaged)
 
     def describe(self) -> str:
         return f"{some(self.channels, 24)} at {self.sample_rate:g} Hz, {self.seconds:.6g} s long"
 
     def as_stored(self) -> dict[str, Any]:
-        """What a store's recipe holds of it. The first detector goes without saying."""
+        """The layout as a store's recipe holds it. Version 1 of the detector is left out."""
         return self.model_dump(mode="json", exclude={"detector"} if self.detector == 1 else None)
 
 
 def choose_layout(
-    facts: Mapping[str, RecordInfo],
+    infos: Mapping[str, RecordInfo],
     archive: ArchiveSettings,
     segments: SegmentSettings,
     kept: Layout | None = None,
 ) -> tuple[Layout, list[tuple[str, str]]]:
     """The layout, and (record, reason) for those that do not fit it. Raises InputError if none can.
 
-    It has the commonest channels, rate and length; or those of `kept`, which these settings had before.
+    It has the commonest channels, rate and length, unless `kept`, a store's earlier layout, gives them.
     """
-    if not facts:
+    if not infos:
         raise InputError("No recording could be read. Check `files` in [archive].")
-    usable, skipped = dict(sorted(facts.items())), {}
+    usable = dict(sorted(infos.items()))
+    skipped = {}
 
     def keep(check: Callable[[RecordInfo], object]) -> None:
+        """Skip the records for which `check` raises."""
         for name, record in list(usable.items()):
             try:
                 check(record)
@@ -84,19 +86,18 @@ def choose_layout(
                     raise InputError(f"No recording can be used. {name}: {error}") from None
 
     if segments.rr:
-        layout = _finish(Wanted(("RR",), ("s",), segments.rr_rate), usable, keep, archive, segments, kept)
-        return layout, sorted(skipped.items())
-    keep(_require_rate)
-    shapes = Counter(record.channels for record in usable.values())
-    wanted = kept.wanted if kept else choose_channels(shapes, archive, segments)
-    fitting: dict[tuple[Channel, ...], object] = {}
-    keep(
-        lambda record: (
-            fitting.get(record.channels)
-            or fitting.setdefault(record.channels, match(record.channels, wanted, archive, segments))
-        )
-    )
-    return _finish(wanted, usable, keep, archive, segments, kept), sorted(skipped.items())
+        wanted = StudyChannels(("RR",), ("s",), segments.rr_rate)
+    else:
+        keep(_require_rate)
+        counts = Counter(record.channels for record in usable.values())
+        wanted = kept.wanted if kept else choose_channels(counts, archive, segments)
+        match_once = cache(lambda channels: match(channels, wanted, archive, segments))
+        keep(lambda record: match_once(record.channels))
+    layout = _layout_for(wanted, usable.values(), archive, segments, kept)
+    if not kept:  # or else the classes were there once, and are not misspelt
+        _check_event_classes(usable.values(), archive)
+    keep(lambda record: require_length(record.unbroken, layout))
+    return layout, sorted(skipped.items())
 
 
 def _require_rate(record: RecordInfo) -> None:
@@ -104,10 +105,9 @@ def _require_rate(record: RecordInfo) -> None:
         raise InputError(NO_RATE)
 
 
-def _finish(
-    wanted: Wanted,
-    usable: Mapping[str, RecordInfo],
-    keep: Callable[[Callable[[RecordInfo], object]], None],
+def _layout_for(
+    wanted: StudyChannels,
+    records: Collection[RecordInfo],
     archive: ArchiveSettings,
     segments: SegmentSettings,
     kept: Layout | None,
@@ -120,7 +120,7 @@ def _finish(
     elif kept:
         span = kept.samples
     else:
-        span = common_length([round(record.unbroken * rate) for record in usable.values()])
+        span = common_length([round(record.unbroken * rate) for record in records])
     layout = Layout(
         channels=wanted.names,
         units=wanted.units,
@@ -136,17 +136,13 @@ def _finish(
         detector=DETECTOR_VERSION if (segments.rr or segments.beats) and archive.beats.may_detect else 1,
     )
     _check_limits(layout, span, segments)
-    if not kept:  # or else the classes were there once, and are not misspelt
-        _check_event_classes(usable.values(), archive)
-    keep(lambda record: require_length(record.unbroken, layout))
     return layout
 
 
 def require_length(seconds: float, layout: Layout) -> None:
     """Raise unless an unbroken signal of `seconds` can yield a segment."""
-    if layout.kind == "window" and round(seconds * layout.sample_rate) < round(
-        layout.seconds * layout.sample_rate
-    ):
+    rate = layout.sample_rate
+    if layout.kind == "window" and round(seconds * rate) < round(layout.seconds * rate):
         raise InputError(
             f"It lasts {seconds:.4g} s without a break, less than a window of {layout.seconds:g} s. "
             "Lower `seconds` in [segments]."

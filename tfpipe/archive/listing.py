@@ -9,9 +9,8 @@ from tfpipe.archive import labels
 from tfpipe.archive.shared_tables import attach_side_files
 from tfpipe.core.errors import InputError, suggestion
 from tfpipe.core.registry import Extension
-from tfpipe.formats import FORMATS, bids, format_of
+from tfpipe.formats import FORMATS, HEADER_OF, bids, format_of
 from tfpipe.formats.entries import Entry, Listing, signature_of
-from tfpipe.formats.headers import HEADER_OF
 from tfpipe.formats.settings import ArchiveSettings, MarkSettings
 from tfpipe.io import dialect
 from tfpipe.io.files import split_ending, suffix_of
@@ -38,7 +37,8 @@ def find(archive: ArchiveSettings, every_class: bool = True) -> Listing:
     tree = whole.unwrapped()
     matches = match_files(tree, patterns, archive)
     if not matches and tree is not whole:
-        tree, matches = whole, match_files(whole, patterns, archive)
+        tree = whole
+        matches = match_files(whole, patterns, archive)
     tables = labels.find_tables(tree, archive) if matches else {}
     matches = {path: columns for path, columns in matches.items() if path not in tables}
     if not matches:
@@ -49,10 +49,12 @@ def find(archive: ArchiveSettings, every_class: bool = True) -> Listing:
     listing.name_unread_folders(tree)
     columns = {entry.name: entry.columns for entry in listing.entries}
     people = bids.participants(tree) if any(map(bids.columns_of, paths.values())) else {}
-    for name, row in columns.items() if people else ():
-        row |= people.get(bids.columns_of(paths[name]).get("subject", ""), {}) | row
+    if people:
+        for name, row in columns.items():
+            subject = bids.columns_of(paths[name]).get("subject", "")
+            row |= people.get(subject, {}) | row
     if tables and columns:
-        join = labels.Join(columns, paths, archive)
+        join = labels.TableJoin(columns, paths, archive)
         for path, file in tables.items():
             join.add(path, file)
         join.finish()
@@ -90,15 +92,13 @@ def _label_from_column(columns: labels.Columns, wanted: str) -> None:
 
 def take_sample_rates(listing: Listing) -> None:
     """Give each record the rate in its column `sample_rate`."""
-    entries, listing.entries = listing.entries, []
+    entries = listing.entries
+    listing.entries = []
     for entry in entries:
         if cell := entry.columns.get("sample_rate"):
             text = re.sub(r"(?i)\s*hz$", "", cell)
-            rate = (
-                None
-                if re.fullmatch(r"\d[.,]000", text)
-                else dialect.number(text, "," if "," in text else ".")
-            )
+            is_ambiguous = re.fullmatch(r"\d[.,]000", text)  # 1,000 may be 1 or 1000
+            rate = None if is_ambiguous else dialect.number(text, "," if "," in text else ".")
             if not (rate and 0 < rate < 1e9):
                 listing.skipped.append(
                     (entry.name, f"Its sample rate is given as '{cell}'. Give a plain number, in Hz.")
@@ -109,7 +109,7 @@ def take_sample_rates(listing: Listing) -> None:
 
 
 def formats_of(archive: ArchiveSettings, entries: list[Entry]) -> list[Extension]:
-    """The users' formats that it takes to read these settings and recordings."""
+    """The registered formats that are needed to read these settings and recordings."""
     return FORMATS.extensions_among(*{archive.format, *archive.options, *(entry.format for entry in entries)})
 
 
@@ -133,7 +133,7 @@ def match_files(tree: Tree, patterns: list[Pattern], archive: ArchiveSettings) -
     return matches
 
 
-def contents(tree: Tree) -> str:
+def describe_contents(tree: Tree) -> str:
     """A sentence on the commonest kinds of file."""
     kinds: dict[str, list[str]] = {}
     for path in tree.paths:
@@ -145,7 +145,7 @@ def contents(tree: Tree) -> str:
 
 def _nothing_matches(tree: Tree, archive: ArchiveSettings) -> InputError:
     return InputError(
-        f"No recording under {archive.root} matches '{some(archive.files)}'. {contents(tree)} "
+        f"No recording under {archive.root} matches '{some(archive.files)}'. {describe_contents(tree)} "
         "Correct `files` or `root` in [archive]; `tfpipe init FOLDER` proposes a pattern."
     )
 
@@ -162,10 +162,12 @@ def _check_templates(archive: ArchiveSettings, patterns: list[Pattern]) -> None:
 
 
 def _header_of(tree: Tree, path: str, archive: ArchiveSettings) -> tuple[str, str]:
-    """The file that stands for the recording of which `path` is a part, and its format."""
+    """The main file of the recording that `path` belongs to, and its format."""
     kind = archive.format or format_of(path)
-    headers = [".hea"] * (kind in (None, "wfdb", "nihon"))
-    for suffix in [*headers, *(() if archive.format else HEADER_OF.get(suffix_of(path), ()))]:
+    suffixes = [".hea"] if kind in (None, "wfdb", "nihon") else []
+    if not archive.format:
+        suffixes += HEADER_OF.get(suffix_of(path), ())
+    for suffix in suffixes:
         if header := tree.locate(split_ending(path)[0] + suffix):
             return header, format_of(header) or "text"
     return path, kind or "text"
@@ -178,7 +180,8 @@ def gather_entries(tree: Tree, matches: Matches, archive: ArchiveSettings) -> tu
     """
     kinds: dict[str, str] = {}
     for path, columns in list(matches.items()):
-        header, kinds[header] = _header_of(tree, path, archive)
+        header, kind = _header_of(tree, path, archive)
+        kinds[header] = kind
         matches[header] = bids.columns_of(header) | columns
     formats = {kind: FORMATS[kind] for kind in set(kinds.values())}
     parts = {path: named(tree, path) for path, kind in kinds.items() if (named := formats[kind].parts)}
@@ -191,15 +194,15 @@ def gather_entries(tree: Tree, matches: Matches, archive: ArchiveSettings) -> tu
         return beside(tree, path, template, matches[path])
 
     def side_files(marks: MarkSettings | None) -> dict[str, list[list[str]]]:
-        found = (
-            {path: [fitting(path, name) for name in marks.templates] for path in kinds}
-            if marks and marks.file
-            else {}
-        )
-        owned.update(side for path in found for sides in found[path] for side in sides if side != path)
-        return found
+        """For each recording, the files that fit each template. They are no recordings themselves."""
+        if not (marks and marks.file):
+            return {}
+        by_path = {path: [fitting(path, name) for name in marks.templates] for path in kinds}
+        owned.update(side for path in by_path for sides in by_path[path] for side in sides if side != path)
+        return by_path
 
-    beats, events = side_files(archive.beats), side_files(archive.events)
+    beats = side_files(archive.beats)
+    events = side_files(archive.events)
     reading = archive.events.model_dump_json(exclude={"background", "cover"}) if archive.events else ""
     listing = Listing()
     paths: dict[str, str] = {}
@@ -223,25 +226,22 @@ def gather_entries(tree: Tree, matches: Matches, archive: ArchiveSettings) -> tu
             why = f"It cannot be read: {error.strerror}." if isinstance(error, OSError) else str(error)
             listing.skipped.append((path if name in paths else name, why))
             continue
-        stamps, size, modified = [f"{file.name} {file.stamp}"], file.size, file.modified
-        for other in (*named_files, channel_table) if channel_table else named_files:
-            stamps.append(f"{other.name} {other.stamp}")
-            size, modified = size + other.size, max(modified, other.modified)
+        files = [file, *named_files, channel_table] if channel_table else [file, *named_files]
         version = FORMATS.extensions[kinds[path]].version if kinds[path] in FORMATS.extensions else ""
-        signature = signature_of(reading + version, *stamps)
         entry = Entry(
-            name,
-            matches[path],
-            signature,
-            size,
-            modified,
-            file,
-            kinds[path],
-            named_files,
-            beats_file,
-            event_files,
+            name=name,
+            columns=matches[path],
+            signature=signature_of(reading + version, *(f"{part.name} {part.stamp}" for part in files)),
+            size=sum(part.size for part in files),
+            modified=max(part.modified for part in files),
+            file=file,
+            format=kinds[path],
+            parts=named_files,
+            beats=beats_file,
+            events=event_files,
+            channel_table=channel_table,
         )
-        listing.entries.append(replace(entry, channel_table=channel_table) if channel_table else entry)
+        listing.entries.append(entry)
         paths[name] = path
     return listing, paths
 
@@ -250,18 +250,23 @@ def _apply_classes(listing: Listing, known: set[str], archive: ArchiveSettings, 
     picked = labels.classes_of(known, archive.classes)
     if not archive.classes or (archive.events and not picked):
         return
-    for name, patterns in archive.classes.items() if every_class else ():
-        for pattern in patterns:
-            if not archive.events and not matching(pattern, known):
-                raise labels.unknown_label(name, pattern, known)
-        if not archive.events and labels.splits_by_case(archive.classes) and name not in picked.values():
-            raise labels.unknown_label(name, patterns[0], known)
-    entries, listing.entries = listing.entries, []
+    if every_class and not archive.events:
+        for name, patterns in archive.classes.items():
+            for pattern in patterns:
+                if not matching(pattern, known):
+                    raise labels.unknown_label(name, pattern, known)
+            if labels.splits_by_case(archive.classes) and name not in picked.values():
+                raise labels.unknown_label(name, patterns[0], known)
+    entries = listing.entries
+    listing.entries = []
     for entry in entries:
         label = entry.columns.get("label")
         if label in picked:
             entry.columns["label"] = picked[label]
-        (listing.entries if label is None or label in picked else listing.left_out).append(entry)
+        if label is None or label in picked:
+            listing.entries.append(entry)
+        else:
+            listing.left_out.append(entry)
 
 
 def _note_missing_events(listing: Listing, archive: ArchiveSettings) -> None:
@@ -282,7 +287,8 @@ def settled(find: Callable[[], Listing], seconds: float) -> Listing:
     """What `find` lists. If any of it changed within `seconds`, wait, and skip what has changed again."""
     listing = find()
     newest = max((entry.modified for entry in listing.entries), default=0.0)
-    if (wait := min(newest + seconds - time.time(), seconds)) > 0:
+    wait = min(newest + seconds - time.time(), seconds)
+    if wait > 0:
         time.sleep(max(wait, seconds / 2))
         later = {entry.name: entry.signature for entry in find().entries}
         growing = {entry.name for entry in listing.entries if later.get(entry.name) != entry.signature}

@@ -9,13 +9,12 @@ import numpy as np
 from tfpipe.archive.labels import matching_labels
 from tfpipe.core.errors import InputError
 from tfpipe.formats import FORMATS, format_of
+from tfpipe.formats.annotations import kind_of
 from tfpipe.formats.annotations.columns import read_event_table
-from tfpipe.formats.annotations.hypnograms import stage_marks, stages_in
-from tfpipe.formats.annotations.kinds import kind_of
+from tfpipe.formats.annotations.hypnograms import read_xml, stage_marks, stages_in
 from tfpipe.formats.annotations.markers import read_markers
 from tfpipe.formats.annotations.tables import table_marks
 from tfpipe.formats.annotations.wfdb import BEAT_CODES, CODES, matching_codes, read_annotations, read_printed
-from tfpipe.formats.annotations.xml import read_xml
 from tfpipe.formats.clocks import DAY, Start, offset_between
 from tfpipe.formats.entries import Entry
 from tfpipe.formats.recording import Mark, Recording, Timebase
@@ -37,9 +36,9 @@ def timebase_of(
     """Marks count samples at the rate of the frames in WFDB, and elsewhere of the fastest channel."""
     if recording is None or not recording.frame_rate:
         return Timebase(archive.sample_rate, seconds, start)
-    rate = recording.frame_rate * (
-        1 if recording.entry.format == "wfdb" else max(recording.per_frame, default=1)
-    )
+    rate = recording.frame_rate
+    if recording.entry.format != "wfdb":
+        rate *= max(recording.per_frame, default=1)
     return Timebase(
         rate, seconds or sum(recording.spans()[-1]), recording.start or start, recording.first_sample
     )
@@ -53,7 +52,8 @@ def read_marks(
     recording: Recording | None,
 ) -> list[Mark]:
     """The marks in `file`, or without one in the recording itself, that `only` picks; in order of onset."""
-    marks = _all_marks(entry, archive, settings, file, recording, timebase_of(recording, archive))
+    timebase = timebase_of(recording, archive)
+    marks = _all_marks(entry, archive, settings, file, recording, timebase)
     if not isinstance(settings, EventSettings):
         marks = [
             mark._replace(label=mark.code or mark.label)
@@ -74,7 +74,7 @@ def _all_marks(
     if file is not None and not file.size:
         warn(f"{file.name} is empty, as after a failed export. It is taken to say that nothing happened.")
     if file is None:
-        marks = _own_marks(recording, settings)
+        marks = _marks_inside(recording, settings)
     elif file.path in entry.rows:
         marks = table_marks(entry.rows[file.path], settings, archive, timebase)
     else:
@@ -83,7 +83,7 @@ def _all_marks(
     return sorted(marks, key=lambda mark: mark.onset)
 
 
-def _own_marks(recording: Recording | None, settings: MarkSettings) -> list[Mark]:
+def _marks_inside(recording: Recording | None, settings: MarkSettings) -> list[Mark]:
     """The marker column that the study names, else the annotations, else a column that is named like one."""
     if recording is None:
         raise InputError("A list of beats holds no annotations. Name the `file` beside it that has them.")
@@ -114,13 +114,11 @@ def _file_marks(
             name = "edf" if kind == "edf" else format_of(file.name) or ""
             with ExitStack() as cleanup:
                 other = FORMATS[name].open(replace(entry, file=file, format=name), archive, cleanup)
-                marks: list[Mark] = _own_marks(other, settings)
+                marks: list[Mark] = _marks_inside(other, settings)
+                if not marks:
+                    return []
                 onsets = np.array([mark.onset for mark in marks])
-                offset = (
-                    offset_between(timebase.start, other.start, onsets, timebase.seconds, file.name)
-                    if marks
-                    else 0
-                )
+                offset = offset_between(timebase.start, other.start, onsets, timebase.seconds, file.name)
             return [mark._replace(onset=round(mark.onset + offset, 9)) for mark in marks]
     if isinstance(settings, EventSettings) and not settings.onset:
         raw = file.read()
@@ -160,16 +158,17 @@ def read_events(
     settings = archive.events
     if settings is None or (settings.file and not entry.events):
         return [], ()
-    events, codes = list[TimedLabel](), set[str]()
+    events = list[TimedLabel]()
+    codes = set[str]()
     for file in entry.events or [None]:
         marks = _all_marks(entry, archive, settings, file, recording, timebase)
         marks, is_per_beat = _with_beat_codes(marks, bool(file and file == entry.beats), settings, per_beat)
         marks = _picked(marks, settings.only)
         codes |= {mark.code for mark in marks if mark.label == mark.code}
-        own, earlier = _with_durations(marks, settings, timebase.seconds, is_per_beat), set(events)
-        events += [
-            e for e in _in_range(own, timebase.seconds, file.name if file else "its own") if e not in earlier
-        ]
+        timed = _with_durations(marks, settings, timebase.seconds, is_per_beat)
+        timed = _in_range(timed, timebase.seconds, file.name if file else "its own")
+        earlier = set(events)
+        events += [event for event in timed if event not in earlier]
     return sorted(events, key=lambda event: event[0]), tuple(sorted(codes))
 
 
@@ -189,7 +188,8 @@ def _with_beat_codes(
 def _with_durations(
     marks: list[Mark], settings: EventSettings, seconds: float, per_beat: bool
 ) -> list[TimedLabel]:
-    onsets, events = [mark.onset for mark in marks], []
+    onsets = [mark.onset for mark in marks]
+    events = []
     for onset, duration, label, code in marks:
         if per_beat and label == code and code in BEAT_CODES:
             duration = 0.0
@@ -203,7 +203,7 @@ def _with_durations(
 
 
 def _in_range(events: list[TimedLabel], seconds: float, name: str) -> list[TimedLabel]:
-    """Report those outside the recording. Any that are days away go, as their onsets would tell a date."""
+    """Report the events outside the recording. Drop those days away, as their onsets would tell a date."""
     outside = [
         (onset, length)
         for onset, length, _ in events
@@ -212,10 +212,11 @@ def _in_range(events: list[TimedLabel], seconds: float, name: str) -> list[Timed
     if not (outside and seconds):
         return events
     is_far = any(onset > seconds + 60 or onset + length < -60 for onset, length in outside)
-    (warn if is_far or 10 * len(outside) > len(events) else note)(
+    say = warn if is_far or 10 * len(outside) > len(events) else note
+    say(
         f"{len(outside):,} of {len(events):,} events lie outside the recording, which lasts "
-        f"{seconds:,.6g} s, and "
-        f"label nothing ({name}). Check their unit and their clock, and that the file belongs to it."
+        f"{seconds:,.6g} s, and label nothing ({name}). "
+        "Check their unit and their clock, and that the file belongs to it."
     )
     return [event for event in events if event[0] + event[1] > -DAY and event[0] < seconds + DAY]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError, suggestion
-from tfpipe.formats.channels import Channel, conversion, place_of, select
+from tfpipe.formats.channels import Channel, channel_index, conversion, select
 from tfpipe.formats.recording import NO_RATE
 from tfpipe.formats.settings import ArchiveSettings
 from tfpipe.io.text import name_key, some
@@ -29,8 +29,8 @@ Value = TypeVar("Value", bound=Any)
 ChannelSet = tuple[Channel, ...]
 
 
-class Wanted(NamedTuple):
-    """The channels of a study, in Hz. Those that are `averaged` are taken against their mean."""
+class StudyChannels(NamedTuple):
+    """The channels of a study, and their rate in Hz. The `averaged` ones have their mean for a reference."""
 
     names: tuple[str, ...]
     units: tuple[str, ...]
@@ -62,44 +62,59 @@ def _wiring(channels: Sequence[Channel]) -> Wiring:
 
 
 def _offered(
-    shape: ChannelSet, archive: ArchiveSettings, segments: SegmentSettings
+    channel_set: ChannelSet, archive: ArchiveSettings, segments: SegmentSettings
 ) -> tuple[list[Channel], list[str]]:
     """What a record would give by itself, and the patterns or derivations that it lacks."""
-    patterns = ["!" * (each[:1] == "!") + archive.alias(each.removeprefix("!")) for each in archive.channels]
-    montage, wiring = segments.montage, _wiring(shape)
-    listed = () if montage in (None, "average") else BIPOLAR if montage == "bipolar" else montage or ()
+    patterns = [
+        "!" + archive.alias(text[1:]) if text.startswith("!") else archive.alias(text)
+        for text in archive.channels
+    ]
+    montage = segments.montage
+    wiring = _wiring(channel_set)
+    listed = montage if isinstance(montage, tuple) else ()
+    if montage == "bipolar":
+        listed = BIPOLAR
     paths = {name: path for name in listed if (path := wiring.derivation(name))}
-    derived = {name: shape[min(path)]._replace(name=name, other_name="") for name, path in paths.items()}
+    derived = {
+        name: channel_set[min(path)]._replace(name=name, other_name="") for name, path in paths.items()
+    }
     if isinstance(montage, tuple):
         return list(derived.values()), [name for name in montage if name not in derived]
-    names, lacking = select(
-        [*shape, *(each for each in derived.values() if place_of(each.name, shape) is None)], patterns
-    )
-    by_name = derived | {channel.name: channel for channel in shape}
+    added = [channel for channel in derived.values() if channel_index(channel.name, channel_set) is None]
+    names, lacking = select([*channel_set, *added], patterns)
+    by_name = derived | {channel.name: channel for channel in channel_set}
     picked = [by_name[name] for name in names]
     if not montage:
         return picked, lacking
     electrodes = _electrodes(picked)
-    is_asked = any(each[:1] != "!" for each in patterns)
-    others = [each for each in picked if is_asked and each.type not in ("eeg", "") and each not in electrodes]
+    is_asked = any(not pattern.startswith("!") for pattern in patterns)
+    others = [
+        channel
+        for channel in picked
+        if is_asked and channel.type not in ("eeg", "") and channel not in electrodes
+    ]
     if montage == "average":
-        renamed = {_electrode(each.name): each for each in reversed(electrodes)}
-        found = [each._replace(name=name, type="eeg") for name, each in reversed(renamed.items())]
-        return found + others if len(found) > 1 else [], lacking
-    from_picked = _wiring([each for each in picked if each in shape])
-    spelt_out = {standard_name(each.removeprefix("!")): each[:1] != "!" for each in patterns}
-    chosen = [each for name, each in derived.items() if spelt_out.get(name, from_picked.derivation(name))]
+        renamed = {_electrode(channel.name): channel for channel in reversed(electrodes)}
+        averaged = [channel._replace(name=name, type="eeg") for name, channel in reversed(renamed.items())]
+        return averaged + others if len(averaged) > 1 else [], lacking
+    from_picked = _wiring([channel for channel in picked if channel in channel_set])
+    spelt_out = {standard_name(text.removeprefix("!")): not text.startswith("!") for text in patterns}
+    chosen = [
+        channel for name, channel in derived.items() if spelt_out.get(name, from_picked.derivation(name))
+    ]
     return chosen + others if chosen else [], lacking
 
 
 def _electrodes(channels: list[Channel]) -> list[Channel]:
     """Those on the scalp; where no channel is known to be EEG, those of no known type."""
-    known = [each for each in channels if each.type == "eeg"] or [each for each in channels if not each.type]
-    standard = [each for each in known if is_electrode(derivation_of(each.name).active)]
+    known = [channel for channel in channels if channel.type == "eeg"] or [
+        channel for channel in channels if not channel.type
+    ]
+    standard = [channel for channel in known if is_electrode(derivation_of(channel.name).active)]
     return [
-        each
-        for each in (standard if 2 * len(standard) > len(known) else known)
-        if derivation_of(each.name).active not in EARS
+        channel
+        for channel in (standard if 2 * len(standard) > len(known) else known)
+        if derivation_of(channel.name).active not in EARS
     ]
 
 
@@ -109,45 +124,56 @@ def _electrode(name: str) -> str:
 
 
 def choose_channels(
-    shapes: Mapping[ChannelSet, int], archive: ArchiveSettings, segments: SegmentSettings
-) -> Wanted:
-    """For records whose channels are `shapes`, each with its number of records."""
-    offers = {shape: _offered(shape, archive, segments) for shape in shapes}
-    whole = {shape: channels for shape, (channels, lacking) in offers.items() if channels and not lacking}
-    if not whole:
+    counts: Mapping[ChannelSet, int], archive: ArchiveSettings, segments: SegmentSettings
+) -> StudyChannels:
+    """The commonest channels. `counts` has the number of records with each set of channels."""
+    offers = {channel_set: _offered(channel_set, archive, segments) for channel_set in counts}
+    complete = {
+        channel_set: channels
+        for channel_set, (channels, lacking) in offers.items()
+        if channels and not lacking
+    }
+    if not complete:
         raise _none_fits(offers, segments)
-    keys = {shape: _keys(channels) for shape, channels in whole.items()}
+    keys = {channel_set: _keys(channels) for channel_set, channels in complete.items()}
+    unordered = {channel_set: tuple(sorted(map(str.lower, keys[channel_set]))) for channel_set in complete}
     # Of sets that are equally common the smaller is taken, as more records are likely to have it.
     _, chosen = _commonest(
-        ((len(own), tuple(sorted(map(str.lower, own)))), shapes[shape]) for shape, own in keys.items()
+        ((len(keys[channel_set]), unordered[channel_set]), counts[channel_set]) for channel_set in complete
     )
-    voters = [shape for shape, own in keys.items() if tuple(sorted(map(str.lower, own))) == chosen]
-    spelt = {shape: tuple(channel.name for channel in whole[shape]) for shape in voters}
-    first = _commonest((spelt[shape], shapes[shape]) for shape in voters)
-    names, units, rates = [], [], {}
-    for name, key in zip(first, next(keys[shape] for shape in voters if spelt[shape] == first), strict=True):
-        seen = [(whole[shape][keys[shape].index(key)], shapes[shape]) for shape in voters]
-        is_usual = 2 * sum(n for each, n in seen if name_key(each.name) == name_key(name)) > sum(
-            n for _, n in seen
-        )
-        names.append(name if is_usual or key.islower() else key)
+    # The records with these channels vote on their order, spelling, units and rates.
+    voters = [channel_set for channel_set in complete if unordered[channel_set] == chosen]
+    spelt = {channel_set: tuple(channel.name for channel in complete[channel_set]) for channel_set in voters}
+    spelling = _commonest((spelt[channel_set], counts[channel_set]) for channel_set in voters)
+    winner = next(channel_set for channel_set in voters if spelt[channel_set] == spelling)
+    total = sum(counts[channel_set] for channel_set in voters)
+    names = []
+    units = []
+    rates = {}
+    for name, key in zip(spelling, keys[winner], strict=True):
+        votes = [
+            (complete[channel_set][keys[channel_set].index(key)], counts[channel_set])
+            for channel_set in voters
+        ]
+        agreeing = sum(count for channel, count in votes if name_key(channel.name) == name_key(name))
+        names.append(name if 2 * agreeing > total or key.islower() else key)
         units.append(
-            _commonest([(channel.unit, count) for channel, count in seen if channel.unit] or [("", 1)])
+            _commonest([(channel.unit, count) for channel, count in votes if channel.unit] or [("", 1)])
         )
-        rates[names[-1]] = -_commonest((-(channel.sample_rate or 0.0), count) for channel, count in seen)
+        # Negated, so that the higher rate wins a tie.
+        rates[names[-1]] = -_commonest((-(channel.sample_rate or 0.0), count) for channel, count in votes)
     rate = segments.resample or max(rates.values())
     if not segments.resample and not all(same_rate(rate, other) for other in rates.values()):
         groups = {other: [name for name in rates if rates[name] == other] for other in rates.values()}
-        found = "; ".join(f"{some(group, 3)} at {other:g} Hz" for other, group in groups.items())
+        described = "; ".join(f"{some(group, 3)} at {other:g} Hz" for other, group in groups.items())
         raise InputError(
-            f"The channels have different sample rates: {found}. "
+            f"The channels have different sample rates: {described}. "
             "Set `resample` in [segments], or pick `channels` of one rate in [archive]."
         )
-    types = next([each.type for each in whole[shape]] for shape in voters if spelt[shape] == first)
-    averaged = [
-        name for name, own in zip(names, types, strict=True) if own == "eeg" and segments.montage == "average"
-    ]
-    return Wanted(tuple(names), tuple(units), rate, tuple(averaged))
+    eeg = [name for name, channel in zip(names, complete[winner], strict=True) if channel.type == "eeg"]
+    return StudyChannels(
+        tuple(names), tuple(units), rate, tuple(eeg) if segments.montage == "average" else ()
+    )
 
 
 def _keys(channels: list[Channel]) -> list[str]:
@@ -163,14 +189,14 @@ def _keys(channels: list[Channel]) -> list[str]:
 def _none_fits(
     offers: Mapping[ChannelSet, tuple[list[Channel], list[str]]], segments: SegmentSettings
 ) -> InputError:
-    known = list(dict.fromkeys(channel.name for shape in offers for channel in shape))
-    lacking = [own for _, own in offers.values()]
-    if absent := [name for name in lacking[0] if all(name in own for own in lacking)]:
+    known = list(dict.fromkeys(channel.name for channel_set in offers for channel in channel_set))
+    lacking = [names for _, names in offers.values()]
+    if absent := [name for name in lacking[0] if all(name in names for names in lacking)]:
         if isinstance(segments.montage, tuple):
             return InputError(
                 f"No recording has '{absent[0]}', or its electrodes. They have: {some(known, 40)}."
             )
-        if not segments.montage and any(_wiring(shape).derivation(absent[0]) for shape in offers):
+        if not segments.montage and any(_wiring(channel_set).derivation(absent[0]) for channel_set in offers):
             return InputError(
                 f"No recording has a channel '{absent[0]}'. "
                 "To compute it, list it as a `montage` in [segments]."
@@ -188,53 +214,51 @@ def _none_fits(
 
 def match(
     channels: Sequence[Channel],
-    wanted: Wanted,
+    wanted: StudyChannels,
     archive: ArchiveSettings,
     segments: SegmentSettings,
     adapt: bool = False,
 ) -> Mixing:
     """Where a record's `channels` have the `wanted` ones. `adapt` allows any sample rate."""
-    found = _weights(channels, wanted, archive, bool(segments.montage))
-    if lacking := [name for name, weights in zip(wanted.names, found, strict=True) if weights is None]:
+    rows = _weights(channels, wanted, archive, bool(segments.montage))
+    if lacking := [name for name, row in zip(wanted.names, rows, strict=True) if row is None]:
+        electrodes = ", or the electrodes for it" if segments.montage else ""
         raise InputError(
-            "It lacks the channel "
-            f"{some(lacking)}{', or the electrodes for it' * bool(segments.montage)}; it has "
+            f"It lacks the channel {some(lacking)}{electrodes}; it has "
             f"{some(channel.name for channel in channels)}. If that is another name for one, add it to "
             "[archive.aliases]. Or set `channels` in [archive] to those that all recordings share."
         )
-    units = {
-        place: unit for weights, unit in zip(found, wanted.units, strict=True) for place in weights or ()
-    }
+    units = {index: unit for row, unit in zip(rows, wanted.units, strict=True) for index in row or ()}
     gains = [
-        _gain(channels[place], unit, wanted.sample_rate, adapt or bool(segments.resample))
-        for place, unit in units.items()
+        _gain(channels[index], unit, wanted.sample_rate, adapt or bool(segments.resample))
+        for index, unit in units.items()
     ]
-    weights = np.array([[(own or {}).get(place, 0.0) for place in units] for own in found])
     if not segments.montage:
         return Mixing(list(units), gains, None)
+    weights = np.array([[(row or {}).get(index, 0.0) for index in units] for row in rows])
     factors = [[conversion(source, target) or 1.0 for source in units.values()] for target in wanted.units]
     return Mixing(list(units), gains, weights * factors)
 
 
 def _weights(
-    channels: Sequence[Channel], wanted: Wanted, archive: ArchiveSettings, derives: bool
+    channels: Sequence[Channel], wanted: StudyChannels, archive: ArchiveSettings, derives: bool
 ) -> list[Weights | None]:
     if derives:
         wiring = _wiring(channels)
-        bad = {place for place, channel in enumerate(channels) if channel.is_bad}
+        bad = {index for index, channel in enumerate(channels) if channel.is_bad}
         averages = dict(zip(wanted.averaged, wiring.average(wanted.averaged, bad), strict=True))
         return [averages[name] if name in averages else wiring.derivation(name) for name in wanted.names]
-    places = [place_of(name, channels) for name in wanted.names]
-    places = [
-        place_of(archive.alias(name), channels) if place is None else place
-        for name, place in zip(wanted.names, places, strict=True)
+    indices = [channel_index(name, channels) for name in wanted.names]
+    indices = [
+        channel_index(archive.alias(name), channels) if index is None else index
+        for name, index in zip(wanted.names, indices, strict=True)
     ]
-    counts = Counter(places)
+    counts = Counter(indices)
     return [
         None
-        if place is None or (counts[place] > 1 and name_key(channels[place].name) != name_key(name))
-        else {place: 1.0}
-        for name, place in zip(wanted.names, places, strict=True)
+        if index is None or (counts[index] > 1 and name_key(channels[index].name) != name_key(name))
+        else {index: 1.0}
+        for name, index in zip(wanted.names, indices, strict=True)
     ]
 
 

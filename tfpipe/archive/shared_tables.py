@@ -3,10 +3,10 @@
 from collections import Counter
 from dataclasses import replace
 
-from tfpipe.archive.labels import cell_key, named_records, record_keys
+from tfpipe.archive.labels import cell_key, index_records, named_records
 from tfpipe.core.errors import InputError, reason
+from tfpipe.formats.annotations import kind_of
 from tfpipe.formats.annotations.columns import is_like, read_event_table
-from tfpipe.formats.annotations.kinds import kind_of
 from tfpipe.formats.entries import Entry, Listing, signature_of
 from tfpipe.formats.settings import ArchiveSettings, MarkSettings
 from tfpipe.io.files import File
@@ -14,12 +14,14 @@ from tfpipe.io.tables import USUAL_HEADINGS, Table
 from tfpipe.io.text import some
 
 Records = dict[str, list[str]]
-"""The names of the records that each key stands for."""
+"""The names of the records under each key by which a table may name them."""
 
 
 def attach_side_files(listing: Listing, archive: ArchiveSettings) -> None:
-    """Sign each entry with its side files or, of a shared table, with its own rows, so that a new row in it
-    concerns no other record."""
+    """Add each entry's files of beats and events to its signature.
+
+    Of a shared table only the entry's rows count, so that a new row changes no other record.
+    """
     entries = {entry.name: entry for entry in listing.entries}
     for settings in filter(None, (archive.beats, archive.events)):
         users: dict[File, list[Entry]] = {}
@@ -27,16 +29,16 @@ def attach_side_files(listing: Listing, archive: ArchiveSettings) -> None:
             for file in entry.events if settings is archive.events else filter(None, [entry.beats]):
                 users.setdefault(file, []).append(entry)
         is_fixed = not any("{" in template for template in settings.templates)
-        for file, own in users.items():
+        for file, sharers in users.items():
             try:
-                is_shared = (len(own) > 1 or is_fixed or settings.record) and file != own[0].file
-                rows = _rows_by_record(file, own, settings, archive, listing) if is_shared else None
+                is_shared = (len(sharers) > 1 or is_fixed or settings.record) and file != sharers[0].file
+                rows = _rows_by_record(file, sharers, settings, archive, listing) if is_shared else None
             except (InputError, OSError) as error:
                 listing.skipped += [
-                    (entry.name, reason(error)) for entry in own if entries.pop(entry.name, None)
+                    (entry.name, reason(error)) for entry in sharers if entries.pop(entry.name, None)
                 ]
                 continue
-            for entry in filter(None, (entries.get(each.name) for each in own)):
+            for entry in filter(None, (entries.get(user.name) for user in sharers)):
                 table = rows and rows[entry.name]
                 entries[entry.name] = replace(
                     entry,
@@ -60,40 +62,38 @@ def _rows_by_record(
         if len(entries) > 1:
             listing.warnings.append(
                 f"No column of {file.name} names a record or a subject, so {len(entries):,} records all get "
-                "all its "
-                "rows. If a column does, name it as `record`."
+                "all its rows. If a column does, name it as `record`."
             )
         return None
-    found: dict[str, list[int]] = {entry.name: [] for entry in entries}
+    rows_of: dict[str, list[int]] = {entry.name: [] for entry in entries}
     fitting: dict[tuple[str, ...], set[str]] = {}
     for index, row in enumerate(table.rows):
-        if (cells := tuple(row[column] for column in owners)) not in fitting:
+        cells = tuple(row[column] for column in owners)
+        if cells not in fitting:
             named = (
                 set(named_records(cell, records))
                 for cell, records in zip(cells, owners.values(), strict=True)
             )
             fitting[cells] = set.intersection(*named)
         for name in fitting[cells]:
-            found[name].append(index)
-    if strangers := [" ".join(cells) or "(blank)" for cells, names in fitting.items() if not names]:
-        listing.notes.append(f"Rows of {file.name} fit no record, and are not used: {some(strangers)}.")
+            rows_of[name].append(index)
+    if unmatched := [" ".join(cells) or "(blank)" for cells, names in fitting.items() if not names]:
+        listing.notes.append(f"Rows of {file.name} fit no record, and are not used: {some(unmatched)}.")
     if several := [" ".join(cells) for cells, names in fitting.items() if len(names) > 1]:
         listing.warnings.append(
             f"Rows of {file.name} fit several records, and each of those gets them: {some(several)}. "
             "Unless they give dates, add a column that names the record."
         )
-    if without := [name for name, rows in found.items() if not rows]:
+    if without := [name for name, rows in rows_of.items() if not rows]:
         listing.notes.append(f"{len(without):,} records have no row in {file.name}: {some(without)}.")
-    return {name: table.only(rows) for name, rows in found.items()}
+    return {name: table.only(rows) for name, rows in rows_of.items()}
 
 
 def _owner_columns(table: Table, entries: list[Entry], settings: MarkSettings) -> dict[int, Records]:
     """The columns that say whose a row is: one that names the records, or those that the records have too."""
-    by_name: Records = {}
+    by_name = index_records((entry.name, entry.path) for entry in entries)
     by_column: dict[str, Records] = {}
     for entry in entries:
-        for key in dict.fromkeys(record_keys(entry.path)):
-            by_name.setdefault(key, []).append(entry.name)
         for name, value in entry.columns.items():
             by_column.setdefault(name, {}).setdefault(cell_key(value), []).append(entry.name)
     by_column.pop("label", None)
@@ -104,10 +104,10 @@ def _owner_columns(table: Table, entries: list[Entry], settings: MarkSettings) -
 
     if (named := table.column(settings.record)) is not None:
         return {named: max([by_name, *by_column.values()], key=lambda records: fit(named, records))}
-    usual = table.column(None, USUAL_HEADINGS["record"])
+    record_column = table.column(None, USUAL_HEADINGS["record"])
     timed = {
-        table.column(each)
-        for key, each in settings
+        table.column(heading)
+        for key, heading in settings
         if key in ("onset", "label", "end", "duration", "interval")
     }
     others = [
@@ -125,8 +125,8 @@ def _owner_columns(table: Table, entries: list[Entry], settings: MarkSettings) -
         for column, records in headed.items()
         if column is not None and column in others and fit(column, records)
     }
-    if usual is not None and (fit(usual, by_name) or not shared):
-        return {usual: by_name}
+    if record_column is not None and (fit(record_column, by_name) or not shared):
+        return {record_column: by_name}
     for records in (by_name, by_column.get("subject", {})):
         for column in others:
             is_numbered = all(cell.isdigit() for cell in table.cells(column))  # a count may fit by chance

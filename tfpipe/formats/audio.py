@@ -1,4 +1,4 @@
-"""WAV and FLAC, through soundfile. Values are shares of full scale, from -1 to 1."""
+"""WAV and FLAC, through soundfile. Values are fractions of full scale, from -1 to 1."""
 
 import os
 import re
@@ -46,20 +46,20 @@ def _with_sizes(stream: IO[bytes], cleanup: ExitStack) -> IO[bytes]:
     """The file, or a copy with the size of its samples filled in where the recorder left 0."""
     total = stream.seek(0, os.SEEK_END)
     stream.seek(0)
-    place = 12 if stream.read(4) == b"RIFF" else total
-    while place + 8 <= total:
-        stream.seek(place)
+    offset = 12 if stream.read(4) == b"RIFF" else total
+    while offset + 8 <= total:
+        stream.seek(offset)
         name, size = struct.unpack("<4sI", stream.read(8))
-        left = total - place - 8
+        left = total - offset - 8
         if name == b"data":
-            stream.seek(min(place + 8 + size + size % 2, total))
+            stream.seek(min(offset + 8 + size + size % 2, total))
             is_followed = bool(re.match(rb"[A-Za-z_][\w ]{3}|ID3|TAG", stream.read(4)))  # by another chunk
             stream.seek(0)
             if not size and left and not is_followed:
                 note("Its header gives its samples the size 0, so all that follows is read as samples.")
                 copy = cleanup.enter_context(tempfile.SpooledTemporaryFile(BLOCK_BYTES))  # noqa: SIM115
                 shutil.copyfileobj(stream, copy)
-                for field, value in ((4, total - 8), (place + 4, left)):
+                for field, value in ((4, total - 8), (offset + 4, left)):
                     copy.seek(field)
                     copy.write(struct.pack("<I", min(value, 2**32 - 1)))
                 stream = copy
@@ -68,7 +68,7 @@ def _with_sizes(stream: IO[bytes], cleanup: ExitStack) -> IO[bytes]:
             elif left > size + 64 and not is_followed:
                 warn(f"It holds {left - size:,} bytes more than its header counts. They are not read.")
             break
-        place += 8 + size + size % 2
+        offset += 8 + size + size % 2
     stream.seek(0)
     return stream
 

@@ -22,7 +22,7 @@ from tfpipe.segments.heartbeats import LONGEST_INTERVAL, SHORTEST_INTERVAL
 
 LONGEST_RECORD = 60 * DAY
 LATEST_FIRST_BEAT = 600.0
-"""Seconds. A list whose first stamp is later gives times of day."""
+"""Seconds. A list whose first time stamp is later than this gives times of day."""
 ROUNDING = 0.015  # seconds
 INTERVAL_NAME = re.compile(r"(r-?ri?|nn|ibi|intervals?)(?![a-z])|rr.?interval", re.IGNORECASE)
 
@@ -52,40 +52,36 @@ def from_times(times: Array) -> Beats:
 
 
 def read_list(raw: bytes, name: str, archive: ArchiveSettings, beside: Timebase | None = None) -> Beats:
-    """From a file that is the record itself, or that lies `beside` a recording."""
+    """The beats in a text file. `beside` is the timebase of its recording, unless the file is the record."""
     if not archive.decimal and re.fullmatch(rb"\s*(?:[012],\d++\s*+)++", raw):
-        archive = archive.model_copy(update={"decimal": ","})  # only as seconds are these beats
+        archive = archive.model_copy(update={"decimal": ","})  # such values make sense only as seconds
     columns = NumberColumns(io.BytesIO(raw), name, archive)
     values = np.vstack(list(columns.blocks()))
-    if (
-        not any(columns.headings)
-        and not (archive.beats.onset or archive.beats.interval)
-        and _runs_along(values, columns)
-    ):
+    is_named = any(columns.headings) or archive.beats.onset or archive.beats.interval
+    if not is_named and _is_one_list(values, columns):
         note(f"Its {values.shape[1]} values a line are read as one list.")
-        return interpret([""], values[np.isfinite(values)][:, None], archive, beside)
-    # Keep the file's own numbering of columns, of which those with words were passed over.
-    headings, table = [""] * (columns.places[-1] + 1), np.full((len(values), columns.places[-1] + 1), np.nan)
-    table[:, columns.places] = values
-    for place, heading in zip(columns.places, columns.headings, strict=True):
-        headings[place] = heading
-    beats = interpret(headings, table, archive, beside, bool(columns.stamps))
+        return beats_from_columns([""], values[np.isfinite(values)][:, None], archive, beside)
+    # Keep the file's numbering of columns, although those with words were skipped.
+    width = columns.indices[-1] + 1
+    table = np.full((len(values), width), np.nan)
+    table[:, columns.indices] = values
+    headings = [""] * width
+    for index, heading in zip(columns.indices, columns.headings, strict=True):
+        headings[index] = heading
+    beats = beats_from_columns(headings, table, archive, beside, is_stamped=bool(columns.stamps))
     return beats._replace(start=beats.start or columns.preamble.start)
 
 
-def _runs_along(values: Array, columns: NumberColumns) -> bool:
-    """Whether the lines hold one list between them: there is one line, or all columns are alike."""
+def _is_one_list(values: Array, columns: NumberColumns) -> bool:
+    """Whether the values continue from column to column: there is one line, or all columns are alike."""
     if values.shape[1] < 2 or columns.stamps:
         return False
-    middles = np.nanmedian(values, axis=0)
-    return (
-        len(values) == 1
-        or columns.is_wrapped
-        or bool(len(middles) > 2 and middles.max() < 1.5 * middles.min())
-    )
+    medians = np.nanmedian(values, axis=0)
+    are_alike = bool(len(medians) > 2 and medians.max() < 1.5 * medians.min())
+    return len(values) == 1 or columns.is_wrapped or are_alike
 
 
-def interpret(
+def beats_from_columns(
     headings: list[str],
     values: Array,
     archive: ArchiveSettings,
@@ -93,7 +89,8 @@ def interpret(
     is_stamped: bool = False,
 ) -> Beats:
     """Beats from `values` (n, columns): a column of times, which may be stamps, one of intervals, or both."""
-    settings, rate = archive.beats, beside.rate if beside else archive.sample_rate
+    settings = archive.beats
+    rate = beside.rate if beside else archive.sample_rate
     onset, interval = _columns(headings, values, archive)
     guessed = interval is not None and not (settings.interval or settings.unit or headings[interval])
     if (
@@ -105,20 +102,24 @@ def interpret(
             "It may be a signal, not a list of intervals. In [archive.beats], set `channel` for an ECG "
             '("ch1" if it has no name), or `unit` for intervals.'
         )
-    lengths, start = None, None
+    lengths = start = None
     if interval is not None:
-        lengths = values[:, interval] * _unit(
-            values[:, interval], headings[interval], settings.unit, rate, are_times=False
-        )
+        lengths = values[:, interval]
+        lengths = lengths * _unit(lengths, headings[interval], settings.unit, rate, may_be_samples=False)
     if onset is not None:
-        times = past_midnight(values[:, onset]) if is_stamped else values[:, onset]
-        stated = settings.unit if interval is None or settings.unit == "samples" else None
-        if not (unit := 1.0 if is_stamped else None if stated else unit_since_1970(float(np.nanmin(times)))):
-            steps = np.diff(times)
-            unit = _unit(
-                steps[steps != 0], headings[onset], stated, rate, are_times=True, sure=interval is not None
-            )
-        times, start = _from_the_start(times * unit, lengths, is_stamped, beside)
+        times = values[:, onset]
+        if is_stamped:
+            times = past_midnight(times)
+        else:
+            stated = settings.unit if interval is None or settings.unit == "samples" else None
+            unit = None if stated else unit_since_1970(float(np.nanmin(times)))
+            if not unit:
+                steps = np.diff(times)
+                unit = _unit(
+                    steps[steps != 0], headings[onset], stated, rate, may_be_samples=interval is None
+                )
+            times = times * unit
+        times, start = _from_the_start(times, lengths, is_stamped, beside)
     else:
         assert lengths is not None
         if not (lengths >= 0).all():
@@ -149,7 +150,8 @@ def _from_the_start(
     if not is_clock:
         return times if summed is None else summed + max(0.0, first - summed[0]), None
     lead = 0.0 if lengths is None or (is_dated and summed is None) else float(np.nan_to_num(lengths[0]))
-    elapsed, start = times - first + lead if summed is None else summed, Start(first - lead, is_dated)
+    elapsed = times - first + lead if summed is None else summed
+    start = Start(first - lead, is_dated)
     if not (beside and beside.start):
         note("Its beats are stamped with dates or times of day. The record is taken to start with the first.")
         return elapsed, start
@@ -160,20 +162,23 @@ def _from_the_start(
 
 
 def _summed(stamps: Array, lengths: Array) -> Array | None:
-    """The sums of the intervals, with their gaps, if the stamps are coarse or those of arrival; else None."""
+    """Beat times (n,) in seconds as the running sum of the intervals `lengths`, plus any gaps.
+
+    None unless the `stamps` are too coarse to use, or give the times at which packets arrived.
+    """
     if not (lengths > 0).all() or not np.isfinite(stamps).all() or (np.diff(stamps) < 0).any():
         return None
     steps = np.diff(stamps)
     # True times may be further apart than their intervals, where beats are missing, but never closer.
-    if min(np.mean(steps < own - ROUNDING) for own in (lengths[1:], lengths[:-1])) < 0.02 and steps.all():
+    too_close = min(np.mean(steps < intervals - ROUNDING) for intervals in (lengths[1:], lengths[:-1]))
+    if too_close < 0.02 and steps.all():
         return None
     note("Its time stamps are coarse, or those of packets. The beats' times are the sums of its intervals.")
     sums = np.cumsum(lengths)
     # Late stamps are made up for by the next. After lost beats, all stamps are later.
     rises = np.diff(np.minimum.accumulate((stamps - sums)[::-1])[::-1])
-    lost = np.where(
-        rises > max(LONGEST_INTERVAL, 1.5 * np.quantile(np.abs(steps - lengths[1:]), 0.9)), rises, 0
-    )
+    least_gap = max(LONGEST_INTERVAL, 1.5 * np.quantile(np.abs(steps - lengths[1:]), 0.9))
+    lost = np.where(rises > least_gap, rises, 0)
     return np.asarray(sums + np.r_[0, np.cumsum(lost)])
 
 
@@ -186,7 +191,8 @@ def _columns(headings: list[str], values: Array, archive: ArchiveSettings) -> tu
         bare = [name_and_unit(name)[0] for name in names]
         return Table("It", bare if wanted in bare else names, [], [], any(headings)).column(wanted)
 
-    onset, interval = named(settings.onset), named(settings.interval)
+    onset = named(settings.onset)
+    interval = named(settings.interval)
     filled = [index for index in range(len(names)) if np.isfinite(values[:, index]).sum() >= 3]
     if not filled:
         raise InputError("It has fewer than 3 heart beats. Check the file, and [archive.beats].")
@@ -195,14 +201,18 @@ def _columns(headings: list[str], values: Array, archive: ArchiveSettings) -> tu
     if interval is None and onset is None:
         called = [index for index in filled if INTERVAL_NAME.match(headings[index]) and index not in rising]
         others = [index for index in filled if index not in rising]
-        interval = called[0] if called else others[0] if len(others) == 1 and not rising else None
-        if interval is None and len(others) == 1 and all((steps[index] == 1).all() for index in rising):
+        if called:
+            interval = called[0]
+        elif len(others) == 1 and all((steps[index] == 1).all() for index in rising):
             interval = others[0]
     if onset is None:
         # A column that counts the beats 1, 2, 3 is not their time.
         clocks = [index for index in rising if is_time(headings[index]) or (steps[index] != 1).any()]
         clocks.sort(key=lambda index: not is_time(headings[index]))
-        onset = clocks[0] if clocks else rising[0] if rising and interval is None else None
+        if clocks:
+            onset = clocks[0]
+        elif rising and interval is None:
+            onset = rising[0]
     if onset is None and interval is None:
         raise InputError(
             f"Set `onset`, `interval` or `channel` in [archive.beats] to one of: {some(names, 12)}."
@@ -211,24 +221,19 @@ def _columns(headings: list[str], values: Array, archive: ArchiveSettings) -> tu
 
 
 def _rises(steps: Array) -> bool:
-    """Beats may share a stamp."""
+    """Whether a column with these `steps` (n,) may hold times. Several beats may share a time stamp."""
     return bool(np.mean(steps > 0) > 0.95 or (np.mean(steps >= 0) > 0.995 and np.mean(steps > 0) > 0.25))
 
 
 def _unit(
-    intervals: Array,
-    heading: str,
-    stated: str | None,
-    rate: float | None,
-    are_times: bool,
-    sure: bool = False,
+    intervals: Array, heading: str, stated: str | None, rate: float | None, may_be_samples: bool
 ) -> float:
     """Seconds per unit: as stated, else the only one that makes the `intervals` those of a heart."""
     finite = intervals[np.isfinite(intervals)]
     typical = float(np.median(finite)) if len(finite) else 0.0
     if known := seconds_per_value(stated, heading, rate):
         choices = [known]
-    elif are_times and not sure and typical > LONGEST_INTERVAL:
+    elif may_be_samples and typical > LONGEST_INTERVAL:
         if not rate:
             raise InputError(
                 'Its beat times may be milliseconds or sample numbers. Set unit = "ms" in [archive.beats], '

@@ -28,6 +28,7 @@ _TYPES |= dict.fromkeys(("EEG", "ECOG", "SEEG", "DBS"), "eeg") | dict.fromkeys((
 
 
 def _entities(path: str) -> dict[str, str]:
+    """The pairs in a name such as sub-01_task-rest_eeg.edf."""
     parts = (part.partition("-") for part in posixpath.basename(split_ending(path)[0]).split("_"))
     return {key.lower(): value for key, dash, value in parts if dash}
 
@@ -36,14 +37,13 @@ def columns_of(path: str) -> dict[str, str]:
     """The subject, as participants.tsv has it, the session and so on. Empty if the name is not of BIDS."""
     if "sub-" not in path.lower() or not _NAME.fullmatch(posixpath.basename(split_ending(path)[0])):
         return {}
-    found = _entities(path)
-    return {"subject": f"sub-{found['sub']}"} | {
-        name: found[key] for key, name in _COLUMNS.items() if key in found
-    }
+    entities = _entities(path)
+    columns = {name: entities[key] for key, name in _COLUMNS.items() if key in entities}
+    return {"subject": f"sub-{entities['sub']}"} | columns
 
 
 class Sidecars:
-    """A table applies to the recordings in and below its folder whose names have all that its own has."""
+    """The .tsv files of a folder. Each applies to the recordings in or below its folder with its entities."""
 
     def __init__(self, tree: Tree) -> None:
         self._tables: dict[tuple[str, str], list[str]] = {}
@@ -56,12 +56,12 @@ class Sidecars:
         """The nearest and most exact one, for an `ending` such as events.tsv."""
         if not (self._tables and columns_of(path)):
             return None
-        own, folder = _entities(path).items(), path
+        entities = _entities(path).items()
+        folder = path
         while folder:
             folder = posixpath.dirname(folder)
-            if fitting := [
-                each for each in self._tables.get((folder, ending), ()) if _entities(each).items() <= own
-            ]:
+            tables = self._tables.get((folder, ending), ())
+            if fitting := [table for table in tables if _entities(table).items() <= entities]:
                 return max(fitting, key=len)
         return None
 
@@ -83,8 +83,9 @@ def participants(tree: Tree) -> dict[str, dict[str, str]]:
 
 
 def with_channel_table(channels: Sequence[Channel], file: File | None) -> list[Channel]:
-    """With the types and the marks of channels.tsv."""
-    described, unknown = list(channels), []
+    """`channels` with the types and the good or bad status that channels.tsv gives them."""
+    described = list(channels)
+    unknown = []
     table = file and read_table(file.read(), file.name, headings=["name", "type", "units", "status"])
     if not (table and table.rows):
         return described
@@ -92,18 +93,19 @@ def with_channel_table(channels: Sequence[Channel], file: File | None) -> list[C
     if name is None:
         raise InputError(f"{table.name} has no column 'name'. Add it, or remove the file.")
     for row in table.rows:
-        if (place := find_channel(row[name], [channel.name for channel in channels])) is None:
+        index = find_channel(row[name], [channel.name for channel in channels])
+        if index is None:
             unknown.append(row[name])
             continue
-        own, stated = channels[place], "" if kind is None else row[kind].upper()
-        is_bad = own.is_bad if status is None else row[status].lower() == "bad"
+        channel = channels[index]
+        stated = "" if kind is None else row[kind].upper()
+        is_bad = channel.is_bad if status is None else row[status].lower() == "bad"
         # Converters call every channel EEG or MISC, so a name that says otherwise wins.
-        is_vague = stated in ("EEG", "MISC", "OTHER", "", "N/A") and own.type not in ("", "eeg")
-        described[place] = own._replace(
-            type=own.type if is_vague or not stated else _TYPES.get(stated, "other"), is_bad=is_bad
-        )
-        if is_bad != own.is_bad:
-            revise(f"{own.name} is {row[status or 0]}")
+        is_vague = stated in ("EEG", "MISC", "OTHER", "N/A") and channel.type not in ("", "eeg")
+        new_type = channel.type if is_vague or not stated else _TYPES.get(stated, "other")
+        described[index] = channel._replace(type=new_type, is_bad=is_bad)
+        if is_bad != channel.is_bad:
+            revise(f"{channel.name} is {row[status or 0]}")
     if unknown:
         warn(f"{table.name} lists channels that the recording does not have ({some(unknown)}).")
     return described

@@ -34,35 +34,37 @@ class Channel(NamedTuple):
         return self.type not in NON_SIGNALS and bool(re.search(r"\w", re.sub(r"#\d+$", "", self.name)))
 
 
-def place_of(wanted: str, channels: Sequence[Channel]) -> int | None:
-    place = find_channel(wanted, [channel.name for channel in channels])
-    return find_channel(wanted, [channel.other_name for channel in channels]) if place is None else place
+def channel_index(name: str, channels: Sequence[Channel]) -> int | None:
+    """The index of the channel with this name, or else with this `other_name`."""
+    index = find_channel(name, [channel.name for channel in channels])
+    return find_channel(name, [channel.other_name for channel in channels]) if index is None else index
 
 
 def distinct_names(names: Iterable[str | None]) -> list[str]:
     """Names that differ in more than letter case: a blank one is ch1, ch2, ..., and a repeat ends in #2."""
-    seen: Counter[str] = Counter()
+    counts: Counter[str] = Counter()
     distinct = []
-    for index, given in enumerate(names, 1):
-        name = " ".join((given or "").split()) or f"ch{index}"
-        seen[name_key(name)] += 1
-        distinct.append(name if seen[name_key(name)] == 1 else f"{name}#{seen[name_key(name)]}")
+    for number, raw_name in enumerate(names, 1):
+        name = " ".join((raw_name or "").split()) or f"ch{number}"
+        key = name_key(name)
+        counts[key] += 1
+        distinct.append(name if counts[key] == 1 else f"{name}#{counts[key]}")
     return distinct
 
 
-def numbered(channels: list[Channel]) -> list[Channel]:
-    """Also known as ch1, ch2, ...: for files whose names version 0.1 did not find."""
-    return [channel._replace(other_name=f"ch{place}") for place, channel in enumerate(channels, 1)]
+def with_numbers(channels: list[Channel]) -> list[Channel]:
+    """`channels` with the other names ch1, ch2, ..., by which a store or a model may know them."""
+    return [channel._replace(other_name=f"ch{number}") for number, channel in enumerate(channels, 1)]
 
 
 def with_aliases(channels: list[Channel], archive: ArchiveSettings) -> list[Channel]:
     """Under the names of [archive.aliases], unless a channel has that name already."""
     renamed = list(channels)
-    for place, channel in enumerate(channels if archive.aliases else ()):
+    for index, channel in enumerate(channels if archive.aliases else ()):
         name = archive.alias(channel.name)
-        if name != channel.name and find_channel(name, [each.name for each in renamed]) in (None, place):
-            own_type = channel_type(name) or ("" if channel.type in NON_SIGNALS else channel.type)
-            renamed[place] = channel._replace(name=name, type=own_type, other_name=channel.name)
+        if name != channel.name and find_channel(name, [other.name for other in renamed]) in (None, index):
+            new_type = channel_type(name) or ("" if channel.type in NON_SIGNALS else channel.type)
+            renamed[index] = channel._replace(name=name, type=new_type, other_name=channel.name)
             revise(f"{channel.name} is {name}")
     return renamed
 
@@ -75,27 +77,33 @@ def select(channels: Sequence[Channel], patterns: Sequence[str]) -> tuple[list[s
     """
     signals = [channel for channel in channels if channel.is_signal] or list(channels)
     wanted = [pattern for pattern in patterns if not pattern.startswith("!")]
-    found = {pattern: _picked(pattern, signals) or _picked(pattern, channels) for pattern in wanted}
-    picked = [name for group in found.values() for name in group] if wanted else [c.name for c in signals]
+    by_pattern = {pattern: _picked(pattern, signals) or _picked(pattern, channels) for pattern in wanted}
+    picked = (
+        [name for group in by_pattern.values() for name in group]
+        if wanted
+        else [signal.name for signal in signals]
+    )
     unwanted = {name for pattern in patterns if pattern[:1] == "!" for name in _picked(pattern[1:], channels)}
     kept = [name for name in dict.fromkeys(picked) if name not in unwanted]
-    return kept, [pattern for pattern in wanted if not found[pattern]]
+    return kept, [pattern for pattern in wanted if not by_pattern[pattern]]
 
 
 def _picked(pattern: str, channels: Sequence[Channel]) -> list[str]:
     """By type, by name or glob, or else by another name of the same channel."""
     if name_key(pattern).startswith("type:"):
-        return [each.name for each in channels if each.type == name_key(pattern)[5:].strip()]
-    if found := matching(pattern, [each.name for each in channels]):
-        return found
-    if (place := place_of(pattern, channels)) is not None:
-        return [channels[place].name]
+        return [channel.name for channel in channels if channel.type == name_key(pattern)[5:].strip()]
+    if names := matching(pattern, [channel.name for channel in channels]):
+        return names
+    if (index := channel_index(pattern, channels)) is not None:
+        return [channels[index].name]
     return [
-        c.name for c in channels if matching(pattern, filter(None, (standard_name(c.name), c.other_name)))
+        channel.name
+        for channel in channels
+        if matching(pattern, filter(None, (standard_name(channel.name), channel.other_name)))
     ]
 
 
-def _parts(unit: str) -> tuple[str, str] | None:
+def _prefix_and_base(unit: str) -> tuple[str, str] | None:
     key = name_key(unit)
     for word, short in _SPELT_OUT.items():
         key = key.replace(word, short)
@@ -108,13 +116,14 @@ def _parts(unit: str) -> tuple[str, str] | None:
 def tidy_unit(unit: str | None) -> str:
     """One spelling for each unit: 'microvolt', 'UV' and the forms with a Greek letter are 'uV'."""
     unit = (unit or "").strip()
-    # Siemens and seconds differ only in case.
-    return "".join(parts) if unit and unit[-1] != "S" and (parts := _parts(unit)) else unit
+    parts = None if unit.endswith("S") else _prefix_and_base(unit)  # siemens and seconds differ only in case
+    return "".join(parts) if parts else unit
 
 
 def conversion(unit: str, target: str) -> float | None:
     """The factor from `unit` to `target`: 1 if either is unknown, None if they measure different things."""
     if not unit or not target or name_key(unit) == name_key(target):
         return 1.0
-    one, other = _parts(unit), _parts(target)
-    return _PREFIXES[one[0]] / _PREFIXES[other[0]] if one and other and one[1] == other[1] else None
+    old = _prefix_and_base(unit)
+    new = _prefix_and_base(target)
+    return _PREFIXES[old[0]] / _PREFIXES[new[0]] if old and new and old[1] == new[1] else None

@@ -15,7 +15,7 @@ from tfpipe.formats.remarks import note, warn
 
 DAY = 86_400.0
 EARLIEST_DATE = 3e8
-"""Seconds. A larger time is one since 1970."""
+"""Seconds. A larger time is taken to count from 1970."""
 ClockKind = Literal["elapsed", "time_of_day"]
 _CLOCK = re.compile(
     r"(?:(\d+) days?,? )?(?:(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)|(\d\d?)\.(\d\d)\.(\d\d))(?: ?([ap])\.?m\.?)?",
@@ -26,7 +26,7 @@ _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 
 
 class Start(NamedTuple):
-    """Of a recording: seconds since 1970 on its own clock. Unless it `is_dated`, the day may be made up."""
+    """When a recording starts, in seconds since 1970, local time. The day is true only if `is_dated`."""
 
     seconds: float
     is_dated: bool
@@ -38,34 +38,35 @@ class Start(NamedTuple):
         return cls(when.replace(tzinfo=UTC).timestamp(), is_dated)
 
 
-class Moment(NamedTuple):
-    """What a cell says. A "short" one is mm:ss, or else hh:mm. `zone` is in seconds east of Greenwich."""
+class ParsedTime(NamedTuple):
+    """A parsed time. The form "short" is mm:ss, or else hh:mm. `zone` is in seconds east of Greenwich."""
 
     form: Literal["number", "short", "clock", "am_pm", "date"]
     seconds: float
     zone: float = 0.0
 
 
-def moment(cell: str, day_first: bool = True) -> Moment | None:
+def parse_time(cell: str, day_first: bool = True) -> ParsedTime | None:
     """A time such as 1:02:03.5, 10:15 PM or 2020-03-04 22:15:00; None for anything else."""
     cell = cell.strip("'[] ")
     if parts := _CLOCK.fullmatch(cell):
-        days, half = int(parts[1] or 0), parts[8]
+        days = int(parts[1] or 0)
+        meridiem = parts[8]
         numbers = [float(part.replace(",", ".")) for part in parts.groups()[1:7] if part]
-        if half:
+        if meridiem:
             hours, minutes, seconds = [*numbers, 0.0][:3]
-            return Moment("am_pm", 3600 * (hours % 12 + 12 * (half in "pP")) + 60 * minutes + seconds)
-        seconds = sum(number * 60**place for place, number in enumerate(reversed(numbers)))
-        return Moment("clock" if len(numbers) == 3 else "short", DAY * days + seconds)
+            return ParsedTime("am_pm", 3600 * (hours % 12 + 12 * (meridiem in "pP")) + 60 * minutes + seconds)
+        seconds = sum(number * 60**power for power, number in enumerate(reversed(numbers)))
+        return ParsedTime("clock" if len(numbers) == 3 else "short", DAY * days + seconds)
     if re.match(r"\d{4}-\d\d-\d\d", cell):
         with suppress(ValueError):
             when = datetime.fromisoformat(cell)
             zone = when.utcoffset()
-            return Moment("date", Start.of(when).seconds, zone.total_seconds() if zone else 0.0)
-    if (parts := _DATE.fullmatch(cell)) and (time := moment(parts[4])) and time.form != "date":
+            return ParsedTime("date", Start.of(when).seconds, zone.total_seconds() if zone else 0.0)
+    if (parts := _DATE.fullmatch(cell)) and (time := parse_time(parts[4])) and time.form != "date":
         with suppress(ValueError):
             day = _day(parts[1], parts[2], parts[3], day_first)
-            return Moment("date", day.timestamp() + time.seconds * (60 if time.form == "short" else 1))
+            return ParsedTime("date", day.timestamp() + time.seconds * (60 if time.form == "short" else 1))
     return None
 
 
@@ -73,18 +74,21 @@ def _day(first: str, middle: str, last: str, day_first: bool) -> datetime:
     month = int(middle) if middle.isdigit() else _MONTHS.index(middle.lower()) + 1
     if len(first) == 4:
         return datetime(int(first), month, int(last), tzinfo=UTC)
-    day, year = int(first), int(last)
+    day = int(first)
     if middle.isdigit() and day <= 12 and (month > 12 or not day_first):
         day, month = month, day
-    return datetime(year + (0 if year > 99 else 1900 if year >= 85 else 2000), month, day, tzinfo=UTC)
+    year = int(last)
+    if year <= 99:
+        year += 1900 if year >= 85 else 2000
+    return datetime(year, month, day, tzinfo=UTC)
 
 
 def start_of(date: str, time: str) -> Start | None:
     """From two fields of a header, of which the date may be unusable."""
-    if (dated := moment(f"{date} {time}")) and dated.form == "date":
+    if (dated := parse_time(f"{date} {time}")) and dated.form == "date":
         with suppress(ValueError, OverflowError, OSError):
             return Start.of(datetime.fromtimestamp(dated.seconds, UTC))
-    alone = moment(time)
+    alone = parse_time(time)
     return Start(alone.seconds, False) if alone and alone.form != "short" else None
 
 
@@ -94,14 +98,14 @@ def unit_since_1970(value: float) -> float | None:
 
 
 def past_midnight(seconds: Array) -> Array:
-    """Times of day in their order, with a day added wherever they start again."""
+    """Times of day (n,) in seconds, with a day added each time that they pass midnight."""
     with np.errstate(invalid="ignore"):
         turns = (np.diff(seconds) < -DAY / 2) & (seconds[:-1] <= DAY)
     return seconds + DAY * np.r_[0, np.cumsum(turns)] if turns.any() else seconds
 
 
 def since_start(times_of_day: Array, start: Start, length: float) -> Array:
-    """Seconds into a recording of `length`. Beyond its first day, the times must come in order."""
+    """`times_of_day` (n,) as seconds into a recording of `length` seconds. Past a day, order matters."""
     onsets = (times_of_day - start.seconds % DAY) % DAY
     if length > DAY:
         return np.asarray(onsets + DAY * np.r_[0, np.cumsum(np.diff(onsets) < -60)])
@@ -118,12 +122,12 @@ def offset_between(
     """The seconds to add to `onsets`, which count from the start of the `other` file."""
     if not (start and other) or abs(other.seconds - start.seconds) < 1e-3:
         return 0.0
-    whole = other.seconds - start.seconds
+    difference = other.seconds - start.seconds
     by_day = float(since_start(np.array([other.seconds % DAY]), start, min(length, DAY))[0])
     is_blank = not other.is_dated and not other.seconds % DAY  # as a writer leaves it
-    offsets = [whole] if start.is_dated and other.is_dated else [whole, by_day]
-    offset = next((each for each in offsets if _inside(onsets + each, length)), None)
-    if offset is None or (is_blank and offset != whole):
+    offsets = [difference] if start.is_dated and other.is_dated else [difference, by_day]
+    offset = next((seconds for seconds in offsets if _inside(onsets + seconds, length)), None)
+    if offset is None or (is_blank and offset != difference):
         say = note if is_blank else warn
         say(f"The start of {name} does not fit the recording's, so the two are taken to start together.")
         return 0.0
@@ -133,50 +137,54 @@ def offset_between(
 
 
 class Timing(NamedTuple):
-    """`onsets` and `lengths` (n,) in seconds, by the reading of the cells that `words` describes."""
+    """`onsets` and `lengths` (n,) in seconds, under one interpretation of a table's times."""
 
-    words: str
+    description: str
     onsets: Array
     lengths: Array
 
 
 def best_timing(
-    readings: Sequence[tuple[Sequence[Moment], Sequence[Moment]]],
+    readings: Sequence[tuple[Sequence[ParsedTime], Sequence[ParsedTime]]],
     start: Start | None,
     length: float,
     clock: ClockKind | None,
     name: str,
 ) -> Timing:
-    """The timing that puts most events within the recording. `readings` are onsets and ends, with the day
-    before the month and after it. A missing end is a number, NaN."""
-    timings = [timing for each in readings for timing in _timings(*each, start, length, clock, name)]
+    """The timing that puts most events within a recording of `length` seconds.
+
+    `readings` holds the onsets and the ends, parsed with the day before the month and, for dates, also after
+    it. A missing end has the form "number" and NaN seconds.
+    """
+    timings = [
+        timing for onsets, ends in readings for timing in _timings(onsets, ends, start, length, clock, name)
+    ]
     counts = [_inside(timing.onsets, length) for timing in timings]
     most = max(counts)
     best, *rivals = (timing for timing, count in zip(timings, counts, strict=True) if count == most)
-    rivals = [each for each in rivals if not np.allclose(each.onsets, best.onsets, rtol=0, atol=1e-3)]
-    if rivals and most and not any(each.form == "date" for each in readings[0][0]):
+    rivals = [other for other in rivals if not np.allclose(other.onsets, best.onsets, rtol=0, atol=1e-3)]
+    if rivals and most and not any(other.form == "date" for other in readings[0][0]):
         warn(
-            f"The times in {name} are read as {best.words}, but fit as {rivals[0].words} too. "
+            f"The times in {name} are read as {best.description}, but fit as {rivals[0].description} too. "
             "Set `clock` in [archive.events]."
         )
     elif best is not timings[0] and not clock:
-        note(f"The times in {name} are read as {best.words}.")
+        note(f"The times in {name} are read as {best.description}.")
     return best
 
 
 def _timings(
-    onsets: Sequence[Moment],
-    ends: Sequence[Moment],
+    onsets: Sequence[ParsedTime],
+    ends: Sequence[ParsedTime],
     start: Start | None,
     length: float,
     clock: ClockKind | None,
     name: str,
 ) -> Iterator[Timing]:
-    forms = {each.form for each in onsets}
-    begins = np.array([each.seconds for each in onsets])
-    lengths = np.array([each.seconds for each in ends]) - begins
-    must_be_placed = bool(forms & {"date", "am_pm"}) or clock == "time_of_day"
-    if not must_be_placed:
+    forms = {time.form for time in onsets}
+    begins = np.array([time.seconds for time in onsets])
+    lengths = np.array([time.seconds for time in ends]) - begins
+    if not forms & {"date", "am_pm"} and clock != "time_of_day":
         yield Timing("times since the start", begins, lengths)
         if start is None or clock == "elapsed" or "number" in forms:
             return
@@ -187,22 +195,18 @@ def _timings(
         )
     if "date" not in forms:
         factor = 60 if "short" in forms else 1
-        yield Timing(
-            "times of day", since_start(factor * begins, start, length), _over_midnight(factor * lengths)
-        )
+        lengths = factor * lengths
+        lengths = np.where(lengths < -DAY / 2, lengths + DAY, lengths)  # an event may pass midnight
+        yield Timing("times of day", since_start(factor * begins, start, length), lengths)
         return
     if forms != {"date"}:
         raise InputError(f"Some times in {name} have a date and some have none. Write them alike.")
-    undated = np.array([each.form != "date" for each in ends])
+    undated = np.array([time.form != "date" for time in ends])
     lengths = np.where(undated, lengths % DAY, lengths)
     yield Timing("dates", begins - start.seconds, lengths)
-    yield Timing("dates in UTC", begins - np.array([each.zone for each in onsets]) - start.seconds, lengths)
+    yield Timing("dates in UTC", begins - np.array([time.zone for time in onsets]) - start.seconds, lengths)
     if not start.is_dated and not _inside(begins - start.seconds, length):
         first = float(since_start(begins.min(keepdims=True) % DAY, start, min(length, DAY))[0])
         yield Timing(
             "times of day, as the recording has no true date", begins - begins.min() + first, lengths
         )
-
-
-def _over_midnight(lengths: Array) -> Array:
-    return np.where(lengths < -DAY / 2, lengths + DAY, lengths)

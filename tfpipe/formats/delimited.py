@@ -15,7 +15,7 @@ import numpy as np
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError
 from tfpipe.formats.annotations.markers import marker_marks
-from tfpipe.formats.channels import numbered, select, with_aliases
+from tfpipe.formats.channels import select, with_aliases, with_numbers
 from tfpipe.formats.clocks import EARLIEST_DATE, Start
 from tfpipe.formats.entries import Entry
 from tfpipe.formats.numbers import NumberColumns, plain_column
@@ -38,11 +38,13 @@ class TextRecording(Recording):
 
     def __init__(self, entry: Entry, archive: ArchiveSettings, cleanup: ExitStack) -> None:
         super().__init__(entry, archive, cleanup)
+        self._archive = archive
         head = entry.file.read(BLOCK_BYTES + 1) if entry.file.size <= BLOCK_BYTES else None
-        self._raw, self._archive = head if head and len(head) <= BLOCK_BYTES else None, archive
+        self._raw = head if head and len(head) <= BLOCK_BYTES else None  # all of a small file
         self._column: Callable[[], Array] | None = None
         if self._raw and not _DATED.match(self._raw) and (plain := plain_column(self._raw)):
-            count, self._column = plain[0], cache(plain[1])
+            count, parse = plain
+            self._column = cache(parse)
             self._runs = [FrameRange(0, count, 0.0)]
             self.describe([""], count, archive.sample_rate)
             return
@@ -67,20 +69,26 @@ class TextRecording(Recording):
         others = [
             i for i in signals if len(signals) > 1 and channel_type(name_and_unit(headings[i])[0]) == "clock"
         ]
-        timed = sorted(clocks + others, key=lambda index: index in clocks and not is_time(headings[index]))[
-            :1
-        ]
-        times, frames = [], 0
+        candidates = sorted(
+            clocks + others, key=lambda index: index in clocks and not is_time(headings[index])
+        )
+        timed = candidates[:1]
+        times = []
+        frames = 0
         for block in chain([head], blocks):
             self._values.write(block[:, signals].tobytes())
             times.append(block[:, timed].ravel())
             frames += len(block)
-        rate, self.start = columns.preamble.rate or archive.sample_rate, columns.preamble.start
+        rate = columns.preamble.rate or archive.sample_rate
+        self.start = columns.preamble.start
         self._runs = [FrameRange(0, frames, 0.0)]
         if timed:
-            is_stamped = bool(columns.stamps)
-            rate = self._follow(
-                headings[timed[0]], np.concatenate(times), rate, is_stamped, timed[0] in clocks
+            rate = self._use_time_column(
+                headings[timed[0]],
+                np.concatenate(times),
+                rate,
+                is_stamped=bool(columns.stamps),
+                is_sure=timed[0] in clocks,
             )
         names, units = zip(*(name_and_unit(headings[index]) for index in signals), strict=True)
         self.describe(names, frames, rate, units)
@@ -92,9 +100,9 @@ class TextRecording(Recording):
             self.describe([""], frames, rate, units)
         self.channels = with_clocks_marked(self)
         if headings is columns.row_names:
-            self.channels = numbered(self.channels)
+            self.channels = with_numbers(self.channels)
 
-    def _follow(
+    def _use_time_column(
         self, heading: str, times: Array, stated: float | None, is_stamped: bool, is_sure: bool
     ) -> float | None:
         """Take the breaks and the start from a column of times. Returns the rate."""
@@ -119,10 +127,10 @@ class TextRecording(Recording):
         return clock.rate
 
     def marker_words(self, heading: str | int | None) -> list[Mark] | None:
-        def is_wanted(place: int, found: str) -> bool:
+        def is_wanted(index: int, name: str) -> bool:
             if heading is None:
-                return channel_type(found) == "trigger"
-            return place + 1 == heading or column_key(found) == column_key(str(heading))
+                return channel_type(name) == "trigger"
+            return index + 1 == heading or column_key(name) == column_key(str(heading))
 
         with self._stream() as stream:
             columns = NumberColumns(stream, self.entry.file.name, self._archive)
@@ -148,7 +156,8 @@ class TextRecording(Recording):
 
 def _by_sample(columns: NumberColumns, archive: ArchiveSettings) -> tuple[list[str], Iterator[Array]]:
     """The headings, and blocks (samples, columns), however the file is laid out."""
-    blocks, width = columns.blocks(), len(columns.places)
+    blocks = columns.blocks()
+    width = len(columns.indices)
     if columns.is_wrapped:
         if not archive.text_layout:
             note(f"It is read as one signal with {width} values a line. `text_layout` overrules that.")
@@ -170,7 +179,8 @@ def _by_sample(columns: NumberColumns, archive: ArchiveSettings) -> tuple[list[s
                 return columns.headings, iter([rows])
             revise("rows")
         note(f"It is read as {len(rows)} channels in rows. `text_layout` overrules that.")
-    return columns.row_names if len(columns.row_names) == len(rows) else [""] * len(rows), iter([rows.T])
+    names = columns.row_names if len(columns.row_names) == len(rows) else [""] * len(rows)
+    return names, iter([rows.T])
 
 
 def _unwrapped(block: Array) -> Array:

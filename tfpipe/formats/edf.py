@@ -78,7 +78,7 @@ class EdfRecording(Recording):
             units,
             [signal.samples_per_data_record for signal in signals],
         )
-        # As version 0.1 wrote them into the hash by which a store knows a record.
+        # This exact text goes into the hash by which a store knows a record, so it must not change.
         self._outline = ", ".join(
             "Channel(name={!r}, sample_rate={!r}, unit={!r})".format(*channel) for channel in self.channels
         )
@@ -98,27 +98,27 @@ class EdfRecording(Recording):
         self._header_start = begun and begun._replace(is_dated=begun.is_dated and b"Startdate X" not in start)
         self._counted = int(_number(start[236:244], "its number of data records") or 0)
         duration = _number(start[244:252], "the duration of a data record")
-        places = np.cumsum([0, *_FIELDS.values()]).tolist()
-        signals = [
-            _tidied(
-                {
-                    key: rest[count * at + size * index :][:size]
-                    for (key, size), at in zip(_FIELDS.items(), places, strict=False)
-                }
-            )
-            for index in range(count)
-        ]
-        if unused := [
-            header_text(each["label"]).strip() for each in signals if not int(each["number of samples"])
-        ]:
-            note(f"Channels without samples are passed over ({some(unused)}).")
-        signals = [each for each in signals if int(each["number of samples"])]
+        offsets = np.cumsum([0, *_FIELDS.values()]).tolist()
+        signals = []
+        for index in range(count):
+            # The header has each field of all signals, and then the next field.
+            fields = {
+                key: rest[count * offset + size * index :][:size]
+                for (key, size), offset in zip(_FIELDS.items(), offsets, strict=False)
+            }
+            signals.append(_tidied(fields))
+        empty = [signal for signal in signals if not int(signal["number of samples"])]
+        if empty:
+            labels = [header_text(signal["label"]).strip() for signal in empty]
+            note(f"Channels without samples are passed over ({some(labels)}).")
+        signals = [signal for signal in signals if int(signal["number of samples"])]
         if not signals:
             raise ValueError
-        self._is_notes = [each["label"].strip() in _ANNOTATION_LABELS for each in signals]
-        for each in compress(signals, self._is_notes):
-            each["label"] = _ANNOTATION_LABELS[self._is_bdf].ljust(16)
-        sizes = [int(each["number of samples"]) * (2 + self._is_bdf) for each in signals]
+        self._is_notes = [signal["label"].strip() in _ANNOTATION_LABELS for signal in signals]
+        for signal in compress(signals, self._is_notes):
+            signal["label"] = _ANNOTATION_LABELS[self._is_bdf].ljust(16)
+        sample_bytes = 3 if self._is_bdf else 2
+        sizes = [int(signal["number of samples"]) * sample_bytes for signal in signals]
         self._edges = np.cumsum([0, *sizes]).tolist()
         self._record_bytes = self._edges[-1]
         self._header = b"".join(
@@ -126,12 +126,12 @@ class EdfRecording(Recording):
                 start[:8] + b" " * 160 + b"01.01.8500.00.00" + b"%-8d" % (256 * (len(signals) + 1)),
                 start[192:244] + (start[244:252].replace(b",", b".") if duration else b"0".ljust(8)),
                 b"%-4d" % len(signals),
-                *(each[key] for key in _FIELDS for each in signals),
+                *(signal[key] for key in _FIELDS for signal in signals),
             ]
         )
 
     def _count_records(self) -> int:
-        """Those that the file holds, where the header says -1, or is not up to date."""
+        """The data records that the file holds. The header may say -1, or be out of date."""
         held, spare = divmod(self._stream.seek(0, os.SEEK_END) - self._origin, self._record_bytes)
         if self._counted > held:
             warn(
@@ -187,15 +187,15 @@ class EdfRecording(Recording):
             total.update(records.compress(is_sample, axis=1).data if lists else block)
             for offset in range(0, len(block) if lists else 0, self._record_bytes):
                 notes = b"\0".join(block[offset + low : offset + high] for low, high in lists)
-                found = _ANNOTATION_LIST.findall(_UNSEPARATED.sub(b"\0", notes))
-                onsets.append(float(found[0][0]) if found else np.nan)
+                parsed = _ANNOTATION_LIST.findall(_UNSEPARATED.sub(b"\0", notes))
+                onsets.append(float(parsed[0][0]) if parsed else np.nan)
                 marks += [
                     Mark(
                         float(onset),
                         float(length) if length else None,
                         text.decode(encoding_of(text, "It", self._code_page), "replace").strip(),
                     )
-                    for onset, length, texts in found
+                    for onset, length, texts in parsed
                     for text in texts.split(b"\x14")
                     if text.strip()
                 ]
@@ -213,7 +213,7 @@ class EdfRecording(Recording):
     def start(self) -> Start | None:  # type: ignore[override]
         begun = self._header_start
         first = next(self._blocks(0, 1), b"") if self.frames and self.channels else b""
-        lists = (first[self._edges[place] :] for place, notes in enumerate(self._is_notes) if notes)
+        lists = (first[self._edges[index] :] for index, notes in enumerate(self._is_notes) if notes)
         stamp = _ANNOTATION_LIST.match(next(lists, b""))  # of the first sample, within the header's second
         return begun and begun._replace(seconds=begun.seconds + (float(stamp[1]) if stamp else 0))
 
@@ -257,7 +257,8 @@ def _number(field: bytes, what: str) -> float | None:
 
 def _tidied(signal: dict[str, bytes]) -> dict[str, bytes]:
     """With numbers that edfio reads. A range with a blank becomes an empty one."""
-    label, keys = header_text(signal["label"]).strip(), [key for key in _FIELDS if "mum" in key]
+    label = header_text(signal["label"]).strip()
+    keys = [key for key in _FIELDS if key.endswith(("minimum", "maximum"))]
     values = {key: _number(signal[key], f"the {key} of {label}") for key in [*keys, "number of samples"]}
     if (samples := values.pop("number of samples") or 0) < 0:
         raise InputError(f"Its header gives {label} a negative number of samples. Export it again.")
@@ -265,6 +266,8 @@ def _tidied(signal: dict[str, bytes]) -> dict[str, bytes]:
     for key, value in values.items():
         if None in values.values():
             signal[key] = b"0".ljust(8)
+        elif "digital" in key:
+            signal[key] = b"%-8d" % round(value or 0)
         else:
-            signal[key] = b"%-8d" % round(value or 0) if "digital" in key else signal[key].replace(b",", b".")
+            signal[key] = signal[key].replace(b",", b".")
     return signal

@@ -24,10 +24,10 @@ class FunctionRecording(Recording):
         super().__init__(entry, archive, cleanup)
         options: Any = FORMATS[entry.format].options.parse(archive.options.get(entry.format, {}))
         with entry.file.open() as stream:
-            found = function(stream, **options.arguments())
-        if not (isinstance(found, tuple) and 2 <= len(found) <= 4):
+            result = function(stream, **options.arguments())
+        if not (isinstance(result, tuple) and 2 <= len(result) <= 4):
             raise InputError(f"The format '{entry.format}' must return (samples, sample_rate, names, units).")
-        samples, rate, names, units = (*found, None, None)[:4]
+        samples, rate, names, units = (*result, None, None)[:4]
         self._samples = np.atleast_2d(np.asarray(samples, float))
         names = [""] * len(self._samples) if names is None else list(names)
         units = [units] * len(names) if isinstance(units, str | None) else list(units)

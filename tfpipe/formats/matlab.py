@@ -1,7 +1,7 @@
 """MAT files: an array, vectors of one length, or trials, as EEGLAB and FieldTrip keep them.
 
-Each is an array, or for a cell or a field of a struct array a list of arrays, numbers or words. SciPy loads a
-file of up to version 7 whole. The arrays of version 7.3 stay in the file, as h5py's data sets.
+A variable is an array, or for a cell or a field of a struct array a list of arrays, numbers or words. SciPy
+loads a file of up to version 7 whole. The arrays of version 7.3 stay in the file, as h5py's data sets.
 """
 
 import math
@@ -16,7 +16,7 @@ import numpy as np
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError, suggestion
-from tfpipe.formats.channels import numbered
+from tfpipe.formats.channels import with_numbers
 from tfpipe.formats.entries import Entry
 from tfpipe.formats.recording import FrameRange, Mark, Recording, adjoining_runs, signal_shape
 from tfpipe.formats.remarks import note, revise
@@ -26,6 +26,14 @@ from tfpipe.io.text import matching, some
 
 MOST_CELLS = 100_000
 _NOT_READ = ("cfg", "previous", "etc", "urevent", "urchanlocs")
+_RATE = re.compile(r"fs|sr|srate|sfreq|fsample|(sampl(e|ing)_?)(rate|freq(uency)?)", re.IGNORECASE)
+_NAMES = re.compile(r"(ch(an(nel)?)?_?)?(labels?|names?)|channels", re.IGNORECASE)
+_ABOUT_THE_SIGNAL = re.compile(
+    r"(.*\.)?(sampleinfo|trialinfo|ica\w+|(hdr|header|grad|elec|chanlocs|chaninfo|event|epoch|reject|stats)\..*)"
+)
+_DOMINANT = 4  # the signal is at least this many times larger than any other variable
+Trials = list[Any]
+"""Arrays or HDF5 data sets, one for each trial. A continuous recording has one."""
 
 
 def load_variables(stream: IO[bytes], cleanup: ExitStack) -> dict[str, Any]:
@@ -49,8 +57,8 @@ def _variables(struct: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]
             yield from _variables(value, f"{prefix}{name}.")
         elif isinstance(value, str):
             yield prefix + name, [value]
-        elif isinstance(value, list) and value and all(isinstance(each, dict) for each in value):
-            yield from ((f"{prefix}{name}.{key}", [each.get(key) for each in value]) for key in value[0])
+        elif isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
+            yield from ((f"{prefix}{name}.{key}", [item.get(key) for item in value]) for key in value[0])
         elif not isinstance(value, np.ndarray | int | float):
             continue
         elif (array := np.asarray(value)).dtype.kind in "fiu":
@@ -71,8 +79,8 @@ def _hdf_variables(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
             continue
         item = group[name]
         if isinstance(item, h5py.Group):
-            is_skipped = "MATLAB_sparse" in item.attrs or prefix.count(".") > 16  # a link may lead back up
-            yield from () if is_skipped else _hdf_variables(item, f"{prefix}{name}.")
+            if "MATLAB_sparse" not in item.attrs and prefix.count(".") <= 16:  # a link may lead back up
+                yield from _hdf_variables(item, f"{prefix}{name}.")
         elif item.dtype.kind == "O" and item.size <= MOST_CELLS:
             yield prefix + name, [_hdf_value(group.file[reference]) for reference in np.ravel(item)]
         elif (value := _hdf_value(item)) is not None:
@@ -83,17 +91,9 @@ def _hdf_value(item: Any) -> Any:
     kind = item.attrs.get("MATLAB_class", b"")
     if not hasattr(item, "dtype") or item.dtype.kind not in "fiu" or "MATLAB_empty" in item.attrs:
         return None
-    return "".join(map(chr, np.ravel(item))) if kind == b"char" else None if kind == b"logical" else item
-
-
-_RATE = re.compile(r"fs|sr|srate|sfreq|fsample|(sampl(e|ing)_?)(rate|freq(uency)?)", re.IGNORECASE)
-_NAMES = re.compile(r"(ch(an(nel)?)?_?)?(labels?|names?)|channels", re.IGNORECASE)
-_ABOUT_THE_SIGNAL = re.compile(
-    r"(.*\.)?(sampleinfo|trialinfo|ica\w+|(hdr|header|grad|elec|chanlocs|chaninfo|event|epoch|reject|stats)\..*)"
-)
-_DOMINANT = 4  # the signal is at least this many times larger than any other variable
-Pieces = list[Any]
-"""Arrays or HDF5 data sets. A recording that is not cut has one."""
+    if kind == b"char":
+        return "".join(map(chr, np.ravel(item)))
+    return None if kind == b"logical" else item
 
 
 class MatRecording(Recording):
@@ -103,14 +103,13 @@ class MatRecording(Recording):
         arrays = {name: trials for name in variables if (trials := _trials(name, variables))}
         clocks = [name for name in arrays if is_time(_leaf(name)) and _rises(arrays[name][0])]
         chosen = _choose(arrays, clocks, archive.variable)
-        self._arrays, self._struct = (
-            [arrays[name] for name in chosen],
-            chosen[0].removesuffix(_leaf(chosen[0])),
-        )
+        self._arrays = [arrays[name] for name in chosen]
+        self._struct = chosen[0].removesuffix(_leaf(chosen[0]))
         widths, lengths, _ = zip(*(signal_shape(trial.shape) for trial in self._arrays[0]), strict=True)
         if len(set(widths)) > 1:
             raise InputError(f"The trials in {chosen[0]} differ in their channels. Save them apart.")
-        self._edges, self.is_trials = [0, *accumulate(lengths)], len(lengths) > 1
+        self._edges = [0, *accumulate(lengths)]
+        self.is_trials = len(lengths) > 1
         numbers = (_number(value) for name, value in variables.items() if _RATE.fullmatch(_leaf(name)))
         rate = next((number for number in numbers if 0 < number < math.inf), None)
         self._runs = [FrameRange(0, lengths[0], 0.0)]
@@ -124,36 +123,34 @@ class MatRecording(Recording):
             self._runs = adjoining_runs(self._edges, rate)
         if isinstance(variables[chosen[0]], list):
             revise("cells")
-        lists = (
-            value
-            for name, value in variables.items()
-            if isinstance(value, list) and _NAMES.fullmatch(_leaf(name))
-        )
-        words = (
-            value
-            for value in lists
-            if len(value) == widths[0] and all(isinstance(word, str) for word in value)
-        )
-        is_named = (
-            widths[0] > 1 or _leaf(chosen[0]) == "trial" or f"{self._struct}chanlocs.labels" in variables
-        )
-        names = next(words, None) if is_named else None
-        self.describe(
-            [_leaf(name) for name in chosen] if len(chosen) > 1 else names or [""] * widths[0],
-            self._edges[-1],
-            rate,
-        )
+        names = self._channel_names(chosen[0], widths[0])
+        if len(chosen) > 1:
+            self.describe([_leaf(name) for name in chosen], self._edges[-1], rate)
+        else:
+            self.describe(names or [""] * widths[0], self._edges[-1], rate)
         self.channels = with_clocks_marked(self)
         if names:
-            self.channels = numbered(self.channels)
+            self.channels = with_numbers(self.channels)
+
+    def _channel_names(self, signal: str, width: int) -> list[str] | None:
+        """The first list of `width` words that is called like the names of channels."""
+        is_toolbox = _leaf(signal) == "trial" or f"{self._struct}chanlocs.labels" in self._variables
+        if width <= 1 and not is_toolbox:
+            return None
+        for name, value in self._variables.items():
+            is_words = isinstance(value, list) and all(isinstance(word, str) for word in value)
+            if is_words and len(value) == width and _NAMES.fullmatch(_leaf(name)):
+                return list(value)
+        return None
 
     def read(self, channels: Sequence[int], first: int, last: int) -> Array:
         if len(self._arrays) > 1:
             return np.vstack([self._joined(self._arrays[channel], first, last) for channel in channels])
         return self._joined(self._arrays[0], first, last)[list(channels)]
 
-    def _joined(self, trials: Pieces, first: int, last: int) -> Array:
-        low, high = np.searchsorted(self._edges, first, side="right") - 1, np.searchsorted(self._edges, last)
+    def _joined(self, trials: Trials, first: int, last: int) -> Array:
+        low = np.searchsorted(self._edges, first, side="right") - 1
+        high = np.searchsorted(self._edges, last)
         inside = zip(trials[low:high], self._edges[low:high], strict=False)
         return np.hstack([_frames(trial, max(first - edge, 0), last - edge) for trial, edge in inside])
 
@@ -175,9 +172,9 @@ class MatRecording(Recording):
             return [
                 Mark(*span, f"{code:g}") for span, code in zip(self.spans(), codes.tolist(), strict=False)
             ]
-        if not (latencies := [_number(each) for each in field("event.latency")]):
+        if not (latencies := [_number(item) for item in field("event.latency")]):
             return None
-        lengths = [_number(each) for each in field("event.duration")] or [0.0] * len(latencies)
+        lengths = [_number(item) for item in field("event.duration")] or [0.0] * len(latencies)
         onsets = self.seconds_at(np.array(latencies) - 1).tolist()
         return [
             Mark(
@@ -197,23 +194,20 @@ def _leaf(name: str) -> str:
 def _number(value: Any) -> float:
     """NaN unless it is one number, or the same in each struct of an array."""
     value = value[0] if isinstance(value, list) and value else value
-    return (
-        math.nan
-        if value is None or isinstance(value, str | list) or np.size(value) != 1
-        else float(np.ravel(value)[0])
-    )
+    if value is None or isinstance(value, str | list) or np.size(value) != 1:
+        return math.nan
+    return float(np.ravel(value)[0])
 
 
-def _trials(name: str, variables: dict[str, Any]) -> Pieces:
+def _trials(name: str, variables: dict[str, Any]) -> Trials:
     """Empty for a variable that holds no arrays of numbers."""
     value = variables[name]
     trials = value if isinstance(value, list) else [value]
-    if not all(hasattr(each, "shape") and each.dtype.kind in "fiu" and each.size > 1 for each in trials):
+    if not all(hasattr(item, "shape") and item.dtype.kind in "fiu" and item.size > 1 for item in trials):
         return []
     is_eeglab = _leaf(name) == "data" and name.removesuffix("data") + "srate" in variables
-    if (
-        is_eeglab and len(trials) == 1 and len(trials[0].shape) == 3
-    ):  # channel, time, trial; HDF5 turns that round
+    if is_eeglab and len(trials) == 1 and len(trials[0].shape) == 3:
+        # EEGLAB has (channel, time, trial), and HDF5 reverses the axes.
         return list(np.moveaxis(value, 2, 0) if isinstance(value, np.ndarray) else np.asarray(value))
     return trials
 
@@ -233,7 +227,7 @@ def _frames(array: Any, first: int, last: int) -> Array:
     return np.moveaxis(np.asarray(part, float), time_axis, -1).reshape(width, -1)
 
 
-def _choose(arrays: dict[str, Pieces], clocks: list[str], wanted: str | None) -> list[str]:
+def _choose(arrays: dict[str, Trials], clocks: list[str], wanted: str | None) -> list[str]:
     """The variables that hold the signal: one array, or several vectors of one length."""
     if not arrays:
         raise InputError("It holds no array of real numbers. If it is no recording, add it to `exclude`.")

@@ -13,23 +13,26 @@ import numpy as np
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError
-from tfpipe.formats.clocks import DAY, Start, moment, unit_since_1970
+from tfpipe.formats.clocks import DAY, Start, parse_time, unit_since_1970
 from tfpipe.formats.remarks import note, revise
 from tfpipe.formats.settings import ArchiveSettings
 from tfpipe.io import dialect
 from tfpipe.io.text import encoding_of
 
+BLOCK_CHARACTERS = 2**21
+SPACER_ROWS = 3  # more rows of empty cells than this, one after another, are missing samples
+_UNIT = re.compile(r"[(\[].*[)\]]|[munµμ]?v|m?s|sec(onds)?|mmhg|%|nu|a\.?u\.?|g|bpm|hh:mm.*|-*", re.I)
 _LAST_LINE = re.compile(r"\s*(\[(HR)?Data\]|\*+End_of_Header\*+)\W*", re.IGNORECASE)
 _RATE = re.compile(
     r"(?:sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)|\bfs|\bsrate)\W{0,4}(?:(?:in )?hz\W{1,4})?\s*"
     r"(\d+(?:\.\d+|,\d{1,2}(?=\s*\w))?)\s*(k?hz)?(?![\d.,]\d|\s*m?s\b)|^time:(\d+)hz",
     re.IGNORECASE,
 )
-_POLAR_BEATS = "238"
+_POLAR_BEATS = "238"  # the Interval that marks a Polar file of R-R intervals
 
 
 class Preamble(NamedTuple):
-    """The number of `lines` that hold no samples, although they may be numbers."""
+    """What a device writes above its samples. These `lines` hold no samples, even if they are numbers."""
 
     lines: int = 0
     rate: float | None = None
@@ -43,9 +46,8 @@ def preamble_of(lines: Sequence[str]) -> Preamble:
         raise InputError(
             "It is a BrainVision header or marker file, and no signal. Give the .vhdr as the recording."
         )
-    if ends := [
-        number for number, line in enumerate(lines) if line[:1] in "[*" and _LAST_LINE.fullmatch(line)
-    ]:
+    ends = [number for number, line in enumerate(lines) if line[:1] in "[*" and _LAST_LINE.fullmatch(line)]
+    if ends:
         above = "".join(lines[: ends[-1]])
         every = re.search(r"^Interval=(\d+)", above, re.MULTILINE)
         if "HRData" in lines[ends[-1]] and every and every[1] != _POLAR_BEATS:
@@ -59,27 +61,29 @@ def preamble_of(lines: Sequence[str]) -> Preamble:
 
 def stated_rate(text: str) -> float | None:
     """Hz, from words such as 'Sample Rate = 250 Hz'."""
-    if not (found := next(filter(None, map(_RATE.search, text.splitlines())), None)):
-        return None
-    return (
-        float((found[1] or found[3]).replace(",", ".")) * (1000 if (found[2] or "").lower() == "khz" else 1)
-        or None
-    )
+    for line in text.splitlines():
+        if match := _RATE.search(line):
+            factor = 1000 if (match[2] or "").lower() == "khz" else 1
+            return float((match[1] or match[3]).replace(",", ".")) * factor or None
+    return None
 
 
 def _empatica(lines: Sequence[str]) -> Preamble | None:
-    """The start in each column of the first line, and the rate in the second; or the start and 'IBI'."""
+    """Empatica writes the start on the first line and the rate on the second; or the start and 'IBI'."""
     if len(lines) < 3:
         return None
     first, second = (
         {cell.strip('" \ufeff') for cell in re.split(r"[,;\t]", line.strip())} - {""} for line in lines[:2]
     )
     is_list = "IBI" in first
-    if len(first := first - {"IBI"}) != 1 or not (start := _start(first.pop())):
+    first -= {"IBI"}
+    start = _start(first.pop()) if len(first) == 1 else None
+    if not start:
         return None
     if is_list:
         return Preamble(1, None, start, ("time (s)", "IBI (s)"))
-    if len(second) != 1 or not re.fullmatch(r"\d{1,4}(\.\d+)?", rate := second.pop()) or not float(rate):
+    rate = second.pop() if len(second) == 1 else ""
+    if not re.fullmatch(r"\d{1,4}(\.\d+)?", rate) or not float(rate):
         return None
     note(
         f"Its first two lines are taken for its start and its rate, {float(rate):g} Hz, as Empatica "
@@ -92,13 +96,8 @@ def _empatica(lines: Sequence[str]) -> Preamble | None:
 def _start(cell: str) -> Start | None:
     if re.fullmatch(r"\d{10}(\.\d*)?", cell) and unit_since_1970(float(cell)):
         return Start(float(cell), True)
-    dated = moment(cell)
+    dated = parse_time(cell)
     return Start(dated.seconds, True) if dated and dated.form == "date" else None
-
-
-BLOCK_CHARACTERS = 2**21
-SPACER_ROWS = 3  # more rows of empty cells than this, one after another, are missing samples
-_UNIT = re.compile(r"[(\[].*[)\]]|[munµμ]?v|m?s|sec(onds)?|mmhg|%|nu|a\.?u\.?|g|bpm|hh:mm.*|-*", re.I)
 
 
 def _integers(raw: bytes) -> Array:
@@ -112,10 +111,10 @@ def plain_column(raw: bytes) -> tuple[int, Callable[[], Array]] | None:
 
     Integers are parsed only when asked for, since a survey needs their count alone.
     """
-    marks = raw.translate(None, b"0123456789\r\n")
-    if marks.translate(None, b"-+.eE") or not raw.strip():
+    symbols = raw.translate(None, b"0123456789\r\n")
+    if symbols.translate(None, b"-+.eE") or not raw.strip():
         return None
-    if not marks.strip(b"-"):
+    if not symbols.strip(b"-"):
         # NumPy's quickest parser would read 1-2 as two numbers, and join a lone minus to the next line.
         codes = np.frombuffer(b"\n" + raw + b"\n", np.uint8)
         minus = np.flatnonzero(codes == ord("-"))
@@ -123,7 +122,7 @@ def plain_column(raw: bytes) -> tuple[int, Callable[[], Array]] | None:
             breaks = codes < ord("-")
             return int(np.count_nonzero(breaks[1:] > breaks[:-1])), partial(_integers, raw)
     cells = raw.split()
-    if 0 < marks.count(b".") < len(cells) and not re.search(rb"\.(?!\d{3}\s)|\d{4}", raw + b"\n"):
+    if 0 < symbols.count(b".") < len(cells) and not re.search(rb"\.(?!\d{3}\s)|\d{4}", raw + b"\n"):
         return None  # the points may set off thousands
     try:
         values = np.array(cells, float)
@@ -134,15 +133,15 @@ def plain_column(raw: bytes) -> tuple[int, Callable[[], Array]] | None:
 
 def timestamp(cell: str) -> float | None:
     """Seconds of 00:01:02.5 or of a date with a time; None for anything else."""
-    found = moment(cell) if ":" in cell else None
-    if found and found.form == "date" and not cell.strip("'[] ")[:4].isdigit():
-        return found.seconds % DAY  # its day and month may be in either order
-    return found and found.seconds - found.zone
+    time = parse_time(cell) if ":" in cell else None
+    if time and time.form == "date" and not cell.strip("'[] ")[:4].isdigit():
+        return time.seconds % DAY  # its day and month may be in either order
+    return time and time.seconds - time.zone
 
 
 def is_wrapped(rows: Array) -> bool:
-    """Whether `rows` are one signal, written so many values a line: it goes on as smoothly from the end of a
-    line to the start of the next as within a line, and far less smoothly down the columns."""
+    """Whether `rows` (line, column) are one signal, wrapped over lines. Such a signal is as smooth from the
+    end of a line to the start of the next as within a line, and far less smooth down the columns."""
     if len(rows) < 8 or rows.shape[1] < 2 or not np.isfinite(rows).all():
         return False
     along = np.abs(np.diff(rows.ravel(), append=np.nan)).reshape(rows.shape)[:-1].mean(axis=0)
@@ -151,9 +150,10 @@ def is_wrapped(rows: Array) -> bool:
 
 
 class NumberColumns:
-    """The numeric columns of a text file, and any of time stamps. Columns of words are passed over.
+    """The numeric columns of a text file, and any of time stamps. Columns of words are skipped.
 
-    `headings` are "" where the file has no header; `places` are the columns' positions in the file.
+    `indices` are the columns' positions in the file, and `stamps` those among them that hold time stamps.
+    `headings` are "" where the file has no header.
     `preamble` has the rate and the start, where the lines above the numbers give them.
     """
 
@@ -181,75 +181,81 @@ class NumberColumns:
         data = [cells for cells in data if len(cells) == self._width]
         self._decimal = dialect.decimal_of(chain.from_iterable(data), name, archive.decimal)
         self.stamps: set[int] = set()
-        self.places = [place for place in range(self._width) if self._is_numeric(place, data)]
+        self.indices = [column for column in range(self._width) if self._is_numeric(column, data)]
         self._first = next((index for index, cells in enumerate(rows) if self._is_data(cells)), len(rows))
-        if not self.places or self._first == len(rows):
+        if not self.indices or self._first == len(rows):
             raise InputError("It holds no columns of numbers. If it is no recording, add it to `exclude`.")
-        while self._first and self._is_spoilt(rows, self._first - 1):
+        while self._first and self._is_faulty_data(rows, self._first - 1):
             self._first -= 1
         self._all_headings = [*self.preamble.headings, *self._headings(rows)[len(self.preamble.headings) :]]
         self.headings = [
-            "time (s)" if place in self.stamps else self._all_headings[place] for place in self.places
+            "time (s)" if column in self.stamps else self._all_headings[column] for column in self.indices
         ]
         if rate := stated_rate("".join(self._head[: self._first])):
             self.preamble = self.preamble._replace(rate=rate)
         body = [cells for cells in rows[self._first :] if len(cells) == self._width]
-        for place, heading in enumerate(self._all_headings[: self._width]):
-            if heading and place not in self.places and not any(cells[place] for cells in body):
-                note(f"Its column {place + 1} is empty in the first {len(body)} rows, and is no channel.")
-        self.row_names = [cells[0] for cells in body] if self.places[0] == 1 else []
+        for column, heading in enumerate(self._all_headings[: self._width]):
+            if heading and column not in self.indices and not any(cells[column] for cells in body):
+                note(f"Its column {column + 1} is empty in the first {len(body)} rows, and is no channel.")
+        self.row_names = [cells[0] for cells in body] if self.indices[0] == 1 else []
         self.is_wrapped = archive.text_layout == "wrapped"
-        if not archive.text_layout and len(self.places) == self._width > 1 and not any(self.headings):
-            values = [[self._value(cells, place) for place in self.places] for cells in body]
+        if not archive.text_layout and len(self.indices) == self._width > 1 and not any(self.headings):
+            values = [[self._value(cells, column) for column in self.indices] for cells in body]
             self.is_wrapped = is_wrapped(np.array(values, float).reshape(-1, self._width))
 
     def _recurring_width(self, data: list[list[str]]) -> int | None:
-        """Of rows to which a device adds a slower sensor. A comma in a number adds cells irregularly."""
+        """The width of the rows to which a device adds a slower sensor, if there are such.
+
+        They recur evenly, whereas a comma inside a number adds cells irregularly.
+        """
         wider = [index for index, cells in enumerate(data) if any(cells[self._width :])]
-        if len(wider) < 3 or len(widths := {len(data[index]) for index in wider}) > 1:
+        widths = {len(data[index]) for index in wider}
+        if len(wider) < 3 or len(widths) > 1:
             return None
         width = widths.pop()
         return width if width >= self._width + 3 or len(set(np.diff(wider))) == 1 else None
 
     def add_words(self, is_wanted: Callable[[int, str], bool]) -> dict[str, float] | None:
-        """Append the first column of words whose place and heading are wanted. In `blocks` a number stands
-        for each word, and 0 for none. Returns those numbers, as they come to be known."""
-        for place, heading in enumerate(self._all_headings[: self._width]):
-            if place not in self.places and is_wanted(place, heading):
-                self.places.append(place)
-                return self._words.setdefault(place, {})
+        """Append the first column of words whose index and heading are wanted.
+
+        `blocks` gives a number for each word, and 0 for none. It enters them in the dict that is returned.
+        """
+        for column, heading in enumerate(self._all_headings[: self._width]):
+            if column not in self.indices and is_wanted(column, heading):
+                self.indices.append(column)
+                return self._words.setdefault(column, {})
         return None
 
     def _cells(self, line: str) -> list[str]:
         line = line if line.isascii() else line.translate(dialect.FULL_WIDTH)
         return dialect.split(line.strip("\ufeff\x1a\0"), self._delimiter)
 
-    def _is_numeric(self, place: int, data: list[list[str]]) -> bool:
-        cells = [cells[place] for cells in data[-100:] if not dialect.is_missing(cells[place])]
+    def _is_numeric(self, column: int, data: list[list[str]]) -> bool:
+        cells = [cells[column] for cells in data[-100:] if not dialect.is_missing(cells[column])]
         if cells and 2 * sum(timestamp(cell) is not None for cell in cells) > len(cells):
-            self.stamps.add(place)
+            self.stamps.add(column)
             return True
         if not cells:
-            return any(cells[place] for cells in data)
+            return any(cells[column] for cells in data)
         if all(re.fullmatch(r"[+-]?\d+(?:[.,]\d+ ?| )[^\W\d]{1,4}", cell) for cell in cells):
-            raise InputError(f"Column {place + 1} has a unit in every cell. Move the unit to the header.")
+            raise InputError(f"Column {column + 1} has a unit in every cell. Move the unit to the header.")
         return 2 * sum(map(dialect.is_number, cells)) >= len(cells)
 
-    def _value(self, cells: list[str], place: int) -> float | None:
-        cell = cells[place] if place < len(cells) else ""
-        if (words := self._words.get(place)) is not None:
+    def _value(self, cells: list[str], column: int) -> float | None:
+        cell = cells[column] if column < len(cells) else ""
+        if (words := self._words.get(column)) is not None:
             return words.setdefault(cell, len(words) + 1) if cell else 0
-        return timestamp(cell) if cell and place in self.stamps else dialect.number(cell, self._decimal)
+        return timestamp(cell) if cell and column in self.stamps else dialect.number(cell, self._decimal)
 
     def _is_data(self, cells: list[str]) -> bool:
-        values = [self._value(cells, place) for place in self.places]
-        if None in values or not values or len(cells) <= self.places[-1] or cells[0][:1] == "#":
+        values = [self._value(cells, column) for column in self.indices]
+        if None in values or not values or len(cells) <= self.indices[-1] or cells[0][:1] == "#":
             return False
         return any(
-            cells[place].lower() == "nan" or not dialect.is_missing(cells[place]) for place in self.places
+            cells[column].lower() == "nan" or not dialect.is_missing(cells[column]) for column in self.indices
         )
 
-    def _is_spoilt(self, rows: list[list[str]], index: int) -> bool:
+    def _is_faulty_data(self, rows: list[list[str]], index: int) -> bool:
         """Whether a row above the first clean one is data with a gap or a bad cell, and so no header."""
         cells = rows[index]
         if len(cells) != self._width or self._head[index].startswith(("# ", "%")):
@@ -261,7 +267,7 @@ class NumberColumns:
             len(row) == self._width and all(row[1:]) and dialect.all_words(row) for row in rows[:index]
         )
         fractions = sum(self._decimal in cell for cell in numbers)
-        return 2 * len(numbers) >= len(self.places) > 1 and (headed or 2 * fractions >= len(self.places))
+        return 2 * len(numbers) >= len(self.indices) > 1 and (headed or 2 * fractions >= len(self.indices))
 
     def _headings(self, rows: list[list[str]]) -> list[str]:
         counting = [cell for cell in rows[self._first] if cell]
@@ -273,7 +279,7 @@ class NumberColumns:
                 self._first += 1  # the numbered columns of a data frame
         lines = (self._cells(line.lstrip("#% ")) for line in self._head[: self._first])
         above = [[cell.strip("'") for cell in cells] for cells in lines if any(cells)]
-        above = [cells for cells in above if self.places[-1] < len(cells) and not any(cells[self._width :])]
+        above = [cells for cells in above if self.indices[-1] < len(cells) and not any(cells[self._width :])]
         above = [cells for cells in above if not all(dialect.is_number(cell) for cell in cells if cell)]
         if self._width > 2:  # a spreadsheet pads its title line with empty cells
             above = [cells for cells in above if any(cells[1:])]
@@ -286,17 +292,21 @@ class NumberColumns:
 
     def blocks(self) -> Iterator[Array]:
         """The values, as arrays (rows, columns) with NaN for missing cells."""
-        lines, number = self._head[self._first :], self.preamble.lines + self._first + 1
+        lines = self._head[self._first :]
+        number = self.preamble.lines + self._first + 1
         self._empty_rows = 0
         self._short: InputError | None = None
         while lines:
-            block = self._quickly(lines)
-            block = self._cell_by_cell(lines, number) if block is None else block
+            block = self._parse_with_numpy(lines)
+            if block is None:
+                block = self._parse_by_cell(lines, number)
             if len(block):
                 yield block
-            lines, number = self._text.readlines(BLOCK_CHARACTERS), number + len(lines)
+            number += len(lines)
+            lines = self._text.readlines(BLOCK_CHARACTERS)
 
-    def _quickly(self, lines: list[str]) -> Array | None:
+    def _parse_with_numpy(self, lines: list[str]) -> Array | None:
+        """The fast path. None if the lines need a closer look."""
         comma = self._decimal == ","
         if (
             self._words
@@ -315,9 +325,9 @@ class NumberColumns:
             block = np.loadtxt(lines, delimiter=delimiter, comments=None, quotechar='"', ndmin=2)
         except ValueError:
             return None
-        return block[:, self.places] if block.shape[1] == self._width else None
+        return block[:, self.indices] if block.shape[1] == self._width else None
 
-    def _cell_by_cell(self, lines: list[str], first_number: int) -> Array:
+    def _parse_by_cell(self, lines: list[str], first_number: int) -> Array:
         rows: list[list[float | None]] = []
         for number, line in enumerate(lines, first_number):
             cells = self._cells(line)
@@ -327,19 +337,21 @@ class NumberColumns:
             if line.startswith("#") and not dialect.is_missing(cells[0]):
                 continue
             if self._empty_rows > SPACER_ROWS:
-                rows += [[math.nan] * len(self.places)] * self._empty_rows
+                rows += [[math.nan] * len(self.indices)] * self._empty_rows
             self._empty_rows = 0
-            values = [self._value(cells, place) for place in self.places]
+            values = [self._value(cells, column) for column in self.indices]
             if None in values:
-                place = self.places[values.index(None)]
+                column = self.indices[values.index(None)]
                 # The cell is not quoted: text in a recording may name the patient.
-                raise InputError(f"Line {number}, column {place + 1}, is not a number. Correct or remove it.")
+                raise InputError(
+                    f"Line {number}, column {column + 1}, is not a number. Correct or remove it."
+                )
             if self._short:
                 raise self._short
             if len(cells) != self._width:
                 self._check_width(cells, number, line.endswith("\n"))
             rows.append(values)
-        return np.array(rows, float).reshape(-1, len(self.places))
+        return np.array(rows, float).reshape(-1, len(self.indices))
 
     def _check_width(self, cells: list[str], number: int, is_ended: bool) -> None:
         fault = f"Line {number} has {len(cells)} values, not {self._width}. Correct it."
@@ -353,5 +365,6 @@ class NumberColumns:
         elif len(cells) < self._width and self.is_wrapped:
             self._short = InputError(fault)  # unless it is the last
         elif len(cells) < self._width and self._delimiter == " " and is_ended:
-            remedy = ' If the lines hold one signal, set text_layout = "wrapped" in [archive] instead.'
-            raise InputError(fault + remedy * (not any(self.headings)))
+            if not any(self.headings):
+                fault += ' If the lines hold one signal, set text_layout = "wrapped" in [archive] instead.'
+            raise InputError(fault)

@@ -23,7 +23,8 @@ _open: ContextVar[Remarks | None] = ContextVar("remarks", default=None)
 
 @contextmanager
 def collecting() -> Iterator[Remarks]:
-    token = _open.set(remarks := Remarks())
+    remarks = Remarks()
+    token = _open.set(remarks)
     try:
         yield remarks
     finally:
@@ -45,8 +46,11 @@ def warn(text: str) -> None:
 
 
 def revise(how: str) -> None:
-    """The samples depend on more than the file's bytes and the study's settings, or differ from those that
-    version 0.1 read. `how` becomes part of the record's content, so that other cubes are not reused."""
+    """Make `how` part of the record's content hash, so that cubes from another reading are not reused.
+
+    Call it when the samples depend on more than the file's bytes and the study's settings, or when a store
+    may hold cubes of other samples from the same file. The text must stay the same from release to release.
+    """
     _add("revisions", how)
 
 
@@ -59,10 +63,8 @@ def summed_up(remarks: Mapping[str, Iterable[str]]) -> list[str]:
             kinds.setdefault(kind, {}).setdefault(text, []).append(record)
     lines = []
     for alike in kinds.values():
-        shown, others = list(alike.items())[:MOST_SPELT_OUT], list(alike.values())[MOST_SPELT_OUT:]
-        lines += [f"{some(records, 3)}: {text}" for text, records in shown]
+        lines += [f"{some(records, 3)}: {text}" for text, records in list(alike.items())[:MOST_SPELT_OUT]]
+        others = [record for records in list(alike.values())[MOST_SPELT_OUT:] for record in records]
         if others:
-            lines[-1] += (
-                f" Likewise {some(dict.fromkeys(record for records in others for record in records))}."
-            )
+            lines[-1] += f" Likewise {some(dict.fromkeys(others))}."
     return lines

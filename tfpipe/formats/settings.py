@@ -12,19 +12,19 @@ from tfpipe.segments.channels import find_channel
 from tfpipe.segments.modality import Modality
 
 
-def _words(given: Any) -> Any:
+def _words(value: Any) -> Any:
     """One word or a list of them. Labels may be written as numbers."""
-    many = given if isinstance(given, list | tuple) else [given]
+    many = value if isinstance(value, list | tuple) else [value]
     return [str(word) if isinstance(word, int | float) else word for word in many]
 
 
-def _lower(given: Any) -> Any:
-    return given.lower() if isinstance(given, str) else given
+def _lower(value: Any) -> Any:
+    return value.lower() if isinstance(value, str) else value
 
 
-def _column(given: Any) -> Any:
-    if given is None or isinstance(given, str) or (type(given) is int and given > 0):
-        return given
+def _column(value: Any) -> Any:
+    if value is None or isinstance(value, str) or (type(value) is int and value > 0):
+        return value
     raise ValueError("give the name of a column, or its number counted from 1.")
 
 
@@ -117,8 +117,8 @@ class ArchiveSettings(Settings):
 
     @field_validator("table", "channels", mode="before")
     @classmethod
-    def _none_is_empty(cls, given: Any) -> Any:
-        return () if given is None else given
+    def _none_is_empty(cls, value: Any) -> Any:
+        return () if value is None else value
 
     @field_validator("format")
     @classmethod
@@ -167,12 +167,13 @@ class ArchiveSettings(Settings):
 
     def alias(self, name: str) -> str:
         """What the study calls the channel that a file calls `name`."""
-        return next(
-            (own for own, others in self.aliases.items() if find_channel(name, others) is not None), name
-        )
+        for alias, file_names in self.aliases.items():
+            if find_channel(name, file_names) is not None:
+                return alias
+        return name
 
     def reading(self) -> dict[str, Any]:
         """The settings that shape the samples, as JSON values. An alias counts only where it applies."""
         keys = {"format", "sample_rate", "channels", "variable", "decimal", "encoding", "beats"}
-        later = {key for key in ("options", "text_layout") if getattr(self, key)}
-        return self.model_dump(mode="json", include=keys | later)
+        if_set = {key for key in ("options", "text_layout") if getattr(self, key)}
+        return self.model_dump(mode="json", include=keys | if_set)

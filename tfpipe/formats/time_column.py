@@ -1,7 +1,7 @@
-"""The sample rate and the breaks of a recording, from a column of times. They may be those of packets.
+"""The sample rate and the breaks of a recording, from a column of times.
 
-The samples are even, and arrive late by a lag that varies. A late packet is made up for by the next ones.
-After a loss the lag stays higher for good.
+A wireless device stamps packets of samples as they arrive. Its samples are evenly spaced, but each stamp lags
+by a varying time. After a late packet the lag falls back; after a lost packet it stays higher.
 """
 
 import math
@@ -20,15 +20,24 @@ from tfpipe.formats.remarks import note, revise, warn
 from tfpipe.io.dialect import name_and_unit, seconds_per_unit
 
 LONGEST_PACKET = 1.5  # seconds
+FEWEST_COUNTED = 16
+USUAL_RATES = (25, 32, 50, 64, 100, 125, 128, 130, 200, 220, 250, 256, 300, 360, 400, 500, 512,
+               1000, 1024, 2000, 2048)  # fmt: skip
+_TIME = re.compile(
+    r"(elapsed[ _]?)?(t|times?|time[ _]?stamps?|date[ _]?time|zeit|temps|tiempo|tempo|s|secs?|seconds|ms)"
+    r"([ _/]+(in[ _])?(s|secs?|seconds|ms|msec|us|min))?"
+)
+_COUNTER = re.compile(r"(samples?|index|idx|frame|row|n|no|nr|unnamed: 0)?[ _]?(#|no|nr|number|index)?")
 
 
 def packet_starts(times: Array, unit: float | None, stated: float | None) -> Array | None:
-    """The first sample of each packet; None if `times` (n,), in `unit` seconds, are the samples' own."""
+    """The first sample of each packet; None if each of `times` (n,), in `unit` seconds, stamps one sample."""
     steps = np.diff(times)
     if np.mean(steps == 0) >= 0.25:
         return np.asarray(np.r_[0, np.flatnonzero(steps) + 1])
     is_gap = steps > 2.5 * np.median(steps[steps > 0])
-    gaps, within = steps[is_gap], steps[~is_gap]
+    gaps = steps[is_gap]
+    within = steps[~is_gap]
     if len(gaps) < 3:
         return None
     unit = unit or (1.0 if steps.mean() < 0.2 else 1e-3)
@@ -39,16 +48,14 @@ def packet_starts(times: Array, unit: float | None, stated: float | None) -> Arr
 
 
 class PacketFit(NamedTuple):
-    """Times are in the stamps' unit. `step` is from one sample to the next, within the share `uncertainty`,
-    and `gap` from one packet to the next. Each run has its first sample, and the time `lost` before it.
-    `stray` is the range of the lag within a run."""
+    """A straight line through the stamps of packets. Times are in the stamps' unit."""
 
-    step: float
-    uncertainty: float
-    gap: float
-    firsts: list[int]
-    lost: list[float]
-    stray: float
+    step: float  # from one sample to the next
+    uncertainty: float  # of `step`, as a fraction of it
+    gap: float  # from one packet to the next
+    firsts: list[int]  # the first sample of each run
+    lost: list[float]  # the time lost before each run
+    stray: float  # the range of the lag within a run
 
 
 def fit_packets(stamps: Array, firsts: Array) -> PacketFit:
@@ -56,52 +63,28 @@ def fit_packets(stamps: Array, firsts: Array) -> PacketFit:
     stamps, firsts = stamps[1:], firsts[1:]  # the first packet may be a part of one
     reach = int(np.clip(len(stamps) // 10, 1, 50))
     step = float(np.median((stamps[reach:] - stamps[:-reach]) / (firsts[reach:] - firsts[:-reach])))
-    gap, lag = float(np.median(np.diff(stamps))), stamps - step * firsts
+    gap = float(np.median(np.diff(stamps)))
+    lag = stamps - step * firsts
     least = np.minimum.accumulate(lag[::-1])[::-1]
     loss = max(0.75 * gap, 8 * float(np.median(np.abs(np.diff(lag)))), 2.5 * step)
     losses = np.flatnonzero(np.diff(least) > loss) + 1
     runs = [slice(*ends) for ends in pairwise([0, *losses.tolist(), len(stamps)])]
     counts = np.concatenate([firsts[run] - firsts[run].mean() for run in runs])
     if counts.any():
-        step = float(
-            counts @ np.concatenate([stamps[run] - stamps[run].mean() for run in runs]) / (counts @ counts)
-        )
+        centred = np.concatenate([stamps[run] - stamps[run].mean() for run in runs])
+        step = float(counts @ centred / (counts @ counts))  # least squares, with an intercept for each run
     lag = stamps - step * firsts
     stray = max(float(np.ptp(lag[run])) for run in runs)
     span = max(float(np.ptp(stamps[run])) for run in runs) or gap
     lost = np.maximum.accumulate([lag[run].min() - lag[runs[0]].min() for run in runs])
-    return PacketFit(step, stray / span + 1e-9, gap, [0, *firsts[losses].tolist()], lost.tolist(), stray)
-
-
-_TIME = re.compile(
-    r"(elapsed[ _]?)?(t|times?|time[ _]?stamps?|date[ _]?time|zeit|temps|tiempo|tempo|s|secs?|seconds|ms)"
-    r"([ _/]+(in[ _])?(s|secs?|seconds|ms|msec|us|min))?"
-)
-_COUNTER = re.compile(r"(samples?|index|idx|frame|row|n|no|nr|unnamed: 0)?[ _]?(#|no|nr|number|index)?")
-FEWEST_COUNTED = 16
-USUAL_RATES = (
-    25,
-    32,
-    50,
-    64,
-    100,
-    125,
-    128,
-    130,
-    200,
-    220,
-    250,
-    256,
-    300,
-    360,
-    400,
-    500,
-    512,
-    1000,
-    1024,
-    2000,
-    2048,
-)
+    return PacketFit(
+        step=step,
+        uncertainty=stray / span + 1e-9,
+        gap=gap,
+        firsts=[0, *firsts[losses].tolist()],
+        lost=lost.tolist(),
+        stray=stray,
+    )
 
 
 def is_time(heading: str) -> bool:
@@ -117,15 +100,19 @@ def is_clock(heading: str, values: Array, is_first: bool) -> bool:
         return bool(np.mean(steps >= 0) > 0.9 and steps.any())
     if not (heading or is_first) or not _COUNTER.fullmatch(heading.lower()):
         return False
+    return _rises_evenly(steps)
+
+
+def _rises_evenly(steps: Array) -> bool:
     return bool(steps.min() > 0 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.35) > 0.95)
 
 
 def counting_type(values: Array) -> str:
-    """ "clock" for a column that rises evenly, "counter" for one that counts and starts again, or ""."""
+    """The type "clock" for a column that rises evenly, "counter" for one that counts and restarts, or ""."""
     steps = np.diff(values[np.isfinite(values)])
     if len(steps) < FEWEST_COUNTED:
         return ""
-    if steps.min() > 0 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.35) > 0.95:
+    if _rises_evenly(steps):
         return "clock"
     if steps.min() >= 0 and steps.any() and unit_since_1970(float(np.nanmin(values))):
         return "clock"
@@ -133,13 +120,13 @@ def counting_type(values: Array) -> str:
 
 
 def with_clocks_marked(recording: Recording) -> list[Channel]:
-    """For arrays and tables, in which a column of times need not be called so."""
+    """The channels, with the type "clock" or "counter" for those whose values count, whatever their names."""
     channels = list(recording.channels)
     if len(channels) > 1 and recording.frames:
         head = recording.read(range(len(channels)), 0, min(recording.frames, 1000))
-        for place, values in enumerate(head):
-            if not channels[place].type:
-                channels[place] = channels[place]._replace(type=counting_type(values))
+        for index, values in enumerate(head):
+            if not channels[index].type:
+                channels[index] = channels[index]._replace(type=counting_type(values))
     return channels
 
 
@@ -152,7 +139,7 @@ class Clock(NamedTuple):
 
 
 def read_clock(heading: str, times: Array, stated: float | None) -> Clock:
-    """From `times` (n,). `stated` is the rate that the file or the study gives."""
+    """The rate and the runs that `times` (n,) imply. `stated` is the file's or the study's rate in Hz."""
     known = np.flatnonzero(np.isfinite(times))
     if len(times) < 3 or not len(known):
         return Clock(stated, [FrameRange(0, len(times), 0.0)])
@@ -213,9 +200,11 @@ def _stamped_in_packets(times: Array, firsts: Array, unit: float | None, stated:
     rate = stated
     if unit:
         measured = 1 / (fit.step * unit)
-        usual = min(USUAL_RATES, key=lambda each: abs(each - measured))
-        choices = [(stated or 0, 0.01), (usual, 0.003)]  # a device's clock is not the computer's
-        near = (each for each, share in choices if abs(each / measured - 1) <= max(share, fit.uncertainty))
+        nearest = min(USUAL_RATES, key=lambda usual: abs(usual - measured))
+        choices = [(stated or 0, 0.01), (nearest, 0.003)]  # a device's clock is not the computer's
+        near = (
+            choice for choice, slack in choices if abs(choice / measured - 1) <= max(slack, fit.uncertainty)
+        )
         rate = next(near, _roundest(measured, fit.uncertainty, None))
     seconds = unit or 1 / (fit.step * (stated or 1))
     if rate:

@@ -54,17 +54,18 @@ class MneRecording(Recording):
                 f"It is damaged, or is no {self.title} recording ({cause or type(error).__name__}). "
                 "Export it again, or add it to `exclude`."
             ) from None
-        info, self.is_trials = source.info, isinstance(source, mne.BaseEpochs)
+        info = source.info
+        self.is_trials = isinstance(source, mne.BaseEpochs)
         stated = source.get_channel_types()
         units = [
-            ("", 1.0) if own == "stim" else _UNITS.get(channel["unit"], ("", 1.0))
-            for channel, own in zip(info["chs"], stated, strict=True)
+            ("", 1.0) if mne_type == "stim" else _UNITS.get(channel["unit"], ("", 1.0))
+            for channel, mne_type in zip(info["chs"], stated, strict=True)
         ]
         self._gains = np.array([gain for _, gain in units])
         # Most formats call every channel EEG, so a name that says otherwise wins.
         types = [
-            _TYPES.get(own) or channel_type(name) or ("eeg" if own in _BRAIN else "other")
-            for name, own in zip(source.ch_names, stated, strict=True)
+            _TYPES.get(mne_type) or channel_type(name) or ("eeg" if mne_type in _BRAIN else "other")
+            for name, mne_type in zip(source.ch_names, stated, strict=True)
         ]
         frames = len(source.times) * len(source) if self.is_trials else int(source.n_times)
         self.describe(source.ch_names, frames, float(info["sfreq"]), [unit for unit, _ in units], types=types)
@@ -80,7 +81,7 @@ class MneRecording(Recording):
     def _open(self) -> Any:
         """MNE's Raw or Epochs."""
 
-    def _place(self, file: File, name: str) -> Path:
+    def _link(self, file: File, name: str) -> Path:
         file.place(str(self._folder / name))
         return self._folder / name
 
@@ -100,11 +101,10 @@ class MneRecording(Recording):
         picks = list(channels)
         try:
             if self.is_trials:
-                each = len(self._source.times)
-                trials = self._source.get_data(
-                    picks, item=slice(first // each, -(-last // each)), verbose="error"
-                )
-                values = np.hstack(trials)[:, first % each :][:, : last - first]
+                length = len(self._source.times)
+                wanted = slice(first // length, -(-last // length))
+                trials = self._source.get_data(picks, item=wanted, verbose="error")
+                values = np.hstack(trials)[:, first % length :][:, : last - first]
             else:
                 values = self._source.get_data(picks, first, last, verbose="error")
         except (ValueError, RuntimeError, AssertionError):
@@ -118,7 +118,8 @@ class MneRecording(Recording):
     def annotations(self) -> list[Mark]:
         source = self._source
         if self.is_trials:
-            names, seconds = {code: name for name, code in source.event_id.items()}, self.spans()[0][1]
+            names = {code: name for name, code in source.event_id.items()}
+            seconds = self.spans()[0][1]
             return [
                 Mark(run.start, seconds, names[code])
                 for run, code in zip(self.runs(), source.events[:, 2], strict=True)
@@ -157,10 +158,11 @@ class BrainVisionRecording(MneRecording):
     title = "BrainVision"
 
     def _open(self) -> Any:
-        self._place(self._signal_file(), "recording.eeg")
-        header = re.sub(rb"(?im)^MarkerFile\s*=.*\n", b"", raw := self.entry.file.read())
+        self._link(self._signal_file(), "recording.eeg")
+        raw = self.entry.file.read()
+        header = re.sub(rb"(?im)^MarkerFile\s*=.*\n", b"", raw)
         if markers := [part for part in self.entry.parts if part.suffix == ".vmrk"]:
-            self._place(markers[0], "recording.vmrk")
+            self._link(markers[0], "recording.vmrk")
         else:
             (self._folder / "recording.vmrk").write_text(
                 "Brain Vision Data Exchange Marker File, Version 1.0\n[Common Infos]\n[Marker Infos]\n"
@@ -176,9 +178,9 @@ class EeglabRecording(MneRecording):
     title = "EEGLAB"
 
     def _open(self) -> Any:
-        path = self._place(self.entry.file, "recording.set")
+        path = self._link(self.entry.file, "recording.set")
         for part in self.entry.parts:
-            self._place(part, "recording.fdt")
+            self._link(part, "recording.fdt")
         try:
             return mne.io.read_raw_eeglab(path)
         except FileNotFoundError:
@@ -206,7 +208,7 @@ class FifRecording(MneRecording):
 
     def _open(self) -> Any:
         path, *_ = (
-            self._place(file, split_ending(file.name)[0] + ".fif")
+            self._link(file, split_ending(file.name)[0] + ".fif")
             for file in (self.entry.file, *self.entry.parts)
         )
         try:
@@ -222,15 +224,14 @@ class PersystRecording(MneRecording):
 
     def _open(self) -> Any:
         """MNE is not shown the patient's section, in which it refuses most ways to write a date."""
-        self._place(self._signal_file(), "recording.dat")
+        self._link(self._signal_file(), "recording.dat")
         text = self.entry.file.read().decode("latin-1").replace("\r\n", "\n")
         date, time = (re.search(rf"(?im)^Test{field}=(.*)", text) for field in ("Date", "Time"))
         day = re.sub(r"^(\d\d?)/(\d\d?)/", r"\2/\1/", date[1]) if date else ""  # Persyst puts the month first
         self.start = start_of(day, time[1]) if time else None
         blank = "[Patient]\nSex=\nHand=\nBirthDate=01/01/70\nTestDate=1970.01.01\nTestTime=00:00:00\n"
-        text = re.sub(
-            r"(?ims)^\[Patient\].*?(?=^\[|\Z)", "", re.sub(r"(?im)^File=.*", "File=recording.dat", text)
-        )
+        text = re.sub(r"(?im)^File=.*", "File=recording.dat", text)
+        text = re.sub(r"(?ims)^\[Patient\].*?(?=^\[|\Z)", "", text)
         (self._folder / "recording.lay").write_text(f"{text}\n{blank}")
         raw = mne.io.read_raw_persyst(self._folder / "recording.lay")
         return raw.set_meas_date(None)
@@ -243,7 +244,7 @@ class NihonRecording(MneRecording):
         if not re.match(rb"EEG-|QI-|DAE-", self.entry.file.read(4)):
             raise InputError("It is no Nihon Kohden recording. If it is BrainVision's, add its .vhdr file.")
         path, *_ = (
-            self._place(file, f"recording{file.suffix.upper()}")
+            self._link(file, f"recording{file.suffix.upper()}")
             for file in (self.entry.file, *self.entry.parts)
         )
         return mne.io.read_raw_nihon(path)
@@ -251,13 +252,14 @@ class NihonRecording(MneRecording):
 
 def read_marker_file(file: File, rate: float | None, first_sample: int) -> list[Mark]:
     """BrainVision's markers, or MNE's events or annotations."""
-    is_fif = file.read(4) == b"\0\0\0d"
+    if file.read(4) == b"\0\0\0d":
+        name = "marks-eve.fif"
+    else:
+        name = "marks.eve" if file.suffix == ".eve" else "marks.vmrk"
     if not rate:
         raise InputError(f"{file.name} counts samples. Set `sample_rate` (Hz) in [archive].")
     with tempfile.TemporaryDirectory(prefix="tfpipe-") as folder, mne.use_log_level("error"):
-        path = os.path.join(
-            folder, "marks-eve.fif" if is_fif else "marks.eve" if file.suffix == ".eve" else "marks.vmrk"
-        )
+        path = os.path.join(folder, name)
         file.place(path)
         try:
             if path.endswith(".vmrk"):

@@ -1,10 +1,8 @@
 """WFDB records, through the wfdb package. A header is first rewritten in the plain form that it reads.
 
 That package drops letters that are not ASCII, so that µV becomes V. It misreads a gain such as 1E3 and a unit
-such as a.u., and it refuses dates and names that PhysioNet has published.
-
-That package opens files by their paths, so a record's files are linked, or copied from a zip or a server,
-into a scratch folder.
+such as a.u., and it refuses dates and names that PhysioNet has published. It opens files by their paths, so a
+record's files are linked, or copied from a zip or a server, into a scratch folder.
 """
 
 import os
@@ -22,10 +20,10 @@ import wfdb
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError, reason
 from tfpipe.core.settings import digest
+from tfpipe.formats import SEGMENTED, base_name
 from tfpipe.formats.channels import tidy_unit
 from tfpipe.formats.clocks import Start, start_of
 from tfpipe.formats.entries import Entry
-from tfpipe.formats.headers import SEGMENTED, base_name
 from tfpipe.formats.recording import Recording
 from tfpipe.formats.remarks import note
 from tfpipe.formats.settings import ArchiveSettings
@@ -39,11 +37,16 @@ _SIGNAL = re.compile(
     rf"(?:\s+(?P<gain>{_NUMBER})(?:\((?P<baseline>{_NUMBER})\))?(?:/(?P<unit>\S*(?:\s+[^\s\d-]+(?=\s+\d+\s+-?\d))?))?"
     r"(?P<integers>(?:\s+-?\d+(?!\S)){0,5})(?:\s+(?P<name>.*))?)?"
 )
+_CALIBRATION = ("sig_name", "units", "fmt", "adc_gain", "baseline", "byte_offset", "skew", "init_value")
+_DIFFERENCES = "8"  # a format that can be read only from its start
 
 
 @dataclass
 class PlainHeader:
-    """`files` has the true names of the signal files or segments that `text` names."""
+    """A header's `text` as the wfdb package can read it, with the true `names` and `units` of its signals.
+
+    `files` maps the plain names of signal files and segments in `text` to their true names.
+    """
 
     text: str = ""
     start: Start | None = None
@@ -66,7 +69,8 @@ def plain_header(raw: bytes, name: str) -> PlainHeader:
         raise _unreadable(
             name, lines[0][0] if lines else 1, "name, number of signals, sample rate and length"
         )
-    segments, header = SEGMENTED.fullmatch(record[1]), PlainHeader(start=_start(record[5] or ""))
+    segments = SEGMENTED.fullmatch(record[1])
+    header = PlainHeader(start=_start(record[5] or ""))
     if not record[3]:
         note(f"{name} gives no sample rate, which in WFDB means 250 Hz.")
     rate = f"{_float(record[3] or '250'):.12f}".rstrip("0").rstrip(".")
@@ -81,17 +85,16 @@ def plain_header(raw: bytes, name: str) -> PlainHeader:
             continue
         if not (signal := _SIGNAL.fullmatch(line)):
             raise _unreadable(name, number, "file, format and gain(baseline)/unit")
-        gain, integers = _float(signal["gain"] or "0"), (signal["integers"] or "").split()
+        gain = _float(signal["gain"] or "0")
+        integers = (signal["integers"] or "").split()
         baseline = f"({round(_float(signal['baseline']))})" if signal["baseline"] else ""
         header.names.append(signal["name"])
         header.units.append(signal["unit"] or "mV")
-        uncalibrated += [signal["name"] or f"ch{len(header.names)}"] * (not gain and signal["file"] != "~")
-        # Segments are joined by the names of their signals.
-        described = (
-            [*integers, *"0" * (5 - len(integers)), "s" + signal["name"].encode().hex()]
-            if signal["name"]
-            else integers
-        )
+        if not gain and signal["file"] != "~":
+            uncalibrated.append(signal["name"] or f"ch{len(header.names)}")
+        described = integers
+        if signal["name"]:  # segments are joined by the names of their signals
+            described = [*integers, *"0" * (5 - len(integers)), "s" + signal["name"].encode().hex()]
         plain.append(
             f"{header.file(signal['file'])} {signal['format']} {gain!r}{baseline}/mV {' '.join(described)}"
         )
@@ -113,10 +116,6 @@ def _start(fields: str) -> Start | None:
 
 def _unreadable(name: str, line: int, fields: str) -> InputError:
     return InputError(f"Line {line} of the WFDB header {name} should give the {fields}. Correct it.")
-
-
-_CALIBRATION = ("sig_name", "units", "fmt", "adc_gain", "baseline", "byte_offset", "skew", "init_value")
-_DIFFERENCES = "8"  # a format that can be read only from its start
 
 
 class WfdbRecording(Recording):
@@ -143,7 +142,7 @@ class WfdbRecording(Recording):
                 f"Its header announces {header.n_sig} signals and lists another number. Correct it."
             )
         frames = header.sig_len or 0
-        if header.n_sig and (not frames and entry.parts or _DIFFERENCES in first.fmt):  # noqa: RUF021
+        if header.n_sig and ((not frames and entry.parts) or _DIFFERENCES in first.fmt):
             self._whole = self._signals(list(range(header.n_sig)), 0, None)
             frames = len(self._whole[0]) // first.samps_per_frame[0]
         self.describe(first.sig_name or [], frames, float(header.fs), first.units, first.samps_per_frame)
@@ -159,7 +158,8 @@ class WfdbRecording(Recording):
         except (ValueError, IndexError, TypeError, KeyError) as error:
             raise InputError(f"{file.name} cannot be parsed ({reason(error)}). Correct it.") from None
         if plain.units:
-            header.sig_name, header.units = plain.names, plain.units
+            header.sig_name = plain.names
+            header.units = plain.units
         return header, plain.start
 
     def _part(self, name: str) -> File:
@@ -173,7 +173,8 @@ class WfdbRecording(Recording):
         names = dict.fromkeys(name for header in self._headers for name in header.file_name or [])
         files = {name: self._part(self._files[name]) for name in names if name != "~"}
         for name, file in files.items():
-            if not os.path.lexists(target := os.path.join(self._folder, name)):
+            target = os.path.join(self._folder, name)
+            if not os.path.lexists(target):
                 file.place(target)
         return list(files.values())
 

@@ -97,11 +97,13 @@ def test_content_follows_the_samples_and_not_the_annotations_or_the_patient(stud
 def test_long_files_are_cut_seamlessly_in_flat_memory(study, write_edf, monkeypatch, name):
     monkeypatch.setattr("tfpipe.segments.cutting.PIECE_VALUES", 2**15)
     monkeypatch.setattr("tfpipe.formats.edf.BLOCK_BYTES", 2**15)
-    settings, peaks = study({"seconds": 10, "bandpass": [1, 30]}), []
+    settings = study({"seconds": 10, "bandpass": [1, 30]})
+    peaks = []
     for seconds in (400, 4000):
         _, samples = write_edf(name, seconds=seconds)
         whole = signal.sosfiltfilt(signal.butter(4, [1, 30], "bandpass", fs=100, output="sos"), samples)
-        layout, done = settings.layout()[0], 0
+        layout = settings.layout()[0]
+        done = 0
         tracemalloc.start()
         for batch in cut(settings.entries["a"], settings.archive, settings.segments, layout):
             joined = np.hstack(batch.signals)

@@ -32,7 +32,8 @@ def edf(signals, records, count=4):
     ).encode() + b"".join(records)
 
 
-C3, RECORDS = ("C3", "-32768", "32767", 16), [part.tobytes() for part in np.split(COUNTS, 4)]
+C3 = ("C3", "-32768", "32767", 16)
+RECORDS = [part.tobytes() for part in np.split(COUNTS, 4)]
 
 
 @pytest.mark.parametrize(

@@ -184,7 +184,8 @@ def test_wfdb_segments_with_a_gap_and_changing_channels(study, write, tmp_path):
 
 def test_wfdb_oddities(study, write, tmp_path):
     write_wfdb(tmp_path, "a", comments=["normal"])
-    content, header = study().facts()["a"].content, (tmp_path / "a.hea").read_text()
+    content = study().facts()["a"].content
+    header = (tmp_path / "a.hea").read_text()
     write("a.hea", header.replace("normal", "abnormal"))
     (tmp_path / "a.dat").rename(tmp_path / "A.DAT")
     assert study().facts()["a"].content == content

@@ -11,7 +11,8 @@ from scipy.io import savemat
 from tests import exports
 from tfpipe.core.errors import InputError
 
-NAMES, SAMPLES = ["C3", "O1"], exports.noise(2, 2000)
+NAMES = ["C3", "O1"]
+SAMPLES = exports.noise(2, 2000)
 
 
 @pytest.mark.parametrize("suffix", [".vhdr", ".set", ".fif"])

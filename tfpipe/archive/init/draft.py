@@ -1,4 +1,4 @@
-"""A study file in the making: its values, and its text with comments."""
+"""A study file that is being written: its values, and its text with comments."""
 
 import json
 import re
@@ -22,6 +22,7 @@ _ORDER = (
 
 
 def counted(values: Iterable[str]) -> str:
+    """The distinct `values` with their counts, as in 'rest (12), task (30)'."""
     return some([f"{value} ({count:,})" for value, count in sorted(Counter(values).items())], 12)
 
 
@@ -41,6 +42,7 @@ class Draft:
             self._lines.setdefault(table, []).append(self.line(key, value, why))
 
     def say(self, table: str, text: str) -> None:
+        """Add a comment to a table."""
         self.values.setdefault(table, {})
         self._lines.setdefault(table, []).append(comment(text))
 

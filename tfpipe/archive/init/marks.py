@@ -18,8 +18,8 @@ from tfpipe.archive.init.probe import Probe
 from tfpipe.archive.init.signals import window_within
 from tfpipe.archive.marks import read_marks
 from tfpipe.core.errors import InputError
+from tfpipe.formats.annotations import kind_of
 from tfpipe.formats.annotations.columns import read_event_table
-from tfpipe.formats.annotations.kinds import kind_of
 from tfpipe.formats.annotations.wfdb import BEAT_CODES
 from tfpipe.formats.recording import Mark, open_recording
 from tfpipe.formats.settings import ArchiveSettings, EventSettings
@@ -28,6 +28,10 @@ from tfpipe.io.text import some
 from tfpipe.io.tree import Tree
 from tfpipe.segments.heartbeats import LONGEST_INTERVAL
 
+AAMI = {"N": "NLRej", "S": "AaJS", "V": "VE", "F": "F", "Q": "/fQ"}
+"""The classes of heart beats in ANSI/AAMI EC57, with their WFDB codes."""
+FEWEST_PEOPLE = 5
+LONGEST_TRIAL = 20.0  # seconds
 _NO_MARKS = (".hea", ".json", ".pdf", ".png", ".jpg", ".xws", ".md", ".html")
 
 
@@ -46,12 +50,12 @@ class SideFiles:
 
     @property
     def every_mark(self) -> list[Mark]:
-        return [mark for own in self.marks for mark in own]
+        return [mark for marks in self.marks for mark in marks]
 
     def steps(self, label: str | None = None) -> list[float]:
         """The seconds from one mark to the next."""
-        onsets = ([mark.onset for mark in own if label in (None, mark.label)] for own in self.marks)
-        return [step for own in onsets for step in np.diff(np.unique(own)).tolist()]
+        onsets = ([mark.onset for mark in marks if label in (None, mark.label)] for marks in self.marks)
+        return [step for times in onsets for step in np.diff(np.unique(times)).tolist()]
 
     @property
     def spacing(self) -> float:
@@ -59,7 +63,7 @@ class SideFiles:
 
     @property
     def has_beats(self) -> bool:
-        """Whether the marks follow a heart, and no clock."""
+        """Whether the marks are as close and as uneven as heart beats."""
         steps = self.steps()
         return (
             len(steps) > 20
@@ -73,19 +77,17 @@ def side_files(tree: Tree, paths: list[str], probes: list[Probe]) -> list[SideFi
     digit, as two scorers' do, are one kind."""
     others = sorted(path for path in set(tree.paths) - set(paths) if not path.lower().endswith(_NO_MARKS))
     kinds: dict[str, SideFiles] = {}
-    for one in probes:
-        folder, name = posixpath.split(one.entry.name)
+    for probe in probes:
+        folder, name = posixpath.split(probe.entry.name)
         stem = re.sub(r"(?<=[\w\]])[_-][^_/-]*$", "", name)
-        parts = {part.name for part in one.entry.parts}
+        parts = {part.name for part in probe.entry.parts}
         for path in others:
-            if (
-                stem in path
-                and posixpath.basename(path) not in parts
-                and (template := _template(path, folder, name, stem))
-            ):
+            if stem not in path or posixpath.basename(path) in parts:
+                continue
+            if template := _template(path, folder, name, stem):
                 side = kinds.setdefault(re.sub(r"\d", "#", template), SideFiles([], {}))
                 side.templates = sorted({*side.templates, template})
-                side.paths.setdefault(one.entry.name, []).append(path)
+                side.paths.setdefault(probe.entry.name, []).append(path)
     often = [
         side for side in kinds.values() if 5 * len(side.paths) > len(probes) and len(side.templates) <= 5
     ]
@@ -93,30 +95,33 @@ def side_files(tree: Tree, paths: list[str], probes: list[Probe]) -> list[SideFi
 
 
 def _template(path: str, folder: str, name: str, stem: str) -> str | None:
-    place, own = posixpath.split(posixpath.relpath(path, folder or "."))
+    relative, file_name = posixpath.split(posixpath.relpath(path, folder or "."))
     for known, key in ((name, "{record}"), (stem, "{stem}")):
-        if parts := re.fullmatch(rf"((?:.*[._-])?){re.escape(known)}([._-].*)", own):
-            return posixpath.join(place, parts[1] + key + parts[2])
+        if parts := re.fullmatch(rf"((?:.*[._-])?){re.escape(known)}([._-].*)", file_name):
+            return posixpath.join(relative, parts[1] + key + parts[2])
     return None
 
 
 def with_marks(tree: Tree, sides: list[SideFiles], probes: list[Probe]) -> list[SideFiles]:
     """Those of `sides` that hold marks, and then the recordings' own annotations."""
     sides = [*sides, SideFiles([], {})]
-    for one in probes:
+    for probe in probes:
         with ExitStack() as cleanup, suppress(InputError, OSError):
             recording = (
-                None if one.is_beats else cleanup.enter_context(open_recording(one.entry, ArchiveSettings()))
+                None
+                if probe.is_beats
+                else cleanup.enter_context(open_recording(probe.entry, ArchiveSettings()))
             )
             for side in sides:
                 marks: list[Mark] = []
-                files = [tree.file(path) for path in side.paths.get(one.entry.name, ())]
+                files = [tree.file(path) for path in side.paths.get(probe.entry.name, ())]
                 for file in files if side.templates else [None]:
                     with suppress(InputError, OSError):
                         side.keys |= _keys_for(file) if file else {}
                         events = EventSettings.parse(side.keys)
-                        marks += read_marks(one.entry, ArchiveSettings(), events, file, recording)
-                side.marks += [marks] * bool(marks)
+                        marks += read_marks(probe.entry, ArchiveSettings(), events, file, recording)
+                if marks:
+                    side.marks.append(marks)
     return [side for side in sides if side.marks]
 
 
@@ -128,12 +133,6 @@ def _keys_for(file: File) -> dict[str, int]:
     table = read_event_table(file, settings, ArchiveSettings())
     is_coded = not table.headed and len(table.header) == 3 and all(cell.isdigit() for cell in table.cells(2))
     return {"onset": 1, "label": 3} if is_coded else {}
-
-
-AAMI = {"N": "NLRej", "S": "AaJS", "V": "VE", "F": "F", "Q": "/fQ"}
-"""The classes of heart beats in ANSI/AAMI EC57, with their WFDB codes."""
-FEWEST_PEOPLE = 5
-LONGEST_TRIAL = 20.0  # seconds
 
 
 def _file(templates: list[str]) -> str | list[str]:
@@ -158,11 +157,8 @@ def propose_beats(draft: Draft, beats: SideFiles, modality: str | None, is_label
             label: median(beats.steps(label) or [math.inf])
             for label in {mark.label for mark in beats.every_mark}
         }
-        if not (
-            states := sorted(
-                label for label, step in cycles.items() if step < LONGEST_INTERVAL and label != "0"
-            )
-        ):
+        states = sorted(label for label, step in cycles.items() if step < LONGEST_INTERVAL and label != "0")
+        if not states:
             return
         draft.put(
             "archive.beats", "file", _file(beats.templates), "start, end and state of each part of a beat"
@@ -170,19 +166,21 @@ def propose_beats(draft: Draft, beats: SideFiles, modality: str | None, is_label
         for key, column in beats.keys.items():
             draft.put("archive.beats", key, column)
         draft.put("archive.beats", "only", states[:1], "the state with which a beat starts")
-        lengths = 0.8, 0.05
+        seconds = 0.8
+        before = 0.05
     elif not is_labelled and len(classes := _beat_classes(beats)) > 1:
         draft.put("archive.beats", "file", _file(beats.templates))
         draft.put("archive.events", "file", _file(beats.templates), "a code for each beat")
         draft.say("archive.classes", "The AAMI classes that have 1% of the beats.")
         for name, codes in classes.items():
             draft.put("archive.classes", name, codes)
-        lengths = 0.75, 0.25
+        seconds = 0.75
+        before = 0.25
     else:
         return
     draft.put("segments", "beats", True)
-    draft.put("segments", "seconds", lengths[0])
-    draft.put("segments", "before", lengths[1])
+    draft.put("segments", "seconds", seconds)
+    draft.put("segments", "before", before)
 
 
 def _beat_classes(beats: SideFiles) -> dict[str, list[str]]:
@@ -198,12 +196,12 @@ def holds_labels(side: SideFiles) -> bool:
 
 
 def propose_events(draft: Draft, events: SideFiles, rr: bool) -> None:
-    marks, steps = events.every_mark, events.steps()
+    marks = events.every_mark
+    steps = events.steps()
     labels = [mark.label for mark in marks]
     if events.templates:
-        draft.put(
-            "archive.events", "file", _file(events.templates), "they add up" * (len(events.templates) > 1)
-        )
+        why = "they add up" if len(events.templates) > 1 else ""
+        draft.put("archive.events", "file", _file(events.templates), why)
         for key, column in events.keys.items():
             draft.put("archive.events", key, column)
         draft.say("archive.events", f"Labels: {counted(labels)}")
@@ -213,23 +211,22 @@ def propose_events(draft: Draft, events: SideFiles, rr: bool) -> None:
             "archive.events", f"The recordings' own annotations, with {len(set(labels))} different labels."
         )
         draft.say("archive.events", "Pick and merge them in [archive.classes].")
-    lengths, spacing = [mark.duration for mark in marks if mark.duration], events.spacing
+    lengths = [mark.duration for mark in marks if mark.duration]
+    spacing = events.spacing
     is_regular = bool(steps) and np.mean(np.isclose(steps, spacing, rtol=1e-3)) > 0.8
     if lengths:
-        found = {"sz" if label.startswith("sz_") else label for label in labels} - {"bckg"}
-        if len(found) == 1:
-            draft.put(
-                "archive.events",
-                "background",
-                "bckg" if "bckg" in labels else "other",
-                "the label of the time between events",
-            )
+        kinds = {"sz" if label.startswith("sz_") else label for label in labels} - {"bckg"}
+        if len(kinds) == 1:
+            background = "bckg" if "bckg" in labels else "other"
+            draft.put("archive.events", "background", background, "the label of the time between events")
             lengths = [mark.duration for mark in marks if mark.duration and mark.label != "bckg"] or lengths
-        usual = median(lengths)
-        window = window_within(usual if len(found) > 1 else min(usual / 1.5, max(2, usual / 10)))
+        median_length = median(lengths)
+        window = window_within(
+            median_length if len(kinds) > 1 else min(median_length / 1.5, max(2, median_length / 10))
+        )
         draft.put("segments", "seconds", max(window, 30) if rr else window, "windows")
-        if len(found) == 1 and events.templates:
-            _propose_detection(draft, found.pop(), usual)
+        if len(kinds) == 1 and events.templates:
+            _propose_detection(draft, kinds.pop(), median_length)
     elif spacing < LONGEST_TRIAL and not rr and len(set(labels)) > 1:
         draft.put("segments", "epochs", True, "a segment from each event on")
         shortest = 0.8 * float(np.quantile(steps, 0.1))
@@ -249,10 +246,10 @@ def propose_events(draft: Draft, events: SideFiles, rr: bool) -> None:
         draft.put("segments", "max_gap", 30, "seconds without usable beats that are bridged")
 
 
-def _propose_detection(draft: Draft, label: str, usual: float) -> None:
+def _propose_detection(draft: Draft, label: str, median_length: float) -> None:
     """SzCORE's rules are for seizures, and would run short events together."""
     draft.put("detection", "label", label, "the events to find")
-    if usual < 10 and not re.match(r"sz|seiz", label.lower()):
+    if median_length < 10 and not re.match(r"sz|seiz", label.lower()):
         for key in ("tolerance_before", "tolerance_after", "merge_within"):
             draft.put("detection", key, 0)
     if (window := draft.values["segments"]["seconds"]) < 1:
@@ -268,29 +265,28 @@ def _merge_labels(draft: Draft, events: SideFiles) -> None:
     is_coded = len(codes) <= MOST_LABELS and max(map(len, codes)) <= 3
 
     def key(label: str) -> str:
+        if is_coded:
+            return label.split()[0]
         words = [word for word in re.findall(r"\w+", label.lower()) if word not in ("of", "the")]
-        return (
-            label.split()[0]
-            if is_coded
-            else " ".join(word[:3] for word in words)
-            if len(words) > 2
-            else label
-        )
+        return " ".join(word[:3] for word in words) if len(words) > 2 else label
 
-    seconds, records = Counter[str](), Counter[str]()
-    for own in events.marks:
-        records.update({key(mark.label) for mark in own})
-        for mark, following in pairwise(own):
+    seconds = Counter[str]()
+    records = Counter[str]()
+    for marks in events.marks:
+        records.update({key(mark.label) for mark in marks})
+        for mark, following in pairwise(marks):
             seconds[key(mark.label)] += round(mark.duration or following.onset - mark.onset)
     common = [name for name, time in seconds.most_common(MOST_LABELS) if time >= 0.015 * seconds.total()]
-    if len(kept := [name for name in common if 3 * records[name] >= len(events.marks)]) < 2:
+    kept = [name for name in common if 3 * records[name] >= len(events.marks)]
+    if len(kept) < 2:
         return
     draft.say(
         "archive.classes",
         "The labels that many recordings have, and that last. Merge them as your question needs.",
     )
     for name in sorted(kept):
-        spellings = [label for label, _ in counts.most_common() if key(label) == name]
-        draft.put(
-            "archive.classes", *((name, [name, f"{name} *"]) if is_coded else (spellings[0], spellings))
-        )
+        if is_coded:
+            draft.put("archive.classes", name, [name, f"{name} *"])
+        else:
+            spellings = [label for label, _ in counts.most_common() if key(label) == name]
+            draft.put("archive.classes", spellings[0], spellings)

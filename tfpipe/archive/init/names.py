@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 
-from tfpipe.archive.labels import cell_key, named_records, record_keys
+from tfpipe.archive.labels import cell_key, index_records, named_records
 from tfpipe.archive.listing import PAPERWORK
 from tfpipe.core.errors import InputError
 from tfpipe.io.dialect import is_missing
@@ -24,7 +24,7 @@ _SUBJECT = re.compile(r"(sub|subj|subject|pat|patient|participant|p|s)[ _-]?\d+"
 
 
 @dataclass
-class Field:
+class PathField:
     """A folder level or a part of the file name, with its value for each file."""
 
     values: list[str]
@@ -46,7 +46,7 @@ class Field:
 class Naming:
     """What goes into `files`, `table` and [archive.columns]. `others` are columns that could be the label."""
 
-    fields: list[Field]
+    fields: list[PathField]
     prefix: str = ""
     table: str | None = None
     columns: dict[str, str | int] = field(default_factory=dict)
@@ -54,14 +54,17 @@ class Naming:
     """The letters that tell apart the recordings of one person, as in 01a and 01b."""
     others: list[str] = field(default_factory=list)
 
-    def pattern(self, fields: list[Field] | None = None) -> str:
+    def pattern(self, fields: list[PathField] | None = None) -> str:
         """The pattern without an extension."""
         text = ""
         for part in self.fields if fields is None else fields:
-            literal = re.sub(r"[*?\[\]{}]", "?", part.values[0])
-            text += (
-                f"{{{part.role}}}" if part.role else literal if part.distinct == 1 else "*"
-            ) + part.separator
+            if part.role:
+                text += f"{{{part.role}}}"
+            elif part.distinct == 1:
+                text += re.sub(r"[*?\[\]{}]", "?", part.values[0])
+            else:
+                text += "*"
+            text += part.separator
         return re.sub(r"\*(?:[_-]\*)+", "*", text)
 
     def shared_start(self) -> str:
@@ -70,15 +73,15 @@ class Naming:
         starts = {re.split(r"[\W\d]", value)[0] for value in first.values}
         return "" if first.role or first.distinct == 1 or len(starts) > 1 else starts.pop()
 
-    def role(self, name: str) -> Field | None:
+    def role(self, name: str) -> PathField | None:
         return next((part for part in self.fields if part.role == name), None)
 
 
-def _fields(paths: list[str]) -> tuple[list[Field], str]:
+def _fields(paths: list[str]) -> tuple[list[PathField], str]:
     """The fields that all paths have, and a prefix for the folders where their depths differ."""
     split = [split_ending(path)[0].split("/") for path in paths]
     depths = {len(parts) for parts in split}
-    fields = [Field([parts[level] for parts in split], True, "/") for level in range(min(depths) - 1)]
+    fields = [PathField([parts[level] for parts in split], True, "/") for level in range(min(depths) - 1)]
     prefix = ""
     if len(depths) > 1 and fields:
         fields[-1].separator = "/**/"
@@ -89,10 +92,11 @@ def _fields(paths: list[str]) -> tuple[list[Field], str]:
     count = min(name.count(mark) for name in names)
     pieces = [name.split(mark, count) for name in names]
     if not all(map(all, pieces)):
-        count, pieces = 0, [[name] for name in names]
-    return fields + [
-        Field([parts[index] for parts in pieces], False, mark * (index < count)) for index in range(count + 1)
-    ], prefix
+        count = 0
+        pieces = [[name] for name in names]
+    for index in range(count + 1):
+        fields.append(PathField([parts[index] for parts in pieces], False, mark if index < count else ""))
+    return fields, prefix
 
 
 def guess_naming(tree: Tree, paths: list[str], not_tables: set[str]) -> Naming:
@@ -122,7 +126,7 @@ def guess_naming(tree: Tree, paths: list[str], not_tables: set[str]) -> Naming:
     return naming
 
 
-def _is_batch(part: Field, paths: list[str]) -> bool:
+def _is_batch(part: PathField, paths: list[str]) -> bool:
     """Folders A00 and A01 that hold A00001 and A01001 only split the files by their numbers."""
     names = (posixpath.basename(path) for path in paths)
     pairs = zip(part.values, names, strict=True)
@@ -135,15 +139,13 @@ def _find_visits(naming: Naming) -> None:
     last = naming.fields[-1]
     visits = [parts for value in last.values if (parts := re.fullmatch(r"(.*\d)([a-f])", value))]
     people = Counter(parts[1] for parts in visits)
-    if (
-        not last.role
-        and (letters := {parts[2] for parts in visits if people[parts[1]] > 1})
-        and len(letters) > 1
-    ):
-        last.role, naming.visits = "subject", "".join(sorted(letters))
+    letters = {parts[2] for parts in visits if people[parts[1]] > 1}
+    if not last.role and len(letters) > 1:
+        last.role = "subject"
+        naming.visits = "".join(sorted(letters))
 
 
-def _repeats_in_each_folder(part: Field, varied: list[Field]) -> bool:
+def _repeats_in_each_folder(part: PathField, varied: list[PathField]) -> bool:
     """Files numbered 1, 2, 3 in every class's folder are not the same people."""
     return not part.is_folder and any(other.is_folder for other in varied) and part is varied[-1]
 
@@ -151,10 +153,7 @@ def _repeats_in_each_folder(part: Field, varied: list[Field]) -> bool:
 def _read_tables(tree: Tree, paths: list[str], not_tables: set[str], naming: Naming) -> bool:
     """Enter the first table that names most files and says something of them. Returns whether its column of
     labels is beyond doubt."""
-    records: dict[str, list[str]] = {}
-    for path in paths:
-        for key in dict.fromkeys(record_keys(path)):
-            records.setdefault(key, []).append(split_ending(path)[0])
+    records = index_records((split_ending(path)[0], path) for path in paths)
     tables = [
         path
         for path in tree.paths
@@ -162,11 +161,10 @@ def _read_tables(tree: Tree, paths: list[str], not_tables: set[str], naming: Nam
         and path not in not_tables
         and not PAPERWORK.fullmatch(posixpath.basename(path))
     ]
-    for path in sorted(
-        tables, key=lambda path: (path.count("/"), path.endswith(".txt"), -tree.file(path).size)
-    )[:20]:
+    tables.sort(key=lambda path: (path.count("/"), path.endswith(".txt"), -tree.file(path).size))
+    headings = [name for names in USUAL_HEADINGS.values() for name in names]
+    for path in tables[:20]:
         try:
-            headings = [name for usual in USUAL_HEADINGS.values() for name in usual]
             table = read_table(tree.file(path).read(), path, headings=headings, values=records)
         except (InputError, OSError):
             continue
@@ -178,9 +176,8 @@ def _read_tables(tree: Tree, paths: list[str], not_tables: set[str], naming: Nam
                 if part.distinct > 2
                 and 2 * sum(cell_key(value) in cells for value in part.values) > len(paths)
             ]
-            by_record = 2 * len({name for cell in cells for name in named_records(cell, records)}) > len(
-                paths
-            )
+            named = {name for cell in cells for name in named_records(cell, records)}
+            by_record = 2 * len(named) > len(paths)
             if not (by_record or (fitting and len(cells) == len(table.rows))):
                 continue
             columns, others, is_sure = _roles(table, column)
@@ -188,7 +185,8 @@ def _read_tables(tree: Tree, paths: list[str], not_tables: set[str], naming: Nam
                 break
             for part in () if by_record else naming.fields:
                 part.role = "subject" if part is fitting[0] else None
-            naming.table, naming.others = path, others
+            naming.table = path
+            naming.others = others
             naming.columns = {"record" if by_record else "subject": _name(table, column)} | columns
             return is_sure
     return False
@@ -202,7 +200,7 @@ def _roles(table: Table, key: int) -> tuple[dict[str, str | int], list[str], boo
     """The columns that play a part, others that could be the label, and whether the label is beyond doubt."""
     roles = {role: table.column(None, USUAL_HEADINGS[role]) for role in ("subject", "sample_rate")}
     roles["same_as"] = next(
-        (place for place, heading in enumerate(table.header) if _SAME_AS.fullmatch(heading)), None
+        (index for index, heading in enumerate(table.header) if _SAME_AS.fullmatch(heading)), None
     )
     columns = {
         role: _name(table, column) for role, column in roles.items() if column is not None and column != key
@@ -215,14 +213,9 @@ def _roles(table: Table, key: int) -> tuple[dict[str, str | int], list[str], boo
         if column not in (key, *roles.values()) and 2 <= len(counts) <= MOST_LABELS and counts[0] > 1:
             lopsided = counts[1] < 0.1 * len(table.rows) or sum(counts) < 0.9 * len(table.rows)
             listed = any(re.search(r"\w[+;|]\w", cell) for cell in table.cells(column))
-            choices.append(
-                (
-                    not _LABEL.search(heading),
-                    bool(_PERSONAL.search(heading)),
-                    table.headed and (lopsided or listed),
-                    column,
-                )
-            )
+            is_personal = bool(_PERSONAL.search(heading))
+            is_unfit = table.headed and (lopsided or listed)
+            choices.append((not _LABEL.search(heading), is_personal, is_unfit, column))
     if not choices:
         return columns, [], False
     best, *others = (choice[-1] for choice in sorted(choices))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tfpipe.core.errors import InputError
-from tfpipe.formats.clocks import moment
+from tfpipe.formats.clocks import parse_time
 from tfpipe.formats.remarks import note, warn
 from tfpipe.formats.settings import ArchiveSettings, EventSettings, MarkSettings
 from tfpipe.io import dialect
@@ -35,7 +35,7 @@ USUAL_LABELS = (
     "type",
     "value",
 )
-_LIKE = {
+_KEYWORDS = {
     "onset": r"onset|start|begin|beginn|anfang|d[eé]but|inicio|from|von|latency|timestamp|datetime|time|zeit",
     "end": r"end|ends|stop|offset|finish|until|to|ende|bis|fin",
     "duration": r"duration|dur|length|len|dauer|dur[eé]e|duraci[oó]n",
@@ -51,9 +51,9 @@ class EventColumns(NamedTuple):
     """`onset` is None where each row is an epoch, perhaps with its number in the column `epoch`."""
 
     onset: int | None
-    duration: int | None
-    end: int | None
-    label: int | None
+    duration: int | None = None
+    end: int | None = None
+    label: int | None = None
     epoch: int | None = None
 
 
@@ -67,16 +67,17 @@ def read_event_table(file: File, settings: MarkSettings, archive: ArchiveSetting
 def is_like(heading: str, part: str) -> bool:
     """Whether a word of `heading`, as in 'Seizure end (s)' or 'endTime', suggests this part."""
     words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).lower())
-    return any(re.fullmatch(f"(?:{_LIKE[part]}){_ENDINGS}", word) for word in words)
+    return any(re.fullmatch(f"(?:{_KEYWORDS[part]}){_ENDINGS}", word) for word in words)
 
 
 def _is_times(cells: Iterable[str]) -> bool:
     filled = [cell for cell in cells if not dialect.is_missing(cell)][:50]
-    return 2 * sum(dialect.is_number(cell) or bool(moment(cell)) for cell in filled) >= len(filled)
+    return 2 * sum(dialect.is_number(cell) or bool(parse_time(cell)) for cell in filled) >= len(filled)
 
 
 def event_columns(table: Table, settings: MarkSettings) -> EventColumns:
     """Those that the study names, else those with a usual heading, else the one with a heading like it."""
+    is_events = isinstance(settings, EventSettings)
     events = settings if isinstance(settings, EventSettings) else EventSettings()
     named = (settings.onset, events.duration, events.end, settings.label, settings.record)
     taken = {table.column(wanted) for wanted in named}
@@ -91,10 +92,10 @@ def event_columns(table: Table, settings: MarkSettings) -> EventColumns:
             and (part == "label" or _is_times(table.cells(column)))
         ]
 
-    def find(wanted: str | int | None, usual: Iterable[str], part: str, *not_parts: str) -> int | None:
+    def find(wanted: str | int | None, headings: Iterable[str], part: str, *not_parts: str) -> int | None:
         if wanted is not None:
             return table.column(wanted)
-        headed = (table.column(None, [name]) for name in usual)
+        headed = (table.column(None, [name]) for name in headings)
         free = [column for column in headed if column is not None and column not in taken]
         filled = [column for column in free if not all(map(dialect.is_missing, table.cells(column)))]
         column = next(iter(filled + free), None)
@@ -106,56 +107,50 @@ def event_columns(table: Table, settings: MarkSettings) -> EventColumns:
 
     onset = find(settings.onset, [*USUAL_ONSETS, "sample", "1"], "onset", "end", "duration", "aside")
     duration = end = None
-    if settings is events:
+    if is_events:
         duration = None if events.end else find(events.duration, USUAL_DURATIONS, "duration", "aside")
-        end = (
-            find(events.end, USUAL_ENDS, "end", "aside")
-            if duration is None
-            else table.column(None, USUAL_ENDS)
-        )
+        if duration is None:
+            end = find(events.end, USUAL_ENDS, "end", "aside")
+        else:
+            end = table.column(None, USUAL_ENDS)
     epoch = next(iter(alike("epoch", "duration")), None) if onset is None else None
     taken.add(epoch)
     label = find(settings.label, USUAL_LABELS, "label", "aside", "onset", "end", "duration")
     rest = [c for c, heading in enumerate(table.header) if c not in taken and not is_like(heading, "aside")]
     words = [column for column in rest if not _is_times(table.cells(column))]
-    if (onset is None and not (events.seconds and label is not None)) or (
-        label is None and settings.only and len(words) != 1
-    ):
+    lacks_onset = onset is None and not (events.seconds and label is not None)
+    lacks_label = label is None and settings.only and len(words) != 1
+    if lacks_onset or lacks_label:
         key = "onset" if onset is None else "label"
         remedy = " If each row is an epoch, set `seconds`." if onset is None and label is not None else ""
         raise InputError(
             f"Set `{key}` to the right column of {table.name}: {some(table.header, 12)}.{remedy}"
         )
-    if label is None and len(words) == 1 and (settings is events or settings.only):
+    if label is None and len(words) == 1 and (is_events or settings.only):
         label = words[0]
         note(f"The column '{table.header[label]}' of {table.name} is taken for the label.")
-    if settings is not events:
-        return EventColumns(onset, None, None, label)
+    if not is_events:
+        return EventColumns(onset=onset, label=label)
     if duration is None and end is None:
-        if (
-            not table.headed
-            and onset is not None
-            and onset + 1 in set(rest) - set(words)
-            and not events.seconds
-        ):
+        is_unexplained = not table.headed and not events.seconds
+        if is_unexplained and onset is not None and onset + 1 in set(rest) - set(words):
             duration, end = _second_column(table, onset, label)
         for column in alike("end", "aside") + alike("duration", "aside"):
             warn(
                 f"The column '{table.header[column]}' of {table.name} is not used, so events last until "
-                "the next. "
-                "If it gives their ends or durations, set `end` or `duration` in [archive.events]."
+                "the next. If it gives their ends or durations, set `end` or `duration` in [archive.events]."
             )
     if label is None and set(rest) - {duration, end}:
         raise InputError(
             f"Set `label` in [archive.events] to a column of {table.name}: {some(table.header, 12)}."
         )
-    return EventColumns(onset, duration, end, label, epoch)
+    return EventColumns(onset=onset, duration=duration, end=end, label=label, epoch=epoch)
 
 
 def _second_column(table: Table, onset: int, label: int | None) -> tuple[int | None, int | None]:
     """The duration and the end, of which one may follow the onset in a table without a header."""
     first, second = (
-        np.array([_roughly(cell) for cell in table.cells(column)]) for column in (onset, onset + 1)
+        np.array([_rough_seconds(cell) for cell in table.cells(column)]) for column in (onset, onset + 1)
     )
     are_codes = all(cell.isdigit() for cell in table.cells(onset + 1))
     if label is None and are_codes and len(set(second)) < max(3, len(second) / 2):
@@ -169,6 +164,6 @@ def _second_column(table: Table, onset: int, label: int | None) -> tuple[int | N
     return (None, onset + 1) if is_end else (onset + 1, None)
 
 
-def _roughly(cell: str) -> float:
-    timed = moment(cell)
+def _rough_seconds(cell: str) -> float:
+    timed = parse_time(cell)
     return timed.seconds if timed else dialect.number(cell, "," if "," in cell else ".") or 0.0

@@ -7,7 +7,7 @@ import numpy as np
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError, suggestion
-from tfpipe.formats.channels import place_of
+from tfpipe.formats.channels import channel_index
 from tfpipe.formats.recording import Mark, Recording
 from tfpipe.formats.remarks import note
 
@@ -22,49 +22,55 @@ def read_markers(recording: Recording, heading: str | int | None) -> list[Mark] 
     """From the channel or column `heading`, or else from the first that is named like markers."""
     channels = recording.channels
     if heading is None:
-        place = next((index for index, channel in enumerate(channels) if channel.type == "trigger"), None)
+        index = next((number for number, channel in enumerate(channels) if channel.type == "trigger"), None)
     else:
-        place = place_of(heading if isinstance(heading, str) else f"ch{heading}", channels)
-    if place is None:
+        index = channel_index(heading if isinstance(heading, str) else f"ch{heading}", channels)
+    if index is None:
         marks = recording.marker_words(heading)
         if marks is None and heading is not None and recording.annotations() is None:
             names = [channel.name for channel in channels]
             raise InputError(f"It has no marker column '{heading}'. {suggestion(str(heading), names)}")
         return marks
-    channel, count = channels[place], recording.per_frame[place]
+    channel = channels[index]
+    count = recording.per_frame[index]
     step = max(1, BLOCK_SAMPLES // (count * len(channels)))
     blocks = (
-        recording.read([place], at, min(at + step, recording.frames))[0]
-        for at in range(0, recording.frames, step)
+        recording.read([index], first, min(first + step, recording.frames))[0]
+        for first in range(0, recording.frames, step)
     )
     values = np.concatenate([np.round(block, 3) for block in blocks])
     if channel.name.lower() == "status" and recording.entry.format == "edf":
-        values = (
-            np.rint(values).astype(np.int64) & 0xFFFF
-        )  # Biosemi keeps the amplifier's state in the upper bits
-    found = np.unique(values[np.isfinite(values)])
-    if heading is None and len(found) > MOST_CODES:
+        # Biosemi keeps the amplifier's state in the upper bits.
+        values = np.rint(values).astype(np.int64) & 0xFFFF
+    codes = np.unique(values[np.isfinite(values)])
+    if heading is None and len(codes) > MOST_CODES:
         return None
-    if len(found) > max(256, len(values) / 20):
+    if len(codes) > max(256, len(values) / 20):
         raise InputError(
-            f"Its channel {channel.name} has {len(found):,} values, and so holds no markers. Check `label`."
+            f"Its channel {channel.name} has {len(codes):,} values, and so holds no markers. Check `label`."
         )
     note(f"Its events are the values of its channel {channel.name}.")
-    words = {value: f"{value:g}" for value in found.tolist() if value or _LABELS.search(channel.name)}
+    words = {value: f"{value:g}" for value in codes.tolist() if value or _LABELS.search(channel.name)}
     return marker_marks(recording, values, count, words)
 
 
 def marker_marks(
     recording: Recording, values: Array, per_frame: int, words: Mapping[float, str]
 ) -> list[Mark]:
-    """A value lasts while it is held. Short pulses between blanks mark onsets, and have no duration."""
+    """Marks from `values` (samples,), labelled by `words`. Each lasts while its value is held.
+
+    Short pulses between blanks mark onsets, and have no duration.
+    """
     codes = np.where(np.isin(values, list(words)), values, np.inf)
     firsts = np.r_[0, np.flatnonzero(codes[1:] != codes[:-1]) + 1]
-    samples, is_event = np.diff(firsts, append=len(codes)), np.isfinite(codes[firsts])
+    samples = np.diff(firsts, append=len(codes))
+    is_event = np.isfinite(codes[firsts])
     if not is_event.any():
         return []
-    firsts, samples = firsts[is_event], samples[is_event]
-    onsets, step = recording.seconds_at(firsts / per_frame), 1 / (per_frame * (recording.frame_rate or 1))
+    firsts = firsts[is_event]
+    samples = samples[is_event]
+    onsets = recording.seconds_at(firsts / per_frame)
+    step = 1 / (per_frame * (recording.frame_rate or 1))
     are_pulses = not is_event.all() and np.median(samples) <= max(1, LONGEST_PULSE / step)
     return [
         Mark(onset, None if are_pulses else count * step, words[code])

@@ -9,7 +9,7 @@ import numpy as np
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError
 from tfpipe.formats.annotations.columns import EventColumns, event_columns, is_like
-from tfpipe.formats.clocks import Moment, best_timing, moment, unit_since_1970
+from tfpipe.formats.clocks import ParsedTime, best_timing, parse_time, unit_since_1970
 from tfpipe.formats.recording import Mark, Timebase
 from tfpipe.formats.remarks import note, warn
 from tfpipe.formats.settings import ArchiveSettings, EventSettings, MarkSettings
@@ -35,20 +35,20 @@ def table_marks(
     if not table.rows:
         return []
     columns = event_columns(table, settings)
-    _check_owner(table)
+    _warn_of_several_records(table)
     labels = ["event"] * len(table.rows) if columns.label is None else table.cells(columns.label)
     kept = [index for index, label in enumerate(labels) if label.lower() not in ("", "n/a")]
-    _dropped(table, set(range(len(labels))) - set(kept), "label")
+    _warn_dropped(table, set(range(len(labels))) - set(kept), "a label")
     if columns.onset is None:
         assert isinstance(settings, EventSettings)
         assert settings.seconds
         lengths = np.full(len(kept), settings.seconds)
-        onsets = (_epoch_numbers(table, columns.epoch)[kept]) * settings.seconds
+        onsets = _epoch_numbers(table, columns.epoch)[kept] * settings.seconds
     else:
         blank = {index for index in kept if dialect.is_missing(table.rows[index][columns.onset])}
-        _dropped(table, blank, "onset")
+        _warn_dropped(table, blank, "an onset")
         kept = [index for index in kept if index not in blank]
-        onsets, lengths = _Times(table.only(kept), settings, archive, timebase).read(columns)
+        onsets, lengths = _TimeReader(table.only(kept), settings, archive, timebase).read(columns)
     spelling = usual_spelling(labels[index] for index in kept if len(labels[index]) > 1)
     marks = [
         Mark(onset, None if math.isnan(length) else length, spelling.get(labels[index], labels[index]))
@@ -61,15 +61,12 @@ def _lines(table: Table, rows: Sequence[int]) -> str:
     return f"{'line' if len(rows) == 1 else 'lines'} {some(str(table.lines[row]) for row in sorted(rows))}"
 
 
-def _dropped(table: Table, rows: set[int], what: str) -> None:
+def _warn_dropped(table: Table, rows: set[int], what: str) -> None:
     if rows:
-        warn(
-            f"Rows without {'an' if what == 'onset' else 'a'} {what} are dropped "
-            f"({_lines(table, list(rows))} of {table.name})."
-        )
+        warn(f"Rows without {what} are dropped ({_lines(table, list(rows))} of {table.name}).")
 
 
-def _check_owner(table: Table) -> None:
+def _warn_of_several_records(table: Table) -> None:
     for column, heading in enumerate(table.header):
         is_usual = any(
             table.column(None, [name]) == column
@@ -78,8 +75,7 @@ def _check_owner(table: Table) -> None:
         if is_usual and len(set(table.cells(column)) - {""}) > 1:
             warn(
                 f"The column '{heading}' of {table.name} names several records or people, and all their "
-                "rows are "
-                "used. If they belong to other recordings, name that column as `record`."
+                "rows are used. If they belong to other recordings, name that column as `record`."
             )
 
 
@@ -97,95 +93,104 @@ def _epoch_numbers(table: Table, column: int | None) -> Array:
     return np.asarray(numbers - min(numbers.min(), 1))
 
 
-class _Times:
+class _TimeReader:
     """The times of rows that all have an onset."""
 
     def __init__(
         self, table: Table, settings: MarkSettings, archive: ArchiveSettings, timebase: Timebase
     ) -> None:
-        self.table, self.settings, self.archive, self.timebase = table, settings, archive, timebase
+        self.table = table
+        self.settings = settings
+        self.archive = archive
+        self.timebase = timebase
 
     def read(self, columns: EventColumns) -> tuple[Array, Array]:
         """Onsets and lengths in seconds. A length is NaN where the table gives none."""
-        table, first = self.table, columns.onset
-        if not table.rows or first is None:
+        table = self.table
+        onset_column = columns.onset
+        if not table.rows or onset_column is None:
             return np.empty(0), np.empty(0)
         timed = [column for column in columns[:3] if column is not None]
         cells = (row[column] for row in table.rows for column in timed)
         self.decimal = dialect.decimal_of(cells, table.name, self.archive.decimal)
-        self.unit = seconds_per_value(self.settings.unit, table.header[first], self.timebase.rate)
-        readings = [self._reading(first, columns.end, day_first=True)]
+        self.unit = seconds_per_value(self.settings.unit, table.header[onset_column], self.timebase.rate)
+        readings = [self._reading(onset_column, columns.end, day_first=True)]
         if readings[0][0][0].form == "date":
-            readings.append(self._reading(first, columns.end, day_first=False))
+            readings.append(self._reading(onset_column, columns.end, day_first=False))
         clock = self.settings.clock if isinstance(self.settings, EventSettings) else None
         _, onsets, lengths = best_timing(
             readings, self.timebase.start, self.timebase.seconds, clock, table.name
         )
         if columns.duration is not None:
-            stated = np.array(
-                [each.seconds for each in self._moments(columns.duration, table.cells(columns.duration))]
-            )
-            if len(differing := np.flatnonzero(np.abs(stated - lengths) > 1 + 0.01 * np.abs(stated))):
+            durations = self._parse_column(columns.duration, table.cells(columns.duration))
+            stated = np.array([duration.seconds for duration in durations])
+            differing = np.flatnonzero(np.abs(stated - lengths) > 1 + 0.01 * np.abs(stated))
+            if len(differing):
                 warn(
                     "The end and the duration disagree, and the duration is used "
                     f"({_lines(table, differing.tolist())} of {table.name})."
                 )
             lengths = np.where(np.isnan(stated), lengths, stated)
-        if len(backwards := np.flatnonzero(lengths < 0)):
+        backwards = np.flatnonzero(lengths < 0)
+        if len(backwards):
             raise InputError(
                 f"The event on line {table.lines[backwards[0]]} of {table.name} ends before it starts."
             )
-        if 0 < len(endless := np.flatnonzero(np.isnan(lengths))) < len(lengths):
+        endless = np.flatnonzero(np.isnan(lengths))
+        if 0 < len(endless) < len(lengths):
             warn(
                 "Events without an end last until the next, or for `seconds` "
                 f"({_lines(table, endless.tolist())} of {table.name})."
             )
         return onsets, lengths
 
-    def _reading(self, first: int, end: int | None, day_first: bool) -> tuple[list[Moment], list[Moment]]:
-        table, cells = self.table, self.table.cells(first)
+    def _reading(
+        self, first: int, end: int | None, day_first: bool
+    ) -> tuple[list[ParsedTime], list[ParsedTime]]:
+        """The onsets in the column `first`, joined to any column of dates, and the ends."""
+        table = self.table
+        cells = self.table.cells(first)
         day = table.column(None, ["date", "start date", "datum"])
-        if day not in (None, first) and (alone := moment(cells[0])) and alone.form != "date":
+        if day not in (None, first) and (alone := parse_time(cells[0])) and alone.form != "date":
             dated = [f"{row[day or 0]} {cell}" for row, cell in zip(table.rows, cells, strict=True)]
-            cells = dated if all(map(moment, dated)) else cells
-        ends = (
-            [Moment("number", math.nan)] * len(cells)
-            if end is None
-            else self._moments(end, table.cells(end), day_first)
-        )
-        return self._moments(first, cells, day_first), ends
+            cells = dated if all(map(parse_time, dated)) else cells
+        if end is None:
+            ends = [ParsedTime("number", math.nan)] * len(cells)
+        else:
+            ends = self._parse_column(end, table.cells(end), day_first)
+        return self._parse_column(first, cells, day_first), ends
 
-    def _moments(self, column: int, cells: list[str], day_first: bool = True) -> list[Moment]:
-        table, moments = self.table, []
+    def _parse_column(self, column: int, cells: list[str], day_first: bool = True) -> list[ParsedTime]:
+        table = self.table
+        times = []
         unit = seconds_per_value(self.settings.unit, table.header[column], self.timebase.rate) or self.unit
         for line, cell in zip(table.lines, cells, strict=True):
             value = dialect.number(cell, self.decimal)
             if value is None or math.isinf(value):
-                found = moment(cell, day_first)
+                time = parse_time(cell, day_first)
             elif (
                 (dated := unit_since_1970(value))
                 and dated == (unit or dated)
                 and not is_like(table.header[column], "duration")
             ):
-                found = Moment("date", value * dated)
+                time = ParsedTime("date", value * dated)
             else:
-                found = Moment("number", value * (unit or 1.0))
-            if found is None:
+                time = ParsedTime("number", value * (unit or 1.0))
+            if time is None:
                 raise InputError(
                     f"Line {line} of {table.name} has '{cell[:30]}' in the column '{table.header[column]}'. "
                     "Give seconds from the start of the recording, a time of day, or a date and time."
                 )
-            moments.append(found)
-        return moments
+            times.append(time)
+        return times
 
 
 def _without_covered_background(marks: list[Mark]) -> list[Mark]:
     """TUH labels each channel. The recording is background only while no channel has anything else."""
     events = [mark for mark in marks if mark.label != TUH_BACKGROUND or not mark.duration]
     spans = sorted({(mark.onset, mark.onset + (mark.duration or 0)) for mark in events})
-    for begin, length in sorted(
-        {mark[:2] for mark in marks if mark.label == TUH_BACKGROUND and mark.duration}
-    ):
+    background = {mark[:2] for mark in marks if mark.label == TUH_BACKGROUND and mark.duration}
+    for begin, length in sorted(background):
         end = begin + (length or 0)
         for onset, offset in [*spans, (end, end)]:
             if min(onset, end) > begin:

@@ -23,72 +23,14 @@ from tfpipe.io.text import decode, header_text
 BEAT_CODES = frozenset("NLRBAaJSVrFejnE/fQ?")
 CODES = BEAT_CODES | frozenset("[!]x()ptu`'^|~+sT*D=\"@")
 
-
-def matching_codes(pattern: str, codes: Iterable[str]) -> list[str]:
-    """The `codes` that equal `pattern` or match it as a glob, in this letter case. A lone ? is a code."""
-    pattern = pattern.strip()
-    return [code for code in codes if code == pattern or (pattern != "?" and fnmatchcase(code, pattern))]
-
-
+# The binary format: the code for each number, and the numbers with a special meaning.
 _CODES = dict(enumerate(' NLRaVFJASEj/Q~ | sT*D"=pB^t+u?![]en@xf()r'))
-_NOTE, _LAST_CODE, _SKIP, _TEXT = 22, 49, 59, 63
+_NOTE = 22
+_LAST_CODE = 49
+_SKIP = 59
+_TEXT = 63
 
-
-@dataclass(slots=True)
-class _Annotation:
-    sample: int
-    number: int
-    text: str = ""
-
-
-def read_annotations(file: File, sample_rate: float | None) -> list[Mark]:
-    """A mark's label is its note, or else its code."""
-    codes, rate, is_defining, kept = dict(_CODES), sample_rate, False, []
-    for each in _annotations(file.read(), file.name):
-        if each.sample or each.number != _NOTE:
-            kept += [each] * bool(each.number)
-        elif each.text.startswith("## "):
-            stated = re.match(r"## time resolution: *(\d+\.?\d*)", each.text)
-            rate = float(stated[1]) if stated else rate
-            is_defining = each.text.startswith("## annotation type definitions")
-        elif is_defining and (defined := re.match(r"(\d+)\s+(\S+)", each.text)):
-            codes[int(defined[1])] = defined[2]
-        else:
-            kept.append(each)
-    if not rate:
-        raise InputError(f"{file.name} counts samples. Set `sample_rate` (Hz) in [archive].")
-    named = ((each, codes.get(each.number, "").strip() or f"[{each.number}]") for each in kept)
-    return [Mark(each.sample / rate, None, each.text or code, code) for each, code in named]
-
-
-def _annotations(raw: bytes, name: str) -> list[_Annotation]:
-    """Each word has six bits for its code, and ten for the samples since the last annotation."""
-    damaged = InputError(
-        f"{name} is neither text nor a sound WFDB annotation file. Check `file`, or copy it again."
-    )
-    words: list[int] = np.frombuffer(raw[: len(raw) // 2 * 2], "<u2").tolist()
-    found, place, sample = list[_Annotation](), 0, 0
-    while place < len(words) and words[place]:
-        number, value = divmod(words[place], 1024)
-        extra = {_SKIP: 2, _TEXT: (value + 1) // 2}.get(number, 0)
-        if _LAST_CODE < number < _SKIP or place + extra >= len(words) or (number > _SKIP and not found):
-            raise damaged
-        if number == _SKIP:
-            sample += ((words[place + 1] << 16 | words[place + 2]) ^ 2**31) - 2**31
-        elif number == _TEXT:
-            found[-1].text = header_text(
-                raw[2 * place + 2 : 2 * place + 2 + value].partition(b"\0")[0]
-            ).strip()
-        elif number <= _LAST_CODE:
-            found.append(_Annotation(sample := sample + value, number))
-        place += 1 + extra
-    if any(words[place:]) or len(raw) % 2:
-        raise damaged
-    if words and place == len(words):
-        warn(f"{name} lacks its end mark, and may be cut short.")
-    return found
-
-
+# What the tools print.
 _ELAPSED = r"\d+(?::\d\d){1,2}(?:\.\d+)?"
 _TIME = rf"(?:{_ELAPSED}|\[[\d:./ ]+\])"  # in brackets, a time of day and perhaps a date
 _CODE = r"(?:[^\s\d]|\[\d+\])"
@@ -105,12 +47,83 @@ _PRINTED_PRECISION = 0.0011  # seconds
 Lines = list[tuple[int, str]]
 
 
+def matching_codes(pattern: str, codes: Iterable[str]) -> list[str]:
+    """The `codes` that equal `pattern` or match it as a glob, in this letter case. A lone ? is a code."""
+    pattern = pattern.strip()
+    return [code for code in codes if code == pattern or (pattern != "?" and fnmatchcase(code, pattern))]
+
+
+@dataclass(slots=True)
+class _Annotation:
+    sample: int
+    number: int
+    text: str = ""
+
+
+def read_annotations(file: File, sample_rate: float | None) -> list[Mark]:
+    """A mark's label is its note, or else its code."""
+    codes = dict(_CODES)
+    rate = sample_rate
+    is_defining = False
+    kept = []
+    for annotation in _annotations(file.read(), file.name):
+        if annotation.sample or annotation.number != _NOTE:
+            if annotation.number:
+                kept.append(annotation)
+        elif annotation.text.startswith("## "):
+            stated = re.match(r"## time resolution: *(\d+\.?\d*)", annotation.text)
+            rate = float(stated[1]) if stated else rate
+            is_defining = annotation.text.startswith("## annotation type definitions")
+        elif is_defining and (defined := re.match(r"(\d+)\s+(\S+)", annotation.text)):
+            codes[int(defined[1])] = defined[2]
+        else:
+            kept.append(annotation)
+    if not rate:
+        raise InputError(f"{file.name} counts samples. Set `sample_rate` (Hz) in [archive].")
+    named = (
+        (annotation, codes.get(annotation.number, "").strip() or f"[{annotation.number}]")
+        for annotation in kept
+    )
+    return [Mark(annotation.sample / rate, None, annotation.text or code, code) for annotation, code in named]
+
+
+def _annotations(raw: bytes, name: str) -> list[_Annotation]:
+    """Each word has six bits for its code, and ten for the samples since the last annotation."""
+    damaged = InputError(
+        f"{name} is neither text nor a sound WFDB annotation file. Check `file`, or copy it again."
+    )
+    words: list[int] = np.frombuffer(raw[: len(raw) // 2 * 2], "<u2").tolist()
+    annotations = list[_Annotation]()
+    index = 0
+    sample = 0
+    while index < len(words) and words[index]:
+        number, value = divmod(words[index], 1024)
+        extra = {_SKIP: 2, _TEXT: (value + 1) // 2}.get(number, 0)
+        if _LAST_CODE < number < _SKIP or index + extra >= len(words) or (number > _SKIP and not annotations):
+            raise damaged
+        if number == _SKIP:
+            sample += ((words[index + 1] << 16 | words[index + 2]) ^ 2**31) - 2**31
+        elif number == _TEXT:
+            text = raw[2 * index + 2 : 2 * index + 2 + value].partition(b"\0")[0]
+            annotations[-1].text = header_text(text).strip()
+        elif number <= _LAST_CODE:
+            sample += value
+            annotations.append(_Annotation(sample, number))
+        index += 1 + extra
+    if any(words[index:]) or len(raw) % 2:
+        raise damaged
+    if words and index == len(words):
+        warn(f"{name} lacks its end mark, and may be cut short.")
+    return annotations
+
+
 def is_printed(head: str) -> bool:
     """Whether a file that starts so is the output of one of the two tools."""
     lines = _lines(head)
-    return bool(lines) and bool(
-        _HEADER.fullmatch(first := lines[0][1]) or _RDANN.fullmatch(first) or _is_ann2rr(first)
-    )
+    if not lines:
+        return False
+    _, first = lines[0]
+    return bool(_HEADER.fullmatch(first) or _RDANN.fullmatch(first) or _is_ann2rr(first))
 
 
 def read_printed(file: File, timebase: Timebase, code_page: str | None = None) -> list[Mark]:
@@ -120,16 +133,11 @@ def read_printed(file: File, timebase: Timebase, code_page: str | None = None) -
     ]
     if lines and _is_ann2rr(lines[0][1]):
         return _ann2rr_marks(_rows(lines, _ANN2RR, file.name, "ann2rr"), timebase, file.name)
-    rows = _rows(lines, _RDANN, file.name, "rdann")
-    return [
-        Mark(
-            _rdann_onset(row, timebase.rate, file.name),
-            None,
-            (row["note"] or "").strip() or row["code"],
-            row["code"],
-        )
-        for row in rows
-    ]
+    marks = []
+    for row in _rows(lines, _RDANN, file.name, "rdann"):
+        label = (row["note"] or "").strip() or row["code"]
+        marks.append(Mark(_rdann_onset(row, timebase.rate, file.name), None, label, row["code"]))
+    return marks
 
 
 def _lines(text: str) -> Lines:
@@ -161,14 +169,15 @@ def _fields(row: re.Match[str]) -> list[bool]:
 
 def _elapsed(time: str) -> float:
     """Seconds of m:ss.sss or h:mm:ss.sss."""
-    return round(sum(float(part) * 60.0**place for place, part in enumerate(reversed(time.split(":")))), 6)
+    return round(sum(float(part) * 60.0**power for power, part in enumerate(reversed(time.split(":")))), 6)
 
 
 def _rdann_onset(row: re.Match[str], rate: float | None, name: str) -> float:
     """The sample number is exact, and the printed time checks its rate."""
     if row["seconds"]:
         return float(row["seconds"])
-    sample, is_time_of_day = int(row["sample"]), row["time"].startswith("[")
+    sample = int(row["sample"])
+    is_time_of_day = row["time"].startswith("[")
     if not rate:
         if is_time_of_day:
             raise InputError(f"{name} counts samples. Set `sample_rate` (Hz) in [archive].")
