@@ -6,6 +6,7 @@ import sys
 from functools import partial
 
 import dask
+import distributed
 import psutil
 import pytest
 
@@ -14,6 +15,7 @@ from tfpipe.archive import find
 from tfpipe.archive.listing import settled
 from tfpipe.core.errors import WorkersLost
 from tfpipe.workflow.cluster.client import Cluster
+from tfpipe.workflow.cluster.local import PARENT_VARIABLES
 from tfpipe.workflow.cluster.worker import ENVIRONMENT
 from tfpipe.workflow.executor import load_study
 
@@ -30,14 +32,17 @@ def test_the_local_cluster_listens_on_loopback_only_and_leaves_nothing():
 
 def test_the_local_cluster_configures_no_other_dask_process_and_restores_the_environment(monkeypatch):
     def settings_of_dask():
-        return {name for name in os.environ if name.startswith("DASK_")}
+        return {name: value for name, value in os.environ.items() if name.startswith("DASK_")}
 
-    for name in (*ENVIRONMENT, *settings_of_dask(), "PYTHONHASHSEED"):
+    # Before 2026.3, every nanny sets DASK_PARENT to this process's id, for the titles of its workers.
+    release = tuple(map(int, distributed.__version__.split(".")[:2]))
+    expected = {"DASK_PARENT": str(os.getpid())} if release < (2026, 3) else {}
+    for name in (*ENVIRONMENT, *PARENT_VARIABLES, *settings_of_dask(), "PYTHONHASHSEED"):
         monkeypatch.delenv(name, raising=False)
     before = dict(os.environ)
     with Cluster(workers=1) as cluster:
         assert cluster.run_all([partial(os.getenv, "OMP_NUM_THREADS")]) == ["1"]
-        assert settings_of_dask() <= {"DASK_PARENT"}  # which older versions set, and is no setting
+        assert settings_of_dask() == expected
     assert dict(os.environ) == before
 
 

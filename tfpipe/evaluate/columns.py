@@ -9,31 +9,38 @@ from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError, suggestion
 from tfpipe.io.dialect import is_missing
 
-OWN_COLUMNS = ("record", "subject", "label", "start")
-MOST_LEVELS, RANGES = 12, 4
-"""More numbers or dates than the first are also cut into as many ranges as the second."""
+BUILT_IN_COLUMNS = ("record", "subject", "label", "start")
+MOST_LEVELS = 12
+RANGES = 4
+"""A column with more than MOST_LEVELS numbers or dates is also cut into this many ranges."""
 UNKNOWN = "unknown"
 _DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([T _]\d.*)?")
 
 
 def column_named(table: pd.DataFrame, name: str, key: str) -> pd.Series:
-    """In any letter case. `key` is the one of [evaluation] that asks for it."""
-    columns = {own.lower(): own for own in table if not own.startswith("_")}
+    """The column `name`, in any letter case. `key` is the key of [evaluation] that names it."""
+    columns = {column.lower(): column for column in table if not column.startswith("_")}
     if name.lower() not in columns:
         raise InputError(f"evaluation.{key}: there is no column '{name}'. {suggestion(name, columns)}")
     return table[columns[name.lower()]]
 
 
+def _level(text: str) -> str:
+    if is_missing(text):
+        return UNKNOWN
+    date = _DATE.fullmatch(text)
+    return date[1] if date else text
+
+
 def levels_of(column: pd.Series) -> pd.Series:
     """The values as categories. A date with a time of day counts as its day."""
     codes, values = pd.factorize(column.fillna(""))
-    texts = (str(value).strip() for value in values)
-    levels = [UNKNOWN if is_missing(t) else day[1] if (day := _DATE.fullmatch(t)) else t for t in texts]
+    levels = [_level(str(value).strip()) for value in values]
     return pd.Series(pd.Categorical(levels)[codes], column.index)
 
 
 def _ranges(levels: pd.Series, records: Array) -> pd.Series | None:
-    """Ranges of numbers or dates that hold about equally many of `records` (bool), if the levels are such."""
+    """Ranges that hold about equally many of the rows `records` (bool). None unless numbers or dates."""
     names = levels.cat.categories.drop(UNKNOWN, errors="ignore").to_series()
     if all(map(_DATE.fullmatch, names)):
         is_day_first = all(re.match(r"\d\d?\D(0?\d|1[0-2])\D", name) for name in names)
@@ -45,24 +52,29 @@ def _ranges(levels: pd.Series, records: Array) -> pd.Series | None:
     ordered = values.sort_values().index
     counts = levels[records].value_counts()[ordered].to_numpy()
     part = (np.cumsum(counts) - counts / 2) * RANGES // counts.sum()
-    words = {own: " to ".join(dict.fromkeys(ordered[part == own][[0, -1]])) for own in np.unique(part)}
-    of_level = dict(zip(ordered, map(words.get, part), strict=True)) | {UNKNOWN: UNKNOWN}
-    found = pd.Categorical(levels.map(of_level), [*words.values(), UNKNOWN])
-    return pd.Series(found.remove_unused_categories(), levels.index)
+    titles = {
+        number: " to ".join(dict.fromkeys(ordered[part == number][[0, -1]])) for number in np.unique(part)
+    }
+    title_of_level = dict(zip(ordered, map(titles.get, part), strict=True)) | {UNKNOWN: UNKNOWN}
+    ranges = pd.Categorical(levels.map(title_of_level), [*titles.values(), UNKNOWN])
+    return pd.Series(ranges.remove_unused_categories(), levels.index)
 
 
 def groupings(table: pd.DataFrame) -> dict[str, pd.Series]:
-    """Each way in which a column divides the segments, as categories. "age (range)" is one of "age"."""
-    found, records = {}, ~table["record"].duplicated().to_numpy()
+    """The segments' categories by each column that varies. A column "age" may also give "age (range)"."""
+    columns = {}
+    first_of_record = ~table["record"].duplicated().to_numpy()
     for name in table:
-        if name not in OWN_COLUMNS and not name.startswith("_"):
-            found[name] = levels = levels_of(table[name])
-            if len(levels.cat.categories) > MOST_LEVELS and (ranges := _ranges(levels, records)) is not None:
-                found[f"{name} (range)"] = ranges
-    return {name: levels for name, levels in found.items() if len(levels.cat.categories) > 1}
+        if name in BUILT_IN_COLUMNS or name.startswith("_"):
+            continue
+        columns[name] = levels = levels_of(table[name])
+        ranges = _ranges(levels, first_of_record) if len(levels.cat.categories) > MOST_LEVELS else None
+        if ranges is not None:
+            columns[f"{name} (range)"] = ranges
+    return {name: levels for name, levels in columns.items() if len(levels.cat.categories) > 1}
 
 
-def inseparable(subjects: Array, levels: pd.Series) -> Array:
+def _connected_blocks(subjects: Array, levels: pd.Series) -> Array:
     """A number (n,) that segments share if a subject or a level, or a chain of those, connects them."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -73,8 +85,8 @@ def inseparable(subjects: Array, levels: pd.Series) -> Array:
 
 
 def blocks_to_hold_apart(table: pd.DataFrame, column: str, labels: Array, subjects: Array) -> Array:
-    """What folds must not divide (n,), so that no value of `column` is in both training and test."""
-    blocks = inseparable(subjects, levels_of(column_named(table, column, "hold_apart")))
+    """Each segment's block (n,). If folds keep blocks whole, no value of `column` is in training and test."""
+    blocks = _connected_blocks(subjects, levels_of(column_named(table, column, "hold_apart")))
     if not blocks.any():
         raise InputError(
             f"'{column}' cannot be held apart: it has one value, or the same subjects have several."

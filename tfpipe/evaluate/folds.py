@@ -1,4 +1,4 @@
-"""Who is tested when. A fold never splits a subject, nor a record whose subject is unknown."""
+"""Which segments train and which test. A fold never splits a subject, nor a record of an unknown subject."""
 
 import re
 import warnings
@@ -34,9 +34,11 @@ class Split:
 
 @dataclass(frozen=True)
 class Design:
+    """The labels of n segments, and all splits of them. A folding is one assignment of segments to folds."""
+
     classes: list[str]
     labels: Array
-    """-1 for a segment without one. It is scored with its group, since its neighbours' calls depend on it."""
+    """(n,), -1 for no label. Such a segment is scored too, since its neighbours' predictions depend on it."""
     groups: Array
     """The number of each segment's subject, or record."""
     unit: str
@@ -53,14 +55,14 @@ class Design:
         return np.bincount(self.labels[self.labels >= 0], minlength=len(self.classes))
 
     def held_out(self, split: Split) -> Array:
-        if (fold := one_of_many(split.training)) is None:
-            return np.flatnonzero(self.foldings[split.folding].held_out(split.training))
-        if split.folding not in self._rows_by_fold:
-            folds = self.foldings[split.folding].fold
-            self._rows_by_fold[split.folding] = (
-                np.argsort(folds, kind="stable"),
-                np.cumsum(np.bincount(folds + 1)),
-            )
+        """The rows that a split does not train on, labelled or not."""
+        folding = self.foldings[split.folding]
+        fold = one_of_many(split.training)
+        if fold is None:
+            return np.flatnonzero(folding.held_out(split.training))
+        if split.folding not in self._rows_by_fold:  # with many folds, one sort beats a search for each
+            ends = np.cumsum(np.bincount(folding.fold + 1))
+            self._rows_by_fold[split.folding] = np.argsort(folding.fold, kind="stable"), ends
         rows, ends = self._rows_by_fold[split.folding]
         return rows[ends[fold] : ends[fold + 1]].copy()
 
@@ -70,21 +72,24 @@ class Design:
         return {}
 
     def tested(self, split: Split) -> Array:
+        """The held-out rows that have a label."""
         rows = self.held_out(split)
         return np.asarray(rows[self.labels[rows] >= 0])
 
     def trainings(self, folding: int) -> dict[Training, bool]:
         """Every training set of a folding, and whether it is an outer one."""
-        own = [split for split in self.splits if split.folding == folding]
-        inner = {training: False for split in own for training, _ in split.inner}
-        return dict(sorted((inner | {split.training: True for split in own}).items()))
+        splits = [split for split in self.splits if split.folding == folding]
+        inner = {training: False for split in splits for training, _ in split.inner}
+        return dict(sorted((inner | {split.training: True for split in splits}).items()))
 
 
-def _numbered(table: pd.DataFrame, order: list[str]) -> tuple[list[str], Array, Array, str]:
+def _encode(table: pd.DataFrame, order: list[str]) -> tuple[list[str], Array, Array, str]:
+    """The `classes`, `labels`, `groups` and `unit` of a Design, for labelled rows."""
     present = set(table["label"])
     classes = [name for name in order if name in present] + sorted(present - set(order))
     labels = pd.Categorical(table["label"], classes).codes.astype(int)
-    return classes, labels, people(table), "subject" if (table["subject"] != "").any() else "record"
+    unit = "subject" if (table["subject"] != "").any() else "record"
+    return classes, labels, people(table), unit
 
 
 def of_labelled_people(table: pd.DataFrame) -> Array:
@@ -100,7 +105,7 @@ def check_classes(table: pd.DataFrame, evaluation: Evaluation) -> int:
             "no recording has a label. Put {label} into `files`, or name a `table` or [archive.events]. "
             "`tfpipe ingest` needs no labels."
         )
-    classes, labels, groups, unit = _numbered(table, [])
+    classes, labels, groups, unit = _encode(table, [])
     if len(classes) < 2:
         raise InputError(
             f"there is one class only, '{classes[0]}'. A comparison needs two or more: "
@@ -111,7 +116,8 @@ def check_classes(table: pd.DataFrame, evaluation: Evaluation) -> int:
             raise InputError(_NO_SUBJECTS)
         return 0
     members = pd.Series(groups).groupby(labels).nunique()
-    fewest, smallest = int(members.min()), classes[members.idxmin()]
+    fewest = int(members.min())
+    smallest = classes[members.idxmin()]
     if fewest < 2:
         raise InputError(
             f"class '{smallest}' has one {unit}, which cannot be in both the training and the test folds. "
@@ -138,86 +144,87 @@ def make_design(table: pd.DataFrame, evaluation: Evaluation, order: list[str], n
     """
     labelled = (table["label"] != "").to_numpy()
     design = _split_labelled(table[labelled].reset_index(drop=True), evaluation, order, nested)
-    groups, labels = people(table), np.full(len(table), -1)
+    groups = people(table)
+    labels = np.full(len(table), -1)
     labels[labelled] = design.labels
+    # Every row takes the fold of a labelled row of its unit. A unit without one gets the fold -1.
     units = pd.factorize(table["record"])[0] if design.within_subjects else groups
-    one_of_unit = np.full(units.max() + 1, -1)  # and so the fold -1, for a record without any label
-    one_of_unit[units[labelled]] = np.arange(labelled.sum())
+    labelled_row = np.full(units.max() + 1, -1)
+    labelled_row[units[labelled]] = np.arange(labelled.sum())
     foldings = [
-        Folding(np.r_[each.fold, -1][one_of_unit[units]], labels, each.classes, units)
-        for each in design.foldings
+        Folding(np.r_[folding.fold, -1][labelled_row[units]], labels, folding.classes, units)
+        for folding in design.foldings
     ]
     return replace(design, labels=labels, groups=groups, foldings=foldings)
 
 
 def _split_labelled(table: pd.DataFrame, evaluation: Evaluation, order: list[str], nested: bool) -> Design:
     folds = check_classes(table, evaluation)
-    classes, labels, groups, unit = _numbered(table, order)
-    sizes = np.bincount(labels)
-    if evaluation.scheme == "fixed":  # the thresholds follow the metric, which must not follow the test set
-        sizes = np.unique_counts(
-            labels[~_fixed_test(table, str(evaluation.split_column), groups, unit)]
-        ).counts
-    uneven = "balanced_accuracy" if sizes.max() > UNEVEN * sizes.min() else "accuracy"
+    classes, labels, groups, unit = _encode(table, order)
+    fixed_test = np.zeros(len(table), bool)
+    if evaluation.scheme == "fixed":
+        fixed_test = _fixed_test(table, str(evaluation.split_column), groups, unit)
+    metric: str = evaluation.metric
+    if metric == "auto":  # the thresholds follow the metric, so it must not depend on a fixed test set
+        sizes = np.unique_counts(labels[~fixed_test]).counts
+        metric = "balanced_accuracy" if sizes.max() > UNEVEN * sizes.min() else "accuracy"
     design = Design(
-        classes, labels, groups, unit, uneven if evaluation.metric == "auto" else evaluation.metric, [], []
+        classes=classes, labels=labels, groups=groups, unit=unit, metric=metric, foldings=[], splits=[]
     )
-    blocks = evaluation.inner_folds if nested else 0
+    inner_folds = evaluation.inner_folds if nested else 0
     if evaluation.within_subjects:
-        return _within_subjects(design, table, evaluation, blocks)
+        return _within_subjects(design, table, evaluation, inner_folds)
     for repeat in range(evaluation.repeats):
         random = np.random.RandomState([evaluation.seed, repeat] if repeat else evaluation.seed)
         if evaluation.scheme == "fixed":
-            tests = [_fixed_test(table, str(evaluation.split_column), groups, unit)]
+            tests = [fixed_test]
         elif evaluation.scheme == "holdout":
             tests = [_hold_out(labels, groups, evaluation.test_share, random)]
         else:
-            whole = groups
+            undivided = groups
             if evaluation.hold_apart:
-                whole = blocks_to_hold_apart(table, evaluation.hold_apart, labels, groups)
-            fold = (
-                groups
-                if evaluation.scheme == "leave_one_subject_out"
-                else stratified_group_folds(labels, whole, folds, random)
-            )
+                undivided = blocks_to_hold_apart(table, evaluation.hold_apart, labels, groups)
+            if evaluation.scheme == "leave_one_subject_out":
+                fold = groups
+            else:
+                fold = stratified_group_folds(labels, undivided, folds, random)
             if fold.max() > 1:
-                _add_cross_validation(design, repeat, fold, blocks)
+                _add_cross_validation(design, repeat, fold, inner_folds)
                 continue
-            tests = [fold == 0, fold == 1]
+            tests = [fold == 0, fold == 1]  # one training fold has to be cut further, to give inner folds
         for test in tests:
-            _add_single_split(design, repeat, test, blocks, random)
+            _add_single_split(design, repeat, test, inner_folds, random)
     return design
 
 
-def _within_subjects(design: Design, table: pd.DataFrame, evaluation: Evaluation, blocks: int) -> Design:
+def _within_subjects(design: Design, table: pd.DataFrame, evaluation: Evaluation, inner_folds: int) -> Design:
     """Each subject's records are split as subjects otherwise are. No split trains on one class."""
     for rows in pd.Series(design.groups).groupby(design.groups).indices.values():
-        records = _in_order(table.iloc[rows], evaluation.order_column)
-        own = replace(design, labels=design.labels[rows], groups=records, foldings=[], splits=[])
+        records = _record_order(table.iloc[rows], evaluation.order_column)
+        subject = replace(design, labels=design.labels[rows], groups=records, foldings=[], splits=[])
         if not records.any():
             continue
         if evaluation.scheme == "leave_one_record_out":
-            _add_cross_validation(own, 0, records, blocks)
+            _add_cross_validation(subject, 0, records, inner_folds)
         else:
-            later = min(max(round(evaluation.test_share * (records.max() + 1)), 1), records.max())
-            _add_single_split(
-                own, 0, records > records.max() - later, blocks, np.random.RandomState(evaluation.seed)
-            )
-        (folding,), fold = own.foldings, np.full(len(table), -1)
-        if splits := [each for each in own.splits if _has_two_classes(folding, each.training)]:
+            tested = min(max(round(evaluation.test_share * (records.max() + 1)), 1), records.max())
+            test = records > records.max() - tested
+            _add_single_split(subject, 0, test, inner_folds, np.random.RandomState(evaluation.seed))
+        (folding,) = subject.foldings
+        if splits := [split for split in subject.splits if _has_two_classes(folding, split.training)]:
+            fold = np.full(len(table), -1)
             fold[rows] = folding.fold
-            design.splits.extend(replace(each, folding=len(design.foldings)) for each in splits)
+            design.splits.extend(replace(split, folding=len(design.foldings)) for split in splits)
             design.foldings.append(Folding(fold, design.labels, len(design.classes)))
     if not design.splits:
         raise InputError(
             f'scheme = "{evaluation.scheme}" needs a subject with several records, of which those to '
-            "train on "
-            "have two classes. No subject has that."
+            "train on have two classes. No subject has that."
         )
     return replace(design, within_subjects=True)
 
 
-def _in_order(rows: pd.DataFrame, column: str | None) -> Array:
+def _record_order(rows: pd.DataFrame, column: str | None) -> Array:
     """The number of each row's record, in the order of a column or of the names. Run 10 comes after run 9."""
     values = dict(zip(rows["record"], column_named(rows, column or "record", "order_column"), strict=True))
     if blank := [name for name, value in values.items() if not value]:
@@ -226,11 +233,11 @@ def _in_order(rows: pd.DataFrame, column: str | None) -> Array:
         name: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(value)), name)
         for name, value in values.items()
     }
-    places = {name: place for place, name in enumerate(sorted(keys, key=keys.__getitem__))}
-    return np.asarray(rows["record"].map(places), int)
+    numbers = {name: number for number, name in enumerate(sorted(keys, key=keys.__getitem__))}
+    return np.asarray(rows["record"].map(numbers), int)
 
 
-def _commonest(labels: Array, groups: Array) -> tuple[Array, bool]:
+def _commonest_labels(labels: Array, groups: Array) -> tuple[Array, bool]:
     """The commonest label of each group, and whether every group has one label only."""
     counts = np.zeros((groups.max() + 1, labels.max() + 1), int)
     np.add.at(counts, (groups, labels), 1)
@@ -238,15 +245,14 @@ def _commonest(labels: Array, groups: Array) -> tuple[Array, bool]:
 
 
 def stratified_group_folds(labels: Array, groups: Array, folds: int, random: np.random.RandomState) -> Array:
-    """Stratified folds of whole groups."""
+    """The fold (n,) of each segment. Folds hold whole `groups`, and about equal shares of each class."""
     groups = np.unique(groups, return_inverse=True)[1]
-    of_group, pure = _commonest(labels, groups)
-    folds = min(folds, len(of_group))
-    if pure or np.bincount(labels).max() < folds:
-        shuffled = random.permutation(len(of_group))
-        order = shuffled[np.argsort(of_group[shuffled], kind="stable")]
-        dealt: Array = (np.argsort(order) % folds)[groups]
-        return dealt
+    group_labels, is_pure = _commonest_labels(labels, groups)
+    folds = min(folds, len(group_labels))
+    if is_pure or np.bincount(labels).max() < folds:
+        shuffled = random.permutation(len(group_labels))
+        order = shuffled[np.argsort(group_labels[shuffled], kind="stable")]
+        return np.asarray((np.argsort(order) % folds)[groups])
     from sklearn.model_selection import StratifiedGroupKFold
 
     fold = np.zeros(len(labels), int)
@@ -259,15 +265,17 @@ def stratified_group_folds(labels: Array, groups: Array, folds: int, random: np.
 
 
 def _hold_out(labels: Array, groups: Array, share: float, random: np.random.RandomState) -> Array:
-    of_group, _ = _commonest(labels, groups)
+    """The test rows (bool): `share` of each class's groups, but at least one and never all."""
+    group_labels, _ = _commonest_labels(labels, groups)
     tested: list[int] = []
-    for label in np.unique(of_group):
-        members = random.permutation(np.flatnonzero(of_group == label))
+    for label in np.unique(group_labels):
+        members = random.permutation(np.flatnonzero(group_labels == label))
         tested.extend(members[: min(max(round(share * len(members)), 1), len(members) - 1)])
-    return np.isin(groups, tested or [random.randint(len(of_group))])
+    return np.isin(groups, tested or [random.randint(len(group_labels))])
 
 
 def _fixed_test(table: pd.DataFrame, column: str, groups: Array, unit: str) -> Array:
+    """The rows (bool) that `column` marks as the test set."""
     side = column_named(table, column, "split_column").astype(str).str.strip().str.lower()
     side = side.replace({"training": "train", "testing": "test"})
     if set(side) != {"train", "test"}:
@@ -275,7 +283,8 @@ def _fixed_test(table: pd.DataFrame, column: str, groups: Array, unit: str) -> A
             f"column '{column}' must hold train and test, but holds {sorted(set(side))}. Correct it."
         )
     test: Array = (side == "test").to_numpy()
-    if len(both := np.intersect1d(groups[test], groups[~test])):
+    both = np.intersect1d(groups[test], groups[~test])
+    if len(both):
         name = table[unit].to_numpy()[groups == both[0]][0]
         raise InputError(f"{unit} '{name}' is in both train and test. Put each {unit} on one side.")
     return test
@@ -291,8 +300,9 @@ def _add_cross_validation(design: Design, repeat: int, fold: Array, blocks: int)
     So five blocks need 15 inner fits in all, however many folds there are.
     """
     folding = Folding(fold, design.labels, len(design.classes))
-    every = range(fold.max() + 1)
-    block = np.argsort(np.argsort(_commonest(design.labels, fold)[0], kind="stable")) % max(blocks, 1)
+    all_folds = range(fold.max() + 1)
+    fold_labels, _ = _commonest_labels(design.labels, fold)
+    block = np.argsort(np.argsort(fold_labels, kind="stable")) % max(blocks, 1)
     members = [tuple(np.flatnonzero(block == number).tolist()) for number in range(blocks)]
 
     @cache
@@ -300,28 +310,26 @@ def _add_cross_validation(design: Design, repeat: int, fold: Array, blocks: int)
         training = some_folds(tuple(np.flatnonzero((block != one) & (block != other)).tolist()))
         return training if _has_two_classes(folding, training) else None
 
-    for test, own in enumerate(block.tolist()):
+    for test, test_block in enumerate(block.tolist()):
         inner = []
         for other, folds in enumerate(members):
-            validation = some_folds(folds, test if other == own else None)
-            if validation and (training := without_blocks(min(own, other), max(own, other))):
+            validation = some_folds(folds, test if other == test_block else None)
+            if validation and (training := without_blocks(min(test_block, other), max(test_block, other))):
                 inner.append((training, validation))
-        design.splits.append(Split(repeat, len(design.foldings), some_folds(every, test), tuple(inner)))
+        design.splits.append(Split(repeat, len(design.foldings), some_folds(all_folds, test), tuple(inner)))
     design.foldings.append(folding)
 
 
 def _add_single_split(
-    design: Design, repeat: int, test: Array, blocks: int, random: np.random.RandomState
+    design: Design, repeat: int, test: Array, inner_folds: int, random: np.random.RandomState
 ) -> None:
-    fold = np.zeros(len(test), int)
-    fold[~test] = (
-        1 + stratified_group_folds(design.labels[~test], design.groups[~test], blocks, random)
-        if blocks
-        else 1
-    )
+    """The `test` rows (bool) become fold 0, and the others are cut into the inner folds."""
+    fold = np.where(test, 0, 1)
+    if inner_folds:
+        fold[~test] += stratified_group_folds(design.labels[~test], design.groups[~test], inner_folds, random)
     folding = Folding(fold, design.labels, len(design.classes))
     training = tuple(range(1, fold.max() + 1))
-    pairs = ((tuple(f for f in training if f != other), (other,)) for other in training)
+    pairs = ((tuple(number for number in training if number != other), (other,)) for other in training)
     inner = tuple(pair for pair in pairs if _has_two_classes(folding, pair[0]))
     design.splits.append(Split(repeat, len(design.foldings), training, inner))
     design.foldings.append(folding)

@@ -25,88 +25,97 @@ RESAMPLES = 2000
 OVERLAP = 2.0
 """In cross-validation each subject helps to classify the others. At chance that multiplies the variance of a
 score by up to about this factor, which falls to 1 as the classes separate."""
-AREA_GROUPS, AREA_BINS = 256, 128
-"""For the ROC area, more subjects are drawn in so many groups, and scores are binned."""
+AREA_GROUPS = 256
+"""For the interval of the ROC area, subjects are resampled in at most this many groups."""
+AREA_BINS = 128
+"""For the same interval, scores are counted in this many bins."""
+PER_CLASS = ("sensitivity", "specificity", "precision")
 
 
-def _worth(score: float, chance: float, overlap: float) -> float:
+def _effective_size(score: float, chance: float, overlap: float) -> float:
     """What one subject counts for, in independent trials."""
     skill = float(np.clip(np.nan_to_num((score - chance) / (1 - chance)), 0, 1))
     return 1 / (1 + (overlap - 1) * (1 - skill))
 
 
-def _further_subjects(sizes: Array) -> Array:
-    """Like `sizes` (subject, class): the segments of a usual subject of each class."""
-    usual = np.square(sizes).sum(axis=0) / np.maximum(sizes.sum(axis=0), 1e-300)
-    return np.asarray(np.diag(usual)[usual > 0])
+def _extra_subjects(sizes: Array) -> Array:
+    """From segment counts (subject, class): those (extra subject, class) of a typical subject per class."""
+    typical = np.square(sizes).sum(axis=0) / np.maximum(sizes.sum(axis=0), 1e-300)
+    return np.asarray(np.diag(typical)[typical > 0])
 
 
-def _ends(estimate: float, worse: Array, better: Array) -> list[float]:
-    """From resampled scores (further subject, resample)."""
+def _interval(estimate: float, worse: Array, better: Array) -> list[float]:
+    """From scores (extra subject, resample), with the extra subject all wrong and all right."""
     if not np.isfinite(estimate):
         return [np.nan, np.nan]
-    low, high = np.nanpercentile(worse, 2.5, axis=1).min(), np.nanpercentile(better, 97.5, axis=1).max()
+    low = np.nanpercentile(worse, 2.5, axis=1).min()
+    high = np.nanpercentile(better, 97.5, axis=1).max()
     return [float(min(low, estimate)), float(max(high, estimate))]
 
 
 def rate_intervals(per_subject: Array, overlap: float = OVERLAP) -> dict[str, list[float]]:
     """For each of the OVERALL rates, from counts (subject, true, predicted)."""
-    per_subject, random = per_subject[per_subject.any(axis=(1, 2))], np.random.default_rng(0)
-    kinds, counts = np.unique(per_subject, axis=0, return_counts=True)  # alike subjects are drawn together
+    random = np.random.default_rng(0)
+    per_subject = per_subject[per_subject.any(axis=(1, 2))]
+    distinct, counts = np.unique(per_subject, axis=0, return_counts=True)  # equal ones are drawn together
     estimates = rates(per_subject.sum(axis=0))
-    worth = _worth(float(estimates["balanced_accuracy"]), 1 / kinds.shape[1], overlap)
-    resampled = np.tensordot(random.gamma(counts * worth, size=(RESAMPLES, len(kinds))), kinds, 1)
-    weights = random.gamma(worth, size=(RESAMPLES, 1, 1))
-    further, right = _further_subjects(per_subject.sum(axis=2))[:, None, :, None], np.eye(kinds.shape[1])
+    effective = _effective_size(float(estimates["balanced_accuracy"]), 1 / distinct.shape[1], overlap)
+    resampled = np.tensordot(random.gamma(counts * effective, size=(RESAMPLES, len(distinct))), distinct, 1)
+    weights = random.gamma(effective, size=(RESAMPLES, 1, 1))
+    extra = _extra_subjects(per_subject.sum(axis=2))[:, None, :, None]
+    right = np.eye(distinct.shape[1])
     wrong = (1 - right) / (len(right) - 1)
-    worse, better = (rates(resampled + weights * further * calls) for calls in (wrong, right))
-    return {name: _ends(float(estimates[name]), worse[name], better[name]) for name in OVERALL}
+    worse, better = (rates(resampled + weights * extra * predicted) for predicted in (wrong, right))
+    return {name: _interval(float(estimates[name]), worse[name], better[name]) for name in OVERALL}
 
 
 def area_interval(subjects: Array, truth: Array, scores: Array) -> list[float]:
     """For the mean ROC area of `scores` (n, class)."""
-    random, estimate = np.random.default_rng(0), roc_auc(truth, scores)
+    random = np.random.default_rng(0)
+    estimate = roc_auc(truth, scores)
     if not np.isfinite(estimate):
         return [np.nan, np.nan]
     subjects = np.unique(subjects, return_inverse=True)[1]
     sizes = np.zeros((subjects.max() + 1, scores.shape[1]))
     np.add.at(sizes, (subjects, truth), 1)
     group = random.permutation(len(sizes))[subjects] % AREA_GROUPS
-    groups, worth = group.max() + 1, _worth(estimate, 0.5, OVERLAP)
-    drawn = np.vstack([np.ones(groups), random.gamma(worth, size=(RESAMPLES, groups))])
-    further = _further_subjects(sizes)[:, None] * random.gamma(worth, size=(RESAMPLES, 1))
+    groups = group.max() + 1
+    effective = _effective_size(estimate, 0.5, OVERLAP)
+    # The first row weights all groups alike. It gives the error of binning, which is taken off the others.
+    weights = np.vstack([np.ones(groups), random.gamma(effective, size=(RESAMPLES, groups))])
+    extra = _extra_subjects(sizes)[:, None] * random.gamma(effective, size=(RESAMPLES, 1))
     worse, better = [], []
     for label in np.unique(truth):
         edges = np.quantile(scores[:, label], np.linspace(0, 1, AREA_BINS + 1)[1:-1])
         cells = (group * 2 + (truth == label)) * AREA_BINS + np.searchsorted(edges, scores[:, label])
         counts = np.bincount(cells, minlength=groups * 2 * AREA_BINS).reshape(groups, -1)
-        others, members = np.hsplit(drawn @ counts, 2)
+        others, members = np.hsplit(weights @ counts, 2)
         inside, outside = members.sum(axis=1), others.sum(axis=1)
         binned = (members * (others.cumsum(axis=1) - others / 2)).sum(axis=1) / (inside * outside)
         exact = roc_auc((truth == label).astype(int), scores[:, [label, label]] * [-1, 1])
         area = np.clip(binned[1:] - binned[0] + exact, 0, 1)
-        more_inside, more_outside = further[..., label], further.sum(axis=-1) - further[..., label]
-        old_pairs = inside[1:] * outside[1:] / ((inside[1:] + more_inside) * (outside[1:] + more_outside))
-        worse.append(area * old_pairs)
-        better.append(1 - (1 - area) * old_pairs)
-    return _ends(estimate, np.mean(worse, axis=0), np.mean(better, axis=0))
-
-
-PER_CLASS = ("sensitivity", "specificity", "precision")
+        extra_inside = extra[..., label]
+        extra_outside = extra.sum(axis=-1) - extra_inside
+        real_share = inside[1:] * outside[1:] / ((inside[1:] + extra_inside) * (outside[1:] + extra_outside))
+        worse.append(area * real_share)
+        better.append(1 - (1 - area) * real_share)
+    return _interval(estimate, np.mean(worse, axis=0), np.mean(better, axis=0))
 
 
 @dataclass(frozen=True)
 class OutOfFoldIndex:
-    """Every test of a segment, split after split. Predictions come in this order."""
+    """Every test of a labelled segment, split after split. Out-of-fold predictions come in this order."""
 
     design: Design
     table: pd.DataFrame
 
     @cached_property
     def index(self) -> pd.DataFrame:
+        """A row per test: record, subject, start, repeat, fold, split, truth and group."""
         tested = [self.design.tested(split) for split in self.design.splits]
-        rows, split = np.concatenate(tested), np.repeat(np.arange(len(tested)), [len(own) for own in tested])
-        repeats = np.array([each.repeat for each in self.design.splits])
+        rows = np.concatenate(tested)
+        split = np.repeat(np.arange(len(tested)), list(map(len, tested)))
+        repeats = np.array([split.repeat for split in self.design.splits])
         index = self.table.iloc[rows][["record", "subject", "start"]].reset_index(drop=True)
         fold = split - np.searchsorted(repeats, repeats)[split]
         return index.assign(
@@ -119,8 +128,9 @@ class OutOfFoldIndex:
 
     @cached_property
     def levels(self) -> dict[str, tuple[Array, Array]]:
-        """For records and subjects, if most have one label: each one's first trial, and its label or -1."""
-        levels, truth = {}, self.index["truth"].to_numpy()
+        """For records and subjects, if most have one label: each one's first row, and its label or -1."""
+        levels = {}
+        truth = self.index["truth"].to_numpy()
         for level in LEVELS[1:]:
             named = np.flatnonzero(self.index[level] != "")
             unit = self.index.iloc[named].groupby(["repeat", level]).ngroup().to_numpy()
@@ -129,23 +139,22 @@ class OutOfFoldIndex:
         return levels
 
     def join(self, decided: Sequence[PredictionsByLevel]) -> PredictionsByLevel:
-        """From the calls for each split's held-out segments, labelled or not."""
-        return {
-            level: Predictions(
-                *(
-                    np.concatenate(part)[self._has_label]
-                    for part in zip(*(own[level] for own in decided), strict=True)
-                )
-            )
-            for level in LEVELS
-        }
+        """Join the splits' predictions for their held-out segments, and keep those that have a label."""
+        joined = {}
+        for level in LEVELS:
+            scores = np.concatenate([split[level].scores for split in decided])
+            predicted = np.concatenate([split[level].predicted for split in decided])
+            joined[level] = Predictions(scores[self._has_label], predicted[self._has_label])
+        return joined
 
     @cached_property
     def _has_label(self) -> Array:
         return np.concatenate([self.design.labels[self.design.held_out(s)] >= 0 for s in self.design.splits])
 
     def confusions(self, by: str, decided: PredictionsByLevel) -> Array:
-        truth, predicted = self.index["truth"].to_numpy(), decided["segment"].predicted
+        """Counts (value, true, predicted), for each value of the column `by` of `index`."""
+        truth = self.index["truth"].to_numpy()
+        predicted = decided["segment"].predicted
         return confusions(self.index[by].to_numpy(), truth, predicted, len(self.design.classes))
 
     def per_split(self, decided: PredictionsByLevel) -> Array:
@@ -154,95 +163,95 @@ class OutOfFoldIndex:
         A split that lacks a class has no such figure, as when one subject is left out. Each split then gets
         what it adds to the pooled metric: its jackknife pseudo-value.
         """
-        counts, metric = self.confusions("split", decided), self.design.metric
+        metric = self.design.metric
+        counts = self.confusions("split", decided)
+        splits = len(counts)
         tested = counts.sum(axis=2) > 0
         complete = (tested == tested.any(axis=0)).all()
         if metric != "roc_auc":
-            whole, splits = counts.sum(axis=0), len(counts)
             if complete:
                 return rates(counts)[metric]
-            return np.asarray(splits * rates(whole)[metric] - (splits - 1) * rates(whole - counts)[metric])
-        truth, scores = self.index["truth"].to_numpy(), decided["segment"].scores
+            total = counts.sum(axis=0)
+            return np.asarray(splits * rates(total)[metric] - (splits - 1) * rates(total - counts)[metric])
+        truth = self.index["truth"].to_numpy()
+        scores = decided["segment"].scores
         if complete:
-            splits_rows = self.index.groupby("split").indices.values()
-            return np.array([roc_auc(truth[own], scores[own]) for own in splits_rows])
+            by_split = self.index.groupby("split").indices.values()
+            return np.array([roc_auc(truth[rows], scores[rows]) for rows in by_split])
         influence = np.bincount(self.index["split"], area_influence(truth, scores))
-        return np.asarray(roc_auc(truth, scores) + len(counts) * influence)
+        return np.asarray(roc_auc(truth, scores) + splits * influence)
 
     def measure(self, decided: PredictionsByLevel) -> dict[str, float]:
-        """Rates over all trials together, each with its standard deviation over the splits."""
-        per_split, classes = self.confusions("split", decided), self.design.classes
-        overall, each = rates(per_split.sum(axis=0)), rates(per_split)
+        """The metrics of all tests together. Rates come with their standard deviation over the splits."""
+        classes = self.design.classes
+        counts = self.confusions("split", decided)
+        overall = rates(counts.sum(axis=0))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # one split has no spread
-            spread = {name: np.nanstd(values, axis=0, ddof=1) for name, values in each.items()}
-        found: dict[str, Any] = {}
+            spread = {name: np.nanstd(values, axis=0, ddof=1) for name, values in rates(counts).items()}
+        metrics: dict[str, Any] = {}
         for name in OVERALL:
-            found |= {name: overall[name], f"{name}_sd": spread[name]}
-        found["roc_auc"] = roc_auc(self.index["truth"].to_numpy(), decided["segment"].scores)
+            metrics |= {name: overall[name], f"{name}_sd": spread[name]}
+        metrics["roc_auc"] = roc_auc(self.index["truth"].to_numpy(), decided["segment"].scores)
         for level, (first, truth) in self.levels.items():
             scores, predicted = (part[first[truth >= 0]] for part in decided[level])
             truth = truth[truth >= 0]
             pooled = rates(confusions(truth * 0, truth, predicted, len(classes))[0])
-            found |= {f"{level}_{name}": pooled[name] for name in OVERALL}
-            found[f"{level}_roc_auc"] = roc_auc(truth, scores)
-        for place, label in enumerate(classes):
+            metrics |= {f"{level}_{name}": pooled[name] for name in OVERALL}
+            metrics[f"{level}_roc_auc"] = roc_auc(truth, scores)
+        for number, label in enumerate(classes):
             for name in PER_CLASS:
-                found |= {f"{name}_{label}": overall[name][place], f"{name}_{label}_sd": spread[name][place]}
-        found |= {f"f1_{label}": value for label, value in zip(classes, overall["f1"], strict=True)}
-        return {name: float(value) for name, value in found.items()}
+                metrics[f"{name}_{label}"] = overall[name][number]
+                metrics[f"{name}_{label}_sd"] = spread[name][number]
+        metrics |= {f"f1_{label}": value for label, value in zip(classes, overall["f1"], strict=True)}
+        return {name: float(value) for name, value in metrics.items()}
 
     def intervals(self, decided: PredictionsByLevel) -> dict[str, list[float]]:
-        found = rate_intervals(self.confusions("group", decided))
+        intervals = rate_intervals(self.confusions("group", decided))
         group, truth = (self.index[column].to_numpy() for column in ("group", "truth"))
-        found["roc_auc"] = area_interval(group, truth, decided["segment"].scores)
-        return {f"{name}_interval": ends for name, ends in found.items()}
+        intervals["roc_auc"] = area_interval(group, truth, decided["segment"].scores)
+        return {f"{name}_interval": ends for name, ends in intervals.items()}
 
     def chance(self) -> dict[str, float]:
         """What always naming the commonest class would score."""
         sizes = np.bincount(self.index["truth"])
-        found = rates(np.outer(sizes, np.arange(len(sizes)) == sizes.argmax()))
-        return {name: float(found[name]) for name in OVERALL} | {"kappa": 0.0, "roc_auc": 0.5}
+        metrics = rates(np.outer(sizes, np.arange(len(sizes)) == sizes.argmax()))
+        return {name: float(metrics[name]) for name in OVERALL} | {"kappa": 0.0, "roc_auc": 0.5}
 
     def predictions(self, decided: PredictionsByLevel) -> pd.DataFrame:
+        """A row per test, with the label, the predicted class and the scores."""
         table = self.index[["record", "subject", "start", "repeat", "fold"]]
-        table = table.assign(**self._labelled(self.index["truth"].to_numpy(), *decided["segment"]))
+        table = table.assign(**self._columns(self.index["truth"].to_numpy(), *decided["segment"]))
         return table.sort_values(["repeat", "record", "start"], ignore_index=True)
 
     def by(self, level: str, decided: PredictionsByLevel) -> pd.DataFrame:
-        """A row per record or subject: its share of right segments, and its call if most have one label."""
-        right = self.index[["repeat", level]].assign(
-            right=decided["segment"].predicted == self.index["truth"]
-        )
-        table = right.groupby(["repeat", level])["right"].agg(segments="size", accuracy="mean").reset_index()
+        """A row per record or subject: its segments' accuracy, and its prediction if most have one label."""
+        is_right = decided["segment"].predicted == self.index["truth"]
+        by_unit = is_right.groupby([self.index["repeat"], self.index[level]])
+        table = by_unit.agg(segments="size", accuracy="mean").reset_index()
         if level not in self.levels:
             return table
         first, truth = self.levels[level]
-        calls = self._labelled(truth, *(part[first] for part in decided[level]))
-        return table.join(pd.DataFrame(calls, table.index[table[level] != ""]))
+        columns = self._columns(truth, *(part[first] for part in decided[level]))
+        return table.join(pd.DataFrame(columns, table.index[table[level] != ""]))
 
     def worst(self, level: str, decided: PredictionsByLevel, most: int) -> list[dict[str, Any]]:
         """The records or subjects with the highest share of errors, each with its commonest error."""
-        table = self.index[[level, "truth"]].assign(called=decided["segment"].predicted)[
-            self.index[level] != ""
-        ]
+        table = self.index[[level, "truth"]].assign(called=decided["segment"].predicted)
+        table = table[table[level] != ""]
         is_wrong = table["truth"] != table["called"]
         shares = is_wrong.groupby(table[level]).agg(["mean", "sum", "size"]).nlargest(most, ["mean", "sum"])
-        errors, classes = (
-            table[is_wrong & table[level].isin(shares.index)].value_counts(),
-            self.design.classes,
-        )
-        return [
-            {"name": name, "segments": size, "errors": wrong}
-            | dict(zip(("label", "called"), (classes[own] for own in errors[name].idxmax()), strict=True))
-            for name, _, wrong, size in shares[shares["sum"] > 0].itertuples()
-        ]
+        errors = table[is_wrong & table[level].isin(shares.index)].value_counts()
+        worst = []
+        for name, _, wrong, size in shares[shares["sum"] > 0].itertuples():
+            label, called = (self.design.classes[number] for number in errors[name].idxmax())
+            worst.append({"name": name, "segments": size, "errors": wrong, "label": label, "called": called})
+        return worst
 
-    def _labelled(self, truth: Array, scores: Array, predicted: Array) -> dict[str, Any]:
-        names = np.array([*self.design.classes, ""])
-        return {"label": names[truth], "predicted": names[predicted]} | score_columns(
-            self.design.classes, scores
-        )
+    def _columns(self, truth: Array, scores: Array, predicted: Array) -> dict[str, Any]:
+        classes = self.design.classes
+        names = np.array([*classes, ""])
+        return {"label": names[truth], "predicted": names[predicted], **score_columns(classes, scores)}
 
 
 def score_columns(classes: list[str], scores: Array) -> dict[str, Array]:
@@ -250,15 +259,14 @@ def score_columns(classes: list[str], scores: Array) -> dict[str, Array]:
 
 
 def reliability(member: Array, scores: Array, bins: int = 10) -> pd.DataFrame:
-    """For equal ranges of one class's `scores`: their mean, the share that is of the class, and their
-    number."""
+    """A row per bin of one class's `scores` (n,): the mean score, the share of members, and the count."""
     table = pd.DataFrame({"score": scores, "observed": member})
     by_range = table.groupby(np.minimum(scores * bins, bins - 1).astype(int))
     return by_range.mean().assign(segments=by_range.size()).reset_index(drop=True)
 
 
 def calibration_error(truth: Array, scores: Array) -> float:
-    """By how much the highest score differs, on average, from the share of such calls that are right."""
+    """The expected calibration error: how far the highest of `scores` (n, class) is from the accuracy."""
     table = reliability(scores.argmax(axis=1) == truth, scores.max(axis=1))
     return float(np.average((table["score"] - table["observed"]).abs(), weights=table["segments"]))
 

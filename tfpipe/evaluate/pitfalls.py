@@ -1,6 +1,6 @@
 """Ways in which an archive can flatter a result, such as records that are copies of one another."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Protocol
 
@@ -15,12 +15,13 @@ from tfpipe.segments.sketch import SKETCH
 from tfpipe.study import Evaluation
 
 ALIKE = 0.8
-"""Sketches of unrelated segments correlate by 0 ± 0.09."""
+"""Two sketches match if they correlate by more than this. Unrelated ones correlate by 0 ± 0.09."""
 MOST_COMPARED = 25_000
+"""With more segments than this, only the first few of each record are compared."""
 APART = 10
-"""Segments. Nearer ones may be alike because they overlap."""
+"""Segments of one record that are fewer positions apart may match because they overlap."""
 TILE = 1024
-"""Sketches on each side of one product. The client compares no more than one tile itself."""
+"""Sketches on each side of one matrix product. More than one tile is left to the workers."""
 
 
 class Workers(Protocol):
@@ -31,65 +32,79 @@ class Workers(Protocol):
 
 
 def duplicates(table: pd.DataFrame, workers: Workers | None = None) -> list[tuple[str, str]]:
-    """Pairs of records with one content, or where a third of one's segments have a twin in the other.
+    """Pairs of records with the same content, or where a third of one's segments match some of the other's.
 
-    Every sketch meets every other, so `workers` share that out. The rows of a record lie together.
+    `table` has a row per segment, with the rows of a record together. Every sketch is compared with every
+    other, so the work is shared among `workers`.
     """
     pairs = set()
-    owners = table.drop_duplicates("record")
-    for _, same in owners[owners.duplicated("_content", keep=False)].groupby("_content")["record"]:
-        pairs |= {(same.iloc[0], other) for other in same.iloc[1:]}
+    records = table.drop_duplicates("record")
+    for _, copies in records[records.duplicated("_content", keep=False)].groupby("_content")["record"]:
+        pairs |= {(copies.iloc[0], other) for other in copies.iloc[1:]}
     if len(table) > MOST_COMPARED:
-        table = table[table.groupby("record").cumcount() < max(1, MOST_COMPARED // len(owners))]
+        table = table[table.groupby("record").cumcount() < max(1, MOST_COMPARED // len(records))]
     record, names = pd.factorize(table["record"])
     sketches = np.frombuffer(b"".join(table["_sketch"].tolist()), np.int8).reshape(-1, SKETCH)
+    count = partial(_count_matches, sketches, record)
     if workers and len(record) > TILE:
-        shares = min(workers.threads, len(record) // TILE)
-        found = workers.run_all(partial(_twins, sketches, record, own, shares) for own in range(shares))
+        tasks = min(workers.threads, len(record) // TILE)
+        parts = workers.run_all(partial(count, task, tasks) for task in range(tasks))
     else:
-        found = [_twins(sketches, record, 0, 1)]
-    codes, places = np.unique(np.concatenate([own[0] for own in found]), return_inverse=True)
-    counts = np.bincount(places, np.concatenate([own[1] for own in found]))
-    (one, other), sizes = np.divmod(codes, len(names)), np.bincount(record)
-    alike = 3 * counts >= np.minimum(sizes[one], sizes[other])
+        parts = [count(0, 1)]
+    codes, counts = np.hstack(parts)
+    codes, pair = np.unique(codes, return_inverse=True)
+    one, other = np.divmod(codes, len(names))
+    sizes = np.bincount(record)
+    alike = 3 * np.bincount(pair, counts) >= np.minimum(sizes[one], sizes[other])
     return sorted(pairs.union(zip(names[one[alike]].tolist(), names[other[alike]].tolist(), strict=True)))
 
 
-def _twins(sketches: Array, record: Array, share: int, shares: int) -> Array:
-    """(2, n): pairs of records as one number each, and how many of the first's segments have a twin.
+def _matches(unit: Array, start: int) -> Iterator[tuple[Array, Array]]:
+    """Pairs of rows of `unit` (n, SKETCH) that match, as two arrays for each matrix product.
 
-    It looks for the twins of one in `shares` tiles, among the later records.
+    The first row of a pair lies in the tile that begins at `start`, and the second in that or a later tile.
     """
-    unit, sizes = sketches.astype(np.float32), np.bincount(record)
-    unit /= np.maximum(np.linalg.norm(unit, axis=1, keepdims=True), 1)
-    for end, size in zip(np.cumsum(sizes)[sizes > APART], sizes[sizes > APART], strict=True):
-        unit[end - size : end][_recurring(unit[end - size : end])] = 0
-    pairs = [np.empty(0, int)]
-    for start in range(share * TILE, len(unit), shares * TILE):
-        matches = [np.empty(0, int)]
-        for later in range(start, len(unit), TILE):
-            here, there = _alike(unit[start : start + TILE], unit[later : later + TILE])
-            here, there = here + start, record[there + later]
-            matches.append(np.unique((here * len(sizes) + there)[record[here] < there]))
-        segment, other = np.divmod(np.unique(np.concatenate(matches)), len(sizes))
-        pairs.append(record[segment] * len(sizes) + other)
-    return np.array(np.unique(np.concatenate(pairs), return_counts=True))
-
-
-def _alike(some: Array, others: Array) -> tuple[Array, Array]:
-    return np.divmod(np.flatnonzero(some @ others.T > ALIKE), len(others))
+    for later in range(start, len(unit), TILE):
+        is_match = unit[start : start + TILE] @ unit[later : later + TILE].T > ALIKE
+        first, second = np.divmod(np.flatnonzero(is_match), is_match.shape[1])
+        yield start + first, later + second
 
 
 def _recurring(unit: Array) -> Array:
-    """Which of one record's sketches have a twin well away in that record, as an ECG's beats have.
+    """Which of one record's sketches (bool) match a distant one of that record, as an ECG's beats do.
 
     Such a segment looks like those of other people too.
     """
-    found, step = np.zeros(len(unit), bool), max(1, TILE**2 // len(unit))
-    for start in range(0, len(unit), step):
-        here, there = _alike(unit[start : start + step], unit)
-        found[start + here[np.abs(start + here - there) >= APART]] = True
-    return found
+    recurs = np.zeros(len(unit), bool)
+    for start in range(0, len(unit), TILE):
+        for first, second in _matches(unit, start):
+            is_distant = second - first >= APART
+            recurs[first[is_distant]] = recurs[second[is_distant]] = True
+    return recurs
+
+
+def _count_matches(sketches: Array, record: Array, task: int, tasks: int) -> Array:
+    """For pairs of records: how many segments of the earlier record have a match in the later.
+
+    Returns (2, pair): the code `earlier * records + later`, and the count. Each of the `tasks` looks up
+    the segments of every `tasks`-th tile.
+    """
+    unit = sketches.astype(np.float32)
+    unit /= np.maximum(np.linalg.norm(unit, axis=1, keepdims=True), 1)
+    sizes = np.bincount(record)
+    for end, size in zip(np.cumsum(sizes)[sizes > APART], sizes[sizes > APART], strict=True):
+        of_record = unit[end - size : end]
+        of_record[_recurring(of_record)] = 0
+    records = len(sizes)
+    codes = [np.empty(0, int)]
+    for start in range(task * TILE, len(unit), tasks * TILE):
+        matched = [  # a segment counts once for each later record, however many matches it has there
+            np.unique((first * records + record[second])[record[first] < record[second]])
+            for first, second in _matches(unit, start)
+        ]
+        segment, later = np.divmod(np.unique(np.concatenate(matched)), records)
+        codes.append(record[segment] * records + later)
+    return np.array(np.unique(np.concatenate(codes), return_counts=True))
 
 
 def few_folds(design: Design, evaluation: Evaluation) -> list[str]:
@@ -107,7 +122,7 @@ def few_folds(design: Design, evaluation: Evaluation) -> list[str]:
 
 
 def _misspelt(classes: Sequence[str]) -> list[str]:
-    """Single letters are codes, such as WFDB's j and J."""
+    """Warnings of classes that differ only in spelling. Single letters are codes, such as WFDB's j and J."""
     alike: dict[str, list[str]] = {}
     for name in classes:
         alike.setdefault(name_key(name).rstrip(".,;") if len(name) > 1 else name, []).append(repr(name))
@@ -119,51 +134,62 @@ def _misspelt(classes: Sequence[str]) -> list[str]:
     ]
 
 
-def _are_apart(fold: int, other: int) -> bool:
-    return bool(fold != other and min(fold, other) >= 0)
+def _duplicates_across_folds(design: Design, table: pd.DataFrame, workers: Workers | None) -> list[str]:
+    first_row = {record: row for row, record in reversed(list(enumerate(table["record"])))}
+    separated = []
+    for one, other in duplicates(table, workers):
+        folds = (folding.fold[[first_row[one], first_row[other]]] for folding in design.foldings)
+        if any(0 <= pair.min() < pair.max() for pair in folds):
+            separated.append(f"{one} and {other}")
+    if not separated:
+        return []
+    return [
+        f"Duplicate or near-duplicate recordings lie on both sides of a fold ({len(separated)} pairs): "
+        f"{some(separated, 5)}. The scores are optimistic. Remove the copies, or give them one subject."
+    ]
+
+
+def _unknown_subjects(design: Design, table: pd.DataFrame) -> list[str]:
+    unknown = table["record"][table["subject"] == ""].nunique()
+    if not unknown:
+        return []
+    which = "No subject ids are known" if design.unit == "record" else f"{unknown} records have no subject id"
+    return [
+        f"{which}, so one person's recordings may lie on both sides of a fold, and the scores may "
+        "not hold for a new patient. Put {subject} into `files`, or a subject column into `table`."
+    ]
+
+
+def _recorded_differently(
+    classes: Sequence[str], labels: Array, values: Array, name: str, unit: str
+) -> list[str]:
+    """A warning for the first class whose records stand out in a property, which has `values` (record,)."""
+    ranks = pd.Series(values).rank().to_numpy()
+    for label in classes:
+        member = labels == label
+        area = (ranks[member].mean() - (member.sum() + 1) / 2) / (~member).sum()  # under the ROC curve
+        inside, outside = np.median(values[member]), np.median(values[~member])
+        if abs(area - 0.5) > 0.35 and not np.isclose(inside, outside, rtol=0.02):
+            return [
+                f"Class '{label}' differs from the others in {name} (median {inside:.5g} {unit} "
+                f"against {outside:.5g} {unit}). A method may learn how it was recorded, not what it is."
+            ]
+    return []
 
 
 def pitfalls(
     design: Design, table: pd.DataFrame, facts: Mapping[str, RecordInfo], workers: Workers | None = None
 ) -> list[str]:
-    found = _misspelt(design.classes)
-    first = {record: row for row, record in reversed(list(enumerate(table["record"])))}
-    apart = [
-        f"{a} and {b}"
-        for a, b in duplicates(table, workers)
-        if any(_are_apart(each.fold[first[a]], each.fold[first[b]]) for each in design.foldings)
-    ]
-    if apart:
-        found.append(
-            f"Duplicate or near-duplicate recordings lie on both sides of a fold ({len(apart)} pairs): "
-            f"{some(apart, 5)}. The scores are optimistic. Remove the copies, or give them one subject."
-        )
-    unknown = table["record"][table["subject"] == ""].nunique()
-    if unknown:
-        which = (
-            "No subject ids are known" if design.unit == "record" else f"{unknown} records have no subject id"
-        )
-        found.append(
-            f"{which}, so one person's recordings may lie on both sides of a fold, and the scores may "
-            "not hold for a new patient. Put {subject} into `files`, or a subject column into `table`."
-        )
+    """Warnings about the segments of `table`, which are those of `design`. `facts` is by record."""
     records = table[design.labels >= 0].drop_duplicates(["record", "label"])
-    properties = {
-        ("sample rate", "Hz"): [
-            max(c.sample_rate or 0 for c in facts[name].channels) for name in records["record"]
-        ],
-        ("length", "s"): [facts[name].seconds for name in records["record"]],
-    }
-    for (name, unit), values in properties.items():
-        for label in design.classes:
-            member = (records["label"] == label).to_numpy()
-            own, rest = np.array(values)[member], np.array(values)[~member]
-            above = (pd.Series(values).rank().to_numpy()[member].mean() - (len(own) + 1) / 2) / len(rest)
-            if abs(above - 0.5) > 0.35 and not np.isclose(np.median(own), np.median(rest), rtol=0.02):
-                found.append(
-                    f"Class '{label}' differs from the others in {name} (median {np.median(own):.5g} {unit} "
-                    f"against {np.median(rest):.5g} {unit}). "
-                    "A method may learn how it was recorded, not what it is."
-                )
-                break
-    return found
+    infos = [facts[name] for name in records["record"]]
+    rates = np.array([max(channel.sample_rate or 0 for channel in info.channels) for info in infos])
+    lengths = np.array([info.seconds for info in infos])
+    labels = records["label"].to_numpy()
+    return [
+        *_misspelt(design.classes),
+        *_duplicates_across_folds(design, table, workers),
+        *_unknown_subjects(design, table),
+        *_recorded_differently(design.classes, labels, rates, "sample rate", "Hz"),
+        *_recorded_differently(design.classes, labels, lengths, "length", "s"),
+    ]

@@ -38,30 +38,29 @@ def holm(p: Array) -> Array:
 def stability(bands: Array) -> float:
     """The mean overlap (weighted Jaccard index) between what two splits keep; `bands` is (split, ...)."""
     pairs = list(combinations(bands[:50].astype(float), 2))
-    return (
-        float(np.mean([np.minimum(*pair).sum() / np.maximum(*pair).sum() for pair in pairs]))
-        if pairs
-        else np.nan
-    )
+    if not pairs:
+        return np.nan
+    return float(np.mean([np.minimum(*pair).sum() / np.maximum(*pair).sum() for pair in pairs]))
 
 
 def shuffled_labels(table: pd.DataFrame, random: np.random.Generator) -> Array:
-    """For the rows (record, subject, label), in the order of their records and starts. None loses its label.
+    """Shuffled labels for rows (record, subject, label) sorted by record and start. Blank ones stay blank.
 
     Subjects with one label exchange theirs. So do the records of a subject with several. Within a record
     that has several, the labels are rotated in time, which keeps the length of their runs.
     """
-    labels, known = table["label"].to_numpy(object, copy=True), np.flatnonzero(table["label"] != "")
+    labels = table["label"].to_numpy(object, copy=True)
+    labelled = np.flatnonzero(table["label"] != "")
     rows = pd.DataFrame(
         {"person": people(table), "record": pd.factorize(table["record"])[0], "label": labels}
     )
-    rows = rows.iloc[known].reset_index(drop=True)
+    rows = rows.iloc[labelled].reset_index(drop=True)
     is_mixed = rows.groupby("record")["label"].transform("nunique") > 1
     has_several = rows.groupby("person")["label"].transform("nunique") > 1
-    for _, own in rows[is_mixed].groupby("record")["label"]:
-        labels[known[own.index]] = np.roll(own.to_numpy(), random.integers(len(own)))
-    exchanges = [(own, "record") for _, own in rows[has_several & ~is_mixed].groupby("person")]
-    for own, unit in [*exchanges, (rows[~has_several], "person")]:
-        _, first, number = np.unique(own[unit], return_index=True, return_inverse=True)
-        labels[known[own.index]] = random.permutation(own["label"].to_numpy()[first])[number]
+    for _, in_record in rows[is_mixed].groupby("record")["label"]:
+        labels[labelled[in_record.index]] = np.roll(in_record.to_numpy(), random.integers(len(in_record)))
+    exchanges = [(group, "record") for _, group in rows[has_several & ~is_mixed].groupby("person")]
+    for group, unit in [*exchanges, (rows[~has_several], "person")]:
+        _, first, number = np.unique(group[unit], return_index=True, return_inverse=True)
+        labels[labelled[group.index]] = random.permutation(group["label"].to_numpy()[first])[number]
     return np.asarray(labels)

@@ -15,52 +15,60 @@ from tfpipe.learn.decide.rates import OVERALL, confusions, rates, roc_auc
 
 COLUMNS = ["column", "value", "subjects", "segments", "classes", *OVERALL, "roc_auc", "low", "high"]
 LEAST_GAIN = 0.1
-"""Over chance, in balanced accuracy, for a column to be named."""
+"""A column is reported if its balanced accuracy exceeds chance by this much."""
 SEARCH_OVERLAP = 5.0
-"""Widens the intervals of columns near chance, since many are tried. See `intervals.OVERLAP`."""
+"""Widens the intervals of columns near chance, since many are tried. See `metrics.OVERLAP`."""
 
 
 def scores_by_column(
     trials: OutOfFoldIndex, calls: Predictions, groupings: Mapping[str, pd.Series]
 ) -> pd.DataFrame:
-    """A row for each value of each column, or its commonest. `low` and `high` bound the accuracy.
+    """A row for each value of each column, or for its commonest values. `low` and `high` bound the accuracy.
 
     A group that has one class only has no other score.
     """
-    design, rows = trials.design, []
+    design = trials.design
+    rows = []
     tested = np.concatenate([design.tested(split) for split in design.splits])
-    truth, subjects = design.labels[tested], design.groups[tested]
+    truth = design.labels[tested]
+    subjects = design.groups[tested]
     for name, levels in groupings.items():
-        codes, values = levels.cat.codes.to_numpy()[tested], levels.cat.categories
+        codes = levels.cat.codes.to_numpy()[tested]
         people = pd.Series(subjects).groupby(codes).nunique()
         if f"{name} (range)" in groupings or (len(people) > MOST_LEVELS and people.median() < 2):
             continue
         for code in people.nlargest(4 * MOST_LEVELS).index.sort_values():
-            own = codes == code
-            subject = np.unique(subjects[own], return_inverse=True)[1]
-            counts = confusions(subject, truth[own], calls.predicted[own], len(design.classes))
-            found, classes = rates(counts.sum(axis=0)), len(np.unique(truth[own]))
-            scores = [float(found[key]) if classes > 1 or key == "accuracy" else np.nan for key in OVERALL]
-            area, ends = roc_auc(truth[own], calls.scores[own]), rate_intervals(counts)["accuracy"]
-            rows.append([name, values[code], people[code], int(own.sum()), classes, *scores, area, *ends])
+            member = codes == code
+            subject = np.unique(subjects[member], return_inverse=True)[1]
+            counts = confusions(subject, truth[member], calls.predicted[member], len(design.classes))
+            pooled = rates(counts.sum(axis=0))
+            classes = len(np.unique(truth[member]))
+            heading = [name, levels.cat.categories[code], people[code], int(member.sum()), classes]
+            scores = [float(pooled[key]) if classes > 1 or key == "accuracy" else np.nan for key in OVERALL]
+            area = roc_auc(truth[member], calls.scores[member])
+            rows.append([*heading, *scores, area, *rate_intervals(counts)["accuracy"]])
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
-def _called_by(level: Array, subject: Array, labels: Array, classes: int) -> Array:
-    """Counts (subject, true, predicted), when the other subjects with the same level call each segment.
+def _confusions_by_level(level: Array, subject: Array, labels: Array, classes: int) -> Array:
+    """Counts (subject, true, predicted), if each segment gets the class that its `level` (n,) favours.
 
-    A level that they do not have, or that favours no class, calls all classes in equal parts.
+    That class is found from the other subjects alone. A level that they lack, or that favours no class,
+    predicts all classes in equal parts.
     """
     pairs, cell = np.unique(subject * (level.max() + 1) + level, return_inverse=True)
     of_subject, of_level = np.divmod(pairs, level.max() + 1)
-    own = np.bincount(cell * classes + labels, minlength=len(pairs) * classes).reshape(-1, classes)
-    by_level, by_subject = np.zeros((level.max() + 1, classes)), np.zeros((subject.max() + 1, classes))
-    np.add.at(by_level, of_level, own)
-    np.add.at(by_subject, of_subject, own)
-    shares = (by_level[of_level] - own) / np.maximum(own.sum(axis=0) - by_subject[of_subject], 1)
-    called = np.isclose(shares, shares.max(axis=1, keepdims=True))
+    sizes = np.bincount(cell * classes + labels, minlength=len(pairs) * classes).reshape(-1, classes)
+    by_level = np.zeros((level.max() + 1, classes))
+    by_subject = np.zeros((subject.max() + 1, classes))
+    np.add.at(by_level, of_level, sizes)
+    np.add.at(by_subject, of_subject, sizes)
+    shares = (by_level[of_level] - sizes) / np.maximum(sizes.sum(axis=0) - by_subject[of_subject], 1)
+    predicted = np.isclose(shares, shares.max(axis=1, keepdims=True))
     counts = np.zeros((len(by_subject), classes, classes))
-    np.add.at(counts, of_subject, own[:, :, None] * (called / called.sum(axis=1, keepdims=True))[:, None])
+    np.add.at(
+        counts, of_subject, sizes[:, :, None] * (predicted / predicted.sum(axis=1, keepdims=True))[:, None]
+    )
     return counts
 
 
@@ -69,22 +77,23 @@ def predictive_columns(design: Design, groupings: Mapping[str, pd.Series]) -> li
 
     One that is blank for a whole class most likely describes the finding, as a murmur's grade does.
     """
-    known, classes, found = design.labels >= 0, len(design.classes), dict[str, dict[str, Any]]()
+    labelled = design.labels >= 0
+    labels = design.labels[labelled]
+    classes = len(design.classes)
+    best: dict[str, dict[str, Any]] = {}  # of a column and its ranges, only the better is reported
     for name, levels in groupings.items():
-        counts = _called_by(
-            levels.cat.codes.to_numpy(int)[known], design.groups[known], design.labels[known], classes
-        )
+        column = name.removesuffix(" (range)")
+        codes = levels.cat.codes.to_numpy(int)[labelled]
+        counts = _confusions_by_level(codes, design.groups[labelled], labels, classes)
         score = float(rates(counts.sum(axis=0))["balanced_accuracy"])
-        if score < max(
-            1 / classes + LEAST_GAIN,
-            found.get(column := name.removesuffix(" (range)"), {}).get("balanced_accuracy", 0),
-        ):
+        if score < 1 / classes + LEAST_GAIN or (column in best and score < best[column]["balanced_accuracy"]):
             continue
-        if (ends := rate_intervals(counts, SEARCH_OVERLAP)["balanced_accuracy"])[0] > 1 / classes:
-            filled = np.unique(design.labels[known & (levels != UNKNOWN).to_numpy()])
-            found[column] = {"column": name, "balanced_accuracy": score, "interval": ends}
-            found[column]["blank_for_a_class"] = len(filled) < classes
-    return sorted(found.values(), key=lambda each: -each["balanced_accuracy"])
+        interval = rate_intervals(counts, SEARCH_OVERLAP)["balanced_accuracy"]
+        if interval[0] > 1 / classes:
+            classes_with_values = np.unique(labels[(levels != UNKNOWN).to_numpy()[labelled]])
+            best[column] = {"column": name, "balanced_accuracy": score, "interval": interval}
+            best[column]["blank_for_a_class"] = len(classes_with_values) < classes
+    return sorted(best.values(), key=lambda entry: -entry["balanced_accuracy"])
 
 
 def within_folds(trials: OutOfFoldIndex, calls: Predictions) -> tuple[float, list[float]]:
@@ -92,7 +101,8 @@ def within_folds(trials: OutOfFoldIndex, calls: Predictions) -> tuple[float, lis
 
     Pooled, a site that is mostly of one class would be scored by a model of the sites that are mostly not.
     """
-    index, classes = trials.index, len(trials.design.classes)
+    index = trials.index
+    classes = len(trials.design.classes)
     weights = 1 / index.groupby(["split", "truth"])["truth"].transform("size").to_numpy()
     counts = np.zeros((index["group"].max() + 1, classes, classes))
     np.add.at(counts, (index["group"], index["truth"], calls.predicted), weights)

@@ -1,4 +1,4 @@
-"""Methods under plain names."""
+"""The names of methods and their parts in plain words, for the report."""
 
 from collections.abc import Mapping, Sequence
 
@@ -39,6 +39,8 @@ _POOLINGS = {
     "covariance": "covariance between channels",
     "covariance_matrices": "covariance between channels",
 }
+_UNCAPITALISED = ("pseudo", "smoothed", "generalized", "rectangular", "reduced", "interference")
+"""In the name of a distribution, all other words are people's names."""
 _CONTEXTS = {
     "relative": "relative to the recording",
     "baseline": "with the recording's median",
@@ -49,6 +51,7 @@ _CONTEXTS = {
 
 
 def joined(words: Sequence[str]) -> str:
+    """As in "a, b and c"."""
     return " and ".join([", ".join(words[:-1]), words[-1]] if len(words) > 1 else words)
 
 
@@ -57,12 +60,7 @@ def kind_name(kind: str) -> str:
         return _KINDS[kind]
     if KINDS[kind].build is not distribution:
         return kind.replace("_", " ")
-    words = [
-        word
-        if word in ("pseudo", "smoothed", "generalized", "rectangular", "reduced", "interference")
-        else word.title()
-        for word in kind.split("_")
-    ]
+    words = [word if word in _UNCAPITALISED else word.title() for word in kind.split("_")]
     return "".join(word + ("-" if word.istitle() else " ") for word in words)[:-1] + " distribution"
 
 
@@ -76,35 +74,35 @@ def classifier_name(classifier: str) -> str:
 
 def _plain_name(method: Method, kinds: Mapping[str, str]) -> str:
     sources = [kinds[name] for name in method.representations]
-    seen = joined([kind_name(kind) for kind in sources]) if len(sources) < 4 else "representations together"
+    source = joined([kind_name(kind) for kind in sources]) if len(sources) < 4 else "representations together"
     if method.pooling:
-        seen = f"{pooling_name(method.pooling)} of the {seen}"
+        source = f"{pooling_name(method.pooling)} of the {source}"
     details = [_CONTEXTS[name] for name in method.contexts if name in _CONTEXTS]
-    details += ["over any channel"] * method.across_channels + [
-        "by phase of the heart cycle"
-    ] * method.per_cycle
-    details += [f"{method.part} part"] * (method.part != "whole")
+    if method.across_channels:
+        details.append("over any channel")
+    if method.per_cycle:
+        details.append("by phase of the heart cycle")
+    if method.part != "whole":
+        details.append(f"{method.part} part")
     if not method.keeps_all:
         details.append(f"the best {method.keep:.0%} by {MEASURES[method.relevance].summary}")
-    if method.projection != "none":
-        details.append(
-            "in the tangent space"
-            if method.projection == "tangent"
-            else f"reduced by {REDUCERS[method.projection].summary}"
-        )
-    name = ", ".join([f"{classifier_name(method.classifier)} on the {seen}", *details])
+    if method.projection == "tangent":
+        details.append("in the tangent space")
+    elif method.projection != "none":
+        details.append(f"reduced by {REDUCERS[method.projection].summary}")
+    name = ", ".join([f"{classifier_name(method.classifier)} on the {source}", *details])
     return name[0].upper() + name[1:]
 
 
 def plain_names(methods: Sequence[Method], kinds: Mapping[str, str]) -> dict[str, str]:
     """By each method's `describe()`. Methods that would share a name also get the keys that differ."""
-    alike: dict[str, list[Method]] = {}
+    by_name: dict[str, list[Method]] = {}
     for method in methods:
-        alike.setdefault(_plain_name(method, kinds), []).append(method)
+        by_name.setdefault(_plain_name(method, kinds), []).append(method)
     names = {}
-    for name, own in alike.items():
-        keys = [key for key in own[0].used if len({repr(method.used.get(key)) for method in own}) > 1]
-        for method in own:
+    for name, group in by_name.items():
+        keys = [key for key in group[0].used if len({repr(method.used.get(key)) for method in group}) > 1]
+        for method in group:
             details = ", ".join(f"{key.replace('_', ' ')} {method.used.get(key)}" for key in keys)
             names[method.describe()] = f"{name} ({details})" if details else name
     return names

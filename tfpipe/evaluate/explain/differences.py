@@ -5,7 +5,7 @@ workers take over their own subjects and which add up.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +13,13 @@ from scipy.special import stdtrit
 
 from tfpipe.core.arrays import Array
 
-PERMUTATIONS, FORMING, LEVEL = 499, 0.01, 0.05
-"""Neighbouring points whose t-test has a p under FORMING make a cluster. It survives at a p of LEVEL."""
-MOST_CONTRASTS, FEWEST_SUBJECTS = 4, 4
+PERMUTATIONS = 499
+FORMING = 0.01
+"""Neighbouring points whose t-test has a p under this form a cluster."""
+LEVEL = 0.05
+"""A cluster survives if its p is at most this."""
+MOST_CONTRASTS = 4
+FEWEST_SUBJECTS = 4
 
 
 @dataclass(frozen=True)
@@ -26,9 +30,9 @@ class ClassContrast:
     reference: int
     is_paired: bool
     weights: Array
-    """(subject, class): what makes a subject's value of its class means. All 0 for one who takes no part."""
+    """(subject, class): a subject's value is this sum of its class means. All 0 if it takes no part."""
     design: Array
-    """(1 + permutation, subject), the true one first: signs if paired, and else 1 for the class."""
+    """(1 + permutation, subject), the true assignment first: signs if paired, and else 1 for `label`."""
 
     @property
     def subjects(self) -> int:
@@ -36,27 +40,28 @@ class ClassContrast:
 
     @property
     def freedom(self) -> int:
+        """The degrees of freedom of the t-test."""
         return self.subjects - (1 if self.is_paired else 2)
 
     def among(self, subjects: Array) -> "ClassContrast":
-        return ClassContrast(
-            self.label, self.reference, self.is_paired, self.weights[subjects], self.design[:, subjects]
-        )
+        return replace(self, weights=self.weights[subjects], design=self.design[:, subjects])
 
     def sums(self, means: Array) -> list[Array]:
-        """From class means (subject, class, point): the values' sums by design, their sum, and their
-        squares'."""
+        """From class means (subject, class, point): the sums over subjects that `t_values` needs."""
         values = np.einsum("sc,scp->sp", self.weights, means)
         return [self.design @ values, values.sum(axis=0), np.square(values).sum(axis=0)]
 
     def t_values(self, sums: Sequence[Array]) -> Array:
         """Student's t (1 + permutation, point), from the sums over all subjects."""
-        (by_design, total, squares), count = sums, self.subjects
+        by_design, total, squares = sums
+        count = self.subjects
         if self.is_paired:
-            spread, size = squares, float(count)
+            spread = squares
+            size = float(count)
         else:
             members = int(self.design[0].sum())
-            by_design, spread = by_design - members / count * total, squares - total**2 / count
+            by_design = by_design - members / count * total
+            spread = squares - total**2 / count
             size = members * (1 - members / count)
         correlation = by_design / np.sqrt(size * np.where(spread > 1e-12 * squares, spread, np.inf))
         return np.asarray(
@@ -71,28 +76,33 @@ class ClassContrast:
 
 
 def contrasts_of(counts: Array, seed: int) -> list[ClassContrast]:
-    """From the segments (subject, class) of each subject: the largest classes, each against the commonest.
+    """From segment counts (subject, class): the largest classes, each against the commonest.
 
     All contrasts shuffle a subject in the same way, which keeps the dependence between them.
     """
-    has, found = counts > 0, []
+    has = counts > 0
+    contrasts = []
     keys = np.random.default_rng(seed).random((PERMUTATIONS, len(counts)), np.float32)
     reference, *others = np.argsort(-counts.sum(axis=0), kind="stable")[: MOST_CONTRASTS + 1].tolist()
     for label in sorted(others):
-        weights, design = np.zeros(counts.shape), np.zeros((1 + PERMUTATIONS, len(counts)), np.int8)
+        weights = np.zeros(counts.shape)
+        design = np.zeros((1 + PERMUTATIONS, len(counts)), np.int8)
         both = has[:, label] & has[:, reference]
-        if is_paired := bool(2 * both.sum() >= has[:, label].sum()):
-            weights[both, label], weights[both, reference] = 1, -1
+        is_paired = bool(2 * both.sum() >= has[:, label].sum())
+        if is_paired:
+            weights[both, label] = 1
+            weights[both, reference] = -1
             design[:, both] = np.vstack([np.ones(both.sum()), np.where(keys[:, both] < 0.5, -1, 1)])
         else:  # the few who have both classes count for the rarer
             taken = has[:, label] | has[:, reference]
-            weights[has[:, label], label], weights[taken & ~has[:, label], reference] = 1, 1
+            weights[has[:, label], label] = 1
+            weights[taken & ~has[:, label], reference] = 1
             member = has[taken, label]
             design[:, taken] = np.vstack([member, member[keys[:, taken].argsort(axis=1).argsort(axis=1)]])
-        contrast = ClassContrast(label, reference, is_paired, weights, design)
+        contrast = ClassContrast(label, reference, is_paired, weights=weights, design=design)
         if contrast.subjects >= FEWEST_SUBJECTS and (is_paired or design[0].sum() < contrast.subjects):
-            found.append(contrast)
-    return found
+            contrasts.append(contrast)
+    return contrasts
 
 
 def _clusters(t: Array, freedom: int) -> tuple[Array, Array]:
@@ -102,31 +112,33 @@ def _clusters(t: Array, freedom: int) -> tuple[Array, Array]:
     structure = np.zeros((3, 3, 3), bool)
     structure[1] = ndimage.generate_binary_structure(2, 1)
     limit = stdtrit(freedom, 1 - FORMING / 2)
-    (above, count), (below, _) = (ndimage.label(side, structure) for side in (t > limit, t < -limit))
+    above, count = ndimage.label(t > limit, structure)
+    below, _ = ndimage.label(t < -limit, structure)
     numbers = above + np.where(below > 0, below + count, 0)
     return numbers, np.bincount(numbers.ravel(), np.abs(t).ravel()) * (np.arange(numbers.max() + 1) > 0)
 
 
-class Tested(NamedTuple):
+class ClusterTest(NamedTuple):
     """One contrast in one representation. `t` and `clusters` are (channel, frequency, time)."""
 
     t: Array
     clusters: Array
     masses: Array
-    """Of each cluster."""
+    """Each cluster's sum of absolute t."""
     largest: Array
     """The largest mass in each permutation."""
 
 
-def tested(contrast: ClassContrast, shape: tuple[int, ...], sums: Sequence[Array]) -> Tested:
+def tested(contrast: ClassContrast, shape: tuple[int, ...], sums: Sequence[Array]) -> ClusterTest:
+    """From the contrast's `sums` over all subjects. `shape` is (channel, frequency, time)."""
     true, *shuffled = contrast.t_values(sums).reshape(-1, *shape)
     largest = np.array([_clusters(t, contrast.freedom)[1].max() for t in shuffled])
-    return Tested(true, *_clusters(true, contrast.freedom), largest)
+    return ClusterTest(true, *_clusters(true, contrast.freedom), largest)
 
 
-def p_values(masses: Array, tests: Sequence[Tested]) -> Array:
-    """Against the largest cluster of each permutation in any of the `tests`, which corrects for them all."""
-    largest = np.sort(np.max([each.largest for each in tests], axis=0))
+def p_values(masses: Array, tests: Sequence[ClusterTest]) -> Array:
+    """Compares `masses` with each permutation's largest cluster in any of `tests`, which corrects for all."""
+    largest = np.sort(np.max([test.largest for test in tests], axis=0))
     return np.asarray((1 + len(largest) - np.searchsorted(largest, masses * (1 - 1e-5))) / (1 + len(largest)))
 
 
@@ -155,11 +167,12 @@ class Effect:
 
     def regions(self) -> list[dict[str, Any]]:
         """The clusters that survive."""
-        found = []
+        regions = []
         for number in np.flatnonzero(self.p <= LEVEL):
-            points = channel, rows, columns = np.nonzero(self.clusters == number)
+            points = np.nonzero(self.clusters == number)
+            channel, rows, columns = points
             peak = int(np.abs(self.size[points]).argmax())
-            found.append(
+            regions.append(
                 {
                     "representation": self.representation,
                     "label": self.label,
@@ -176,7 +189,7 @@ class Effect:
                     "p": self.p[number],
                 }
             )
-        return found
+        return regions
 
 
 @dataclass(frozen=True)
@@ -192,7 +205,8 @@ class Spectra:
     @staticmethod
     def estimate(subjects: Array, total: Array, squares: Array) -> tuple[Array, Array]:
         """From the number of `subjects` (class,), and the sums of their log spectra and of the squares."""
-        count, decibels = subjects[:, None, None].astype(float), 10 / np.log(10)
+        count = subjects[:, None, None].astype(float)
+        decibels = 10 / np.log(10)
         with np.errstate(invalid="ignore", divide="ignore"):
             error = np.sqrt(np.maximum(squares - total**2 / count, 0) / (count - 1) / count)
             return decibels * total / count, decibels * error * stdtrit(count - 1, 0.975)
@@ -207,5 +221,6 @@ class Differences:
     notes: list[str]
 
     def regions(self) -> list[dict[str, Any]]:
-        """Those that survive, the largest first."""
-        return sorted((own for each in self.effects for own in each.regions()), key=lambda own: -own["mass"])
+        """The clusters that survive, the largest first."""
+        regions = [region for effect in self.effects for region in effect.regions()]
+        return sorted(regions, key=lambda region: -region["mass"])

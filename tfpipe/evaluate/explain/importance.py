@@ -1,4 +1,4 @@
-"""Credits summed up: the importance of each channel, band, time and family, and how far the folds agree."""
+"""The importance of each channel, band, time and family, from Shapley values, and how far folds agree."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +11,7 @@ from tfpipe.evaluate.explain.atlas import NO_BAND, NO_CHANNEL, NO_TIME, Atlas
 
 VIEWS = ("channel", "band", "time", "family")
 UNPLACED = (NO_CHANNEL, NO_BAND, NO_TIME)
+"""The items that collect the features without a channel, a band or a time."""
 
 
 @dataclass(frozen=True)
@@ -24,14 +25,14 @@ class Importance:
     atlas: Atlas
 
     @staticmethod
-    def _mean(rows: pd.DataFrame) -> pd.Series:
+    def _balanced_mean(rows: pd.DataFrame) -> pd.Series:
         return rows.groupby(level="label").mean().mean()
 
     @cached_property
     def _by_fold(self) -> pd.DataFrame:
         """A column for each fold, after one for them all."""
-        folds = {fold: self._mean(own) for fold, own in self.credits.groupby(level="fold")}
-        return pd.DataFrame({"all": self._mean(self.credits)} | folds)
+        folds = {fold: self._balanced_mean(rows) for fold, rows in self.credits.groupby(level="fold")}
+        return pd.DataFrame({"all": self._balanced_mean(self.credits)} | folds)
 
     @property
     def folds(self) -> int:
@@ -39,34 +40,34 @@ class Importance:
 
     @property
     def total(self) -> float:
-        """The log odds by which the segments' own classes gain over what a typical segment gets."""
+        """The mean log odds by which a segment's class gains over what a typical segment gets."""
         return float(self._by_fold.loc[self._by_fold.index.get_level_values("by") == "family", "all"].sum())
 
     def shares(self, view: str) -> pd.DataFrame:
-        """As `_by_fold`, for one of VIEWS or for "cell". The items that help have a sum of 1."""
-        by = view if view in ("channel", "family") else "cell"
-        own = self._by_fold.xs(by, level="by")
+        """A row per item of one of VIEWS, or of "cell"; a column "all", and one for each fold.
+
+        The positive shares of "all" sum to 1.
+        """
+        credits = self._by_fold.xs(view if view in ("channel", "family") else "cell", level="by")
         if view != "cell":
-            own = own.groupby(level="time" if view == "time" else "item").sum()
-            atlas = self.atlas
-            known = {"channel": atlas.channels, "band": atlas.band_names, "time": atlas.stretch_names}
-            order = (
-                (*known[view], *UNPLACED) if view in known else own["all"].sort_values(ascending=False).index
-            )
-            own = own.loc[[name for name in order if name in own.index]]
-        return own / (own["all"].clip(lower=0).sum() or 1)
+            credits = credits.groupby(level="time" if view == "time" else "item").sum()
+            if view == "family":
+                order = credits["all"].sort_values(ascending=False).index
+            else:
+                atlas = self.atlas
+                items = {"channel": atlas.channels, "band": atlas.band_names, "time": atlas.stretch_names}
+                order = (*items[view], *UNPLACED)
+            credits = credits.loc[[name for name in order if name in credits.index]]
+        return credits / (credits["all"].clip(lower=0).sum() or 1)
 
     def table(self) -> pd.DataFrame:
-        """A row for each item of each view, with its lowest and highest share in any fold."""
+        """A row per item of each view: its share, its range over the folds, and in how many it is first."""
         tables = []
         for view in VIEWS:
             shares = self.shares(view)
-            folds, placed = shares.drop(columns="all"), ~shares.index.isin(UNPLACED)
-            firsts = (
-                folds[placed].idxmax()[folds[placed].max() > 0].value_counts()
-                if placed.any()
-                else pd.Series()
-            )
+            folds = shares.drop(columns="all")
+            located = folds[~shares.index.isin(UNPLACED)]
+            firsts = located.idxmax()[located.max() > 0].value_counts() if len(located) else pd.Series()
             table = {"by": view, "item": shares.index, "share": shares["all"], "lowest": folds.min(axis=1)}
             table |= {"highest": folds.max(axis=1), "first_in": firsts.reindex(shares.index, fill_value=0)}
             tables.append(pd.DataFrame(table))

@@ -26,6 +26,9 @@ from tfpipe.study.inputs import MethodInput
 from tfpipe.tfr import KINDS
 
 BLOCK_VALUES = 2**22
+"""The most values in the mixed cubes that are scored at once."""
+TYPICAL_SEGMENTS = 32
+"""A typical segment's `levels` are taken from this many segments."""
 KEYS = ["by", "item", "time"]
 """`by` is "channel", "cell" or "family". A cell's `item` is its band, and no other has a `time`."""
 Odds = Callable[[Array], Array]
@@ -33,20 +36,20 @@ Odds = Callable[[Array], Array]
 
 
 def odds_of(members: Sequence[tuple[str, Projection, Fitted, float]], classes: int) -> Odds:
-    """Of fitted methods that see the same cubes, each with its classifier's name and its weight."""
+    """The weighted sum of the log odds of methods (classifier, projection, fit, weight) on the same cubes."""
 
     def odds(cubes: Array) -> Array:
-        found = (
-            w * log_odds(score(name, fit, project(cubes), classes, Memo()))
-            for name, project, fit, w in members
+        terms = (
+            weight * log_odds(score(classifier, fitted, project(cubes), classes, Memo()))
+            for classifier, project, fitted, weight in members
         )
-        return np.asarray(sum(found))
+        return np.asarray(sum(terms))
 
     return odds
 
 
 def _mixer(values: Array, centre: Array, matrices: bool) -> Callable[[Array], Array]:
-    """Gives the cubes that have flat `values` where a mask (n, d) is set, and else those of `centre`.
+    """A function from masks (n, d) to cubes: the flat `values` where a mask is set, and else `centre`.
 
     Covariances are mixed as logarithms around the centre, so that they stay positive definite.
     """
@@ -69,65 +72,72 @@ def credits_of(
     atlas: Atlas,
     random: np.random.Generator,
 ) -> pd.DataFrame:
-    """A row for each of `cubes`, which are by channel, with the credits for its class among `labels`.
+    """The credits, in log odds, of each of `cubes` for its class in `labels`. Columns are named by KEYS.
 
-    A row comes from one order, so only means of rows are precise. The columns are named by KEYS.
+    `cubes` are those of `by_channel`, and `centre` is a typical cube as the method sees it. A row comes from
+    one random order, so only means of rows are precise.
     """
+    # For each way of grouping the values: a value's group, the second group that it needs, and their names.
     views: list[tuple[Array, Array, list[Any]]] = [
         (places.cell, places.cell, [("cell", *name) for name in atlas.cell_names()]),
         (places.channel, places.partner, [("channel", name, "") for name in (*atlas.channels, NO_CHANNEL)]),
         (places.family, places.family, [("family", name, "") for name in places.families]),
     ]
-    names = [name for _, _, own in views for name in own]
-    firsts = np.cumsum([0] + [len(own) for _, _, own in views])
-    found, is_used = np.zeros((len(cubes), len(names))), np.zeros(len(names), bool)
-    step, start = max(1, BLOCK_VALUES // centre.size), odds(centre[None])[0]
-    for row, values in enumerate(cubes.reshape(len(cubes), -1)):
+    columns = [name for _, _, names in views for name in names]
+    offsets = np.cumsum([0] + [len(names) for _, _, names in views[:-1]])
+    credits = np.zeros((len(cubes), len(columns)))
+    is_used = np.zeros(len(columns), bool)
+    block = max(1, BLOCK_VALUES // centre.size)
+    typical_odds = odds(centre[None])[0]
+    for row, (values, label) in enumerate(zip(cubes.reshape(len(cubes), -1), labels, strict=True)):
         origins = places.origins(values)
-        mix, masks, turns = _mixer(values[origins], centre, places.context.matrices), [], []
-        for (group, partner, own), first in zip(views, firsts, strict=False):
+        orders, masks = [], []
+        for (group, partner, names), offset in zip(views, offsets, strict=True):
             order = random.permutation(np.flatnonzero(np.bincount(group[origins])))
-            rank = np.zeros(len(own), np.int16)
+            rank = np.zeros(len(names), np.int16)
             rank[order] = np.arange(len(order))
-            when = np.maximum(rank[group], rank[partner])[origins]
-            masks.append(when < np.arange(1, len(order), dtype=np.int16)[:, None])
-            turns.append(first + order)
+            step = np.maximum(rank[group], rank[partner])[origins]
+            masks.append(step < np.arange(1, len(order), dtype=np.int16)[:, None])
+            orders.append(offset + order)
+        # All views end at the segment itself, so that last step is scored once.
         mask = np.vstack([*masks, np.ones(len(origins), bool)])
-        path = np.vstack([odds(mix(mask[at : at + step])) for at in range(0, len(mask), step)])[
-            :, labels[row]
-        ]
-        for own_turns, between in zip(
-            turns, np.split(path, np.cumsum([len(own) for own in masks])), strict=False
-        ):
-            found[row, own_turns] = np.diff(np.r_[start[labels[row]], between, path[-1]])
-            is_used[own_turns] = True
-    return pd.DataFrame(found, columns=pd.MultiIndex.from_tuples(names, names=KEYS)).loc[:, is_used]
-
-
-TYPICAL_SEGMENTS = 32
+        mix = _mixer(values[origins], centre, places.context.matrices)
+        scored = np.vstack([odds(mix(mask[start : start + block])) for start in range(0, len(mask), block)])
+        *paths, end = np.split(scored[:, label], np.cumsum(list(map(len, masks))))
+        for order, path in zip(orders, paths, strict=True):
+            credits[row, order] = np.diff(np.r_[typical_odds[label], path, end])
+            is_used[order] = True
+    return pd.DataFrame(credits, columns=pd.MultiIndex.from_tuples(columns, names=KEYS)).loc[:, is_used]
 
 
 def timed_source(sources: Mapping[str, MethodInput], kinds: Mapping[str, str]) -> str | None:
     """The first of a method's representations that shows power over the segment's time."""
-    timed = (name for name, own in sources.items() if own.axes.times >= STRETCHES and own.inputs.pooling)
-    return next((name for name in timed if KINDS[kinds[name]].is_density), None)
+    for name, source in sources.items():
+        if source.axes.times >= STRETCHES and source.inputs.pooling and KINDS[kinds[name]].is_density:
+            return name
+    return None
+
+
+def _averaging(group: Array, groups: int) -> Array:
+    """The matrix (groups, n) that takes the mean of each group, from the `group` (n,) of each value."""
+    member = group == np.arange(groups)[:, None]
+    return np.asarray(member / np.maximum(member.sum(axis=1, keepdims=True), 1))
 
 
 def levels(cubes: Array, axes: CubeAxes, atlas: Atlas) -> Array:
     """The log of the mean power (n, channel, band, stretch) of stored `cubes`."""
     cells = atlas.cells(axes.frequency[:, None], (np.arange(axes.times) + 0.5) / axes.times)
     bands, stretches = np.divmod(cells, STRETCHES + 1)
-    over_bands, over_times = (
-        (member := own == np.arange(count)[:, None]) / np.maximum(member.sum(axis=1, keepdims=True), 1)
-        for own, count in ((bands[:, 0], len(atlas.band_names)), (stretches[0], STRETCHES))
-    )
+    over_bands = _averaging(bands[:, 0], len(atlas.band_names))
+    over_times = _averaging(stretches[0], STRETCHES)
     return rescale((over_bands @ np.abs(cubes) @ over_times.T).astype(np.float32), "log")
 
 
 def laid_over_time(credits: pd.DataFrame, departures: Array, labels: Array, atlas: Atlas) -> pd.DataFrame:
-    """`departures` has each row's `levels` less the typical ones. Channels count as their credits do.
+    """Move each band's credits that have no time to the stretches in which its power is unusual.
 
-    One segment's departures are mostly noise, so the rows of each class among `labels` are averaged.
+    `departures` (n, channel, band, stretch) are each row's `levels` less the typical ones. Channels count as
+    their credits do. One segment's departures are mostly noise, so those of each class are averaged.
     """
     names = [("channel", name, "") for name in atlas.channels]
     departures = np.einsum("nc,ncbt->nbt", credits.reindex(columns=names, fill_value=0).abs(), departures)
@@ -135,13 +145,13 @@ def laid_over_time(credits: pd.DataFrame, departures: Array, labels: Array, atla
     weights = np.square(means).sum(axis=0)
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
     moved: dict[tuple[str, str, str], Array] = {}
-    for place, band in enumerate(atlas.band_names):
-        if (whole := ("cell", band, NO_TIME)) in credits:
-            shares = credits[whole].to_numpy()[:, None] * weights[place]
-            moved |= {
-                ("cell", band, time): own for time, own in zip(atlas.stretch_names, shares.T, strict=True)
-            }
-            moved[whole] = -shares.sum(axis=1)
+    for band, band_weights in zip(atlas.band_names, weights, strict=True):
+        untimed = ("cell", band, NO_TIME)
+        if untimed in credits:
+            shares = credits[untimed].to_numpy()[:, None] * band_weights
+            for time, share in zip(atlas.stretch_names, shares.T, strict=True):
+                moved["cell", band, time] = share
+            moved[untimed] = -shares.sum(axis=1)
     if not moved:
         return credits
     return credits.add(pd.DataFrame(moved).rename_axis(columns=credits.columns.names), fill_value=0)

@@ -1,5 +1,7 @@
 """Figures of time-frequency planes and spectra: class means, relevance, what was kept, and effect sizes."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from tfpipe.report.page import colour, figure, long_table, plain, showing
 from tfpipe.tfr.plans import row_unit
 
 MOST_TIMES = 256
+MOST_SPECTRA = 3
 
 
 def edges(centres: Array) -> Array:
@@ -28,12 +31,16 @@ def edges(centres: Array) -> Array:
     return borders
 
 
+def _centres(borders: Array) -> Array:
+    return np.asarray((borders[1:] + borders[:-1]) / 2)
+
+
 def is_geometric(frequency: Array) -> bool:
     return len(frequency) > 2 and frequency[0] > 0 and np.diff(frequency)[-1] > 3 * np.diff(frequency)[0]
 
 
 def frequency_scale(axis: Any) -> None:
-    """Logarithmic, with plain numbers."""
+    """Make an axis logarithmic, with plain numbers as labels."""
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     low, high = axis.get_data_interval()
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 200 * max(low, axis.get_minpos()) else (1, 3)))
@@ -50,7 +57,7 @@ def _shown_times(overview: Overview) -> slice:
     return slice(None, None, -(-len(overview.time) // MOST_TIMES))
 
 
-def _plane(axes: Any, overview: Overview, values: Array, **style: Any) -> Any:
+def _draw_plane(axes: Any, overview: Overview, values: Array, **style: Any) -> Any:
     shown = _shown_times(overview)
     mesh = axes.pcolormesh(edges(overview.time[shown]), edges(overview.frequency), values[:, shown], **style)
     axes.set_xlabel("Time (s)")
@@ -59,84 +66,75 @@ def _plane(axes: Any, overview: Overview, values: Array, **style: Any) -> Any:
     return mesh
 
 
-def _telling_channel(overview: Overview) -> tuple[int, str]:
+def _channel_ticks(axes: Any, channels: Sequence[str]) -> None:
+    step = -(-len(channels) // 32)
+    axes.set_xticks(range(0, len(channels), step), map(plain, channels[::step]), rotation=90, fontsize=8)
+
+
+def _most_relevant_channel(overview: Overview) -> tuple[int, str]:
+    """Its number, and the words that name it at the end of a title."""
     channel = int((overview.relevance.mean(axis=2) * overview.valid).max(axis=1).argmax())
     return channel, f", channel {plain(overview.channels[channel])}" if len(overview.channels) > 1 else ""
 
 
 def class_means(overview: Overview, classes: list[str]) -> Figure:
-    channel, suffix = _telling_channel(overview)
+    channel, suffix = _most_relevant_channel(overview)
     columns = min(len(classes), 5)
     rows = -(-len(classes) // columns)
-    made, grid = figure(rows, columns, 11.4, 2.9 * rows, sharey=True)
+    fig, grid = figure(rows, columns, 11.4, 2.9 * rows, sharey=True)
     in_decibels = overview.scale == "log" and overview.attributes["quantity"] != "other"
     means = overview.means[:, channel] * (10 / np.log(10) if in_decibels else 1)
     low, high = np.percentile(means, [0.5, 99.9])
     for axes, label, mean in zip(grid.flat, classes, means, strict=False):
-        mesh = _plane(axes, overview, mean, vmin=low, vmax=high, cmap="viridis")
+        mesh = _draw_plane(axes, overview, mean, vmin=low, vmax=high, cmap="viridis")
         axes.set_title(plain(label) + suffix, fontsize=11)
     for axes in grid.flat[len(classes) :]:
         axes.set_visible(False)
     grid[0, 0].set_ylabel(_row_label(overview))
     scale = "value" if overview.attributes["quantity"] == "other" else overview.scale
-    made.colorbar(mesh, ax=grid, pad=0.01, label="Mean level (dB)" if in_decibels else f"Mean {scale}")
+    fig.colorbar(mesh, ax=grid, pad=0.01, label="Mean level (dB)" if in_decibels else f"Mean {scale}")
     table = long_table(
         label=classes, frequency=overview.frequency, time=overview.time[_shown_times(overview)]
     )
-    return showing(made, table.assign(mean=means[..., _shown_times(overview)].ravel()))
+    return showing(fig, table.assign(mean=means[..., _shown_times(overview)].ravel()))
 
 
 def relevance_map(overview: Overview) -> Figure:
-    channel, suffix = _telling_channel(overview)
-    several, measure = len(overview.channels) > 1, MEASURES[overview.measure].summary
+    channel, suffix = _most_relevant_channel(overview)
+    several = len(overview.channels) > 1
+    measure = MEASURES[overview.measure].summary
     widths = [4, 1.3, 4] if several else [4, 1]
-    made, grid = figure(1, len(widths), 11.4, 3.7, sharey=True, width_ratios=widths)
-    mesh = _plane(grid[0, 0], overview, overview.relevance[channel], vmin=0, cmap="magma")
+    fig, grid = figure(1, len(widths), 11.4, 3.7, sharey=True, width_ratios=widths)
+    mesh = _draw_plane(grid[0, 0], overview, overview.relevance[channel], vmin=0, cmap="magma")
     grid[0, 0].set_ylabel(_row_label(overview))
     grid[0, 0].set_title(f"Relevance{suffix}", fontsize=11)
     profiles = overview.relevance.mean(axis=2)
+    profile = profiles.mean(axis=0)
     for peak in overview.peaks():
-        height = profiles.mean(axis=0)[np.abs(overview.frequency - peak).argmin()]
+        height = profile[np.abs(overview.frequency - peak).argmin()]
         grid[0, 1].annotate(f" {peak:g}", (height, peak), fontsize=8, va="center", annotation_clip=False)
-    grid[0, 1].plot(
-        profiles.mean(axis=0),
-        overview.frequency,
-        color=colour(0),
-        marker="." if profiles.shape[1] < 20 else "",
-    )
-    grid[0, 1].set_xlim(0, 1.3 * profiles.mean(axis=0).max() or 1)
+    grid[0, 1].plot(profile, overview.frequency, color=colour(0), marker="." if len(profile) < 20 else "")
+    grid[0, 1].set_xlim(0, 1.3 * profile.max() or 1)
     grid[0, 1].set_xlabel("Mean over time" + " and channels" * several)
     grid[0, 1].set_title("Band profile", fontsize=11)
     if several:
-        places = np.arange(len(overview.channels))
-        grid[0, 2].pcolormesh(
-            edges(places), edges(overview.frequency), profiles.T, norm=mesh.norm, cmap="magma"
-        )
-        step = -(-len(places) // 32)
-        grid[0, 2].set_xticks(
-            places[::step], [plain(name) for name in overview.channels[::step]], rotation=90, fontsize=8
-        )
+        across = edges(np.arange(len(overview.channels)))
+        grid[0, 2].pcolormesh(across, edges(overview.frequency), profiles.T, norm=mesh.norm, cmap="magma")
+        _channel_ticks(grid[0, 2], overview.channels)
         grid[0, 2].set_title("Band profile of each channel", fontsize=11)
-    made.colorbar(mesh, ax=grid, pad=0.01, label=measure[0].upper() + measure[1:])
+    fig.colorbar(mesh, ax=grid, pad=0.01, label=measure[0].upper() + measure[1:])
     shown = _shown_times(overview)
     plane = long_table(
         channel=[overview.channels[channel]], frequency=overview.frequency, time=overview.time[shown]
     )
+    plane["relevance"] = overview.relevance[channel, :, shown].ravel()
     means = long_table(channel=overview.channels, frequency=overview.frequency)  # over time, so without one
-    return showing(
-        made,
-        pd.concat(
-            [
-                plane.assign(relevance=overview.relevance[channel, :, shown].ravel()),
-                means.assign(relevance=profiles.ravel()),
-            ]
-        ),
-    )
+    return showing(fig, pd.concat([plane, means.assign(relevance=profiles.ravel())]))
 
 
 def kept_bands(overview: Overview, bands: Array) -> Figure:
     """`bands` (split, channel, frequency) is the share of each band that was kept."""
-    made, grid = figure(1, 1, 11.4, 2.4)
+    fig, grid = figure(1, 1, 11.4, 2.4)
     splits = np.arange(1, len(bands) + 1)
     mesh = grid[0, 0].pcolormesh(
         edges(overview.frequency), edges(splits), bands.mean(axis=1), vmin=0, vmax=1, cmap="Blues"
@@ -145,31 +143,23 @@ def kept_bands(overview: Overview, bands: Array) -> Figure:
     if is_geometric(overview.frequency):
         frequency_scale(grid[0, 0].xaxis)
     grid[0, 0].yaxis.get_major_locator().set_params(integer=True)
-    made.colorbar(mesh, pad=0.01, label="Share kept")
+    fig.colorbar(mesh, pad=0.01, label="Share kept")
     return showing(
-        made, long_table(split=splits, frequency=overview.frequency).assign(kept=bands.mean(axis=1).ravel())
+        fig, long_table(split=splits, frequency=overview.frequency).assign(kept=bands.mean(axis=1).ravel())
     )
 
 
-MOST_SPECTRA = 3
-
-
-def _centres(edges: Array) -> Array:
-    return np.asarray((edges[1:] + edges[:-1]) / 2)
-
-
 def telling_channels(effects: list[Effect], limit: float) -> list[int]:
-    """The channels by their evidence, that of surviving regions first. What is suspect counts for nothing."""
+    """The channels' numbers, largest effects first. Surviving regions count most, suspect points not at all."""
     evidence = np.zeros(len(effects[0].channels))
-    for each in effects:
-        valid = valid_points(each.channels, _centres(each.frequency), limit)[..., None]
-        evidence += (np.square(each.size) * (0.01 + each.survives) * valid).sum(axis=(1, 2))
-    return [int(place) for place in np.argsort(-evidence, kind="stable")]
+    for effect in effects:
+        valid = valid_points(effect.channels, _centres(effect.frequency), limit)[..., None]
+        evidence += (np.square(effect.size) * (0.01 + effect.survives) * valid).sum(axis=(1, 2))
+    return [int(channel) for channel in np.argsort(-evidence, kind="stable")]
 
 
-def _outlined(axes: Any, across: Array, effect: Effect, values: Array, marked: Array, top: float) -> Any:
-    """`values` (frequency, ...) in cells with the edges `across`, and a line around those that are
-    `marked`."""
+def _draw_outlined(axes: Any, across: Array, effect: Effect, values: Array, marked: Array, top: float) -> Any:
+    """Draw `values` (frequency, column) between the edges `across`, and outline the `marked` cells."""
     up = effect.frequency
     mesh = axes.pcolormesh(across, up, values, cmap="RdBu_r", vmin=-top, vmax=top)
     padded = np.pad(marked, 1)
@@ -183,28 +173,24 @@ def _outlined(axes: Any, across: Array, effect: Effect, values: Array, marked: A
 
 
 def effect_maps(effects: list[Effect], limit: float) -> Figure:
-    """The contrasts of one representation. With several channels: the most telling, and then all of them."""
-    channels, top = (
-        effects[0].channels,
-        max(0.8, *(np.quantile(np.abs(each.size), 0.995) for each in effects)),
-    )
+    """The contrasts of one representation. With several channels: the strongest, and then all of them."""
+    channels = effects[0].channels
+    top = max(0.8, *(np.quantile(np.abs(effect.size), 0.995) for effect in effects))
     shape = (len(effects), 2) if len(channels) > 1 else (1, len(effects))
-    made, grid = figure(*shape, 11.4 if max(shape) > 1 else 7, 3.1 * shape[0] + 0.2, sharey=True)
+    fig, grid = figure(*shape, 11.4 if max(shape) > 1 else 7, 3.1 * shape[0] + 0.2, sharey=True)
     numbers = []
     for effect, panels in zip(effects, grid.reshape(len(effects), -1), strict=True):
-        place, title = telling_channels([effect], limit)[0], f"{effect.label} less {effect.reference}"
-        mesh = _outlined(panels[0], effect.time, effect, effect.size[place], effect.survives[place], top)
-        title += f", {channels[place]}" * (len(channels) > 1) + f" (n = {effect.subjects})"
+        draw = partial(_draw_outlined, effect=effect, top=top)
+        channel = telling_channels([effect], limit)[0]
+        mesh = draw(panels[0], effect.time, values=effect.size[channel], marked=effect.survives[channel])
+        suffix = f", {channels[channel]}" if len(channels) > 1 else ""
+        title = f"{effect.label} less {effect.reference}{suffix} (n = {effect.subjects})"
         panels[0].set_title(plain(title), fontsize=11)
         panels[0].set_xlabel("Time (s)")
         if len(channels) > 1:
-            across, step = np.arange(len(channels) + 1) - 0.5, -(-len(channels) // 32)
-            _outlined(
-                panels[1], across, effect, effect.size.mean(axis=2).T, effect.survives.max(axis=2).T, top
-            )
-            panels[1].set_xticks(
-                range(0, len(channels), step), map(plain, channels[::step]), rotation=90, fontsize=8
-            )
+            across = np.arange(len(channels) + 1) - 0.5
+            draw(panels[1], across, values=effect.size.mean(axis=2).T, marked=effect.survives.max(axis=2).T)
+            _channel_ticks(panels[1], channels)
             panels[1].set_title("Each channel, mean over time", fontsize=11)
         table = long_table(
             label=[effect.label],
@@ -216,35 +202,34 @@ def effect_maps(effects: list[Effect], limit: float) -> Figure:
         numbers.append(table.assign(effect_size=effect.size.ravel(), p=effect.p[effect.clusters].ravel()))
     for axes in grid[:, 0]:
         axes.set_ylabel("Frequency (Hz)")
-    made.colorbar(mesh, ax=grid, pad=0.01, label="Effect size (Hedges' g)")
-    return showing(made, pd.concat(numbers))
+    fig.colorbar(mesh, ax=grid, pad=0.01, label="Effect size (Hedges' g)")
+    return showing(fig, pd.concat(numbers))
 
 
 def class_spectra(spectra: Spectra, classes: list[str], channels: list[int], limit: float) -> Figure:
-    channels, shown = channels[:MOST_SPECTRA], spectra.frequency > 0
-    made, grid = figure(1, len(channels), 11.4 if len(channels) > 1 else 7, 3.1, sharey=True)
-    frequency, mean, margin = (
-        spectra.frequency[shown],
-        *(own[:, channels][..., shown] for own in (spectra.mean, spectra.margin)),
-    )
-    for place, axes in enumerate(grid.flat):
+    """Each class's mean spectrum in the first few `channels`. Frequencies above `limit` Hz are shaded."""
+    channels = channels[:MOST_SPECTRA]
+    shown = spectra.frequency > 0
+    fig, grid = figure(1, len(channels), 11.4 if len(channels) > 1 else 7, 3.1, sharey=True)
+    frequency = spectra.frequency[shown]
+    mean = spectra.mean[:, channels][..., shown]
+    margin = spectra.margin[:, channels][..., shown]
+    low, high = mean - margin, mean + margin
+    names = [spectra.channels[channel] for channel in channels]
+    for panel, axes in enumerate(grid.flat):
         for number, label in enumerate(classes):
-            level, half = mean[number, place], margin[number, place]
-            axes.plot(frequency, level, color=colour(number), linewidth=1.2, label=plain(label))
+            tint = colour(number)
+            axes.plot(frequency, mean[number, panel], color=tint, linewidth=1.2, label=plain(label))
             axes.fill_between(
-                frequency, level - half, level + half, color=colour(number), alpha=0.2, linewidth=0
+                frequency, low[number, panel], high[number, panel], color=tint, alpha=0.2, linewidth=0
             )
         if limit < frequency[-1]:
             axes.axvspan(limit, frequency[-1], color="grey", alpha=0.15, linewidth=0)
         axes.set_xlabel("Frequency (Hz)")
         if frequency[-1] > 60 * frequency[0]:
             frequency_scale(axes.xaxis)
-        axes.set_title(plain(spectra.channels[channels[place]]), fontsize=11)
+        axes.set_title(plain(names[panel]), fontsize=11)
     grid[0, 0].set_ylabel("Mean level (dB)")
     grid[0, 0].legend(frameon=False, fontsize=9, ncols=1 + len(classes) // 7)
-    table = long_table(
-        label=classes, channel=[spectra.channels[place] for place in channels], frequency=frequency
-    )
-    return showing(
-        made, table.assign(level=mean.ravel(), low=(mean - margin).ravel(), high=(mean + margin).ravel())
-    )
+    table = long_table(label=classes, channel=names, frequency=frequency)
+    return showing(fig, table.assign(level=mean.ravel(), low=low.ravel(), high=high.ravel()))

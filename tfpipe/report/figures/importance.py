@@ -15,6 +15,13 @@ from tfpipe.report.page import colour, figure, plain, showing
 from tfpipe.segments.channels import EARS, derivation_of, is_electrode
 
 FEWEST_ELECTRODES = 4
+MOST_BARS = 12
+_TITLES = {
+    "band": "Band",
+    "time": "Time in the segment",
+    "channel": "Channel",
+    "family": "Family of features",
+}
 _FORWARD = {"N": 5, "Fp": 4, "AF": 3, "F": 2, "FC": 1, "FT": 1, "C": 0, "T": 0, "CP": -1, "TP": -1}
 _FORWARD |= {"P": -2, "PO": -3, "O": -4, "I": -5}
 """Each row's steps of 10% from the vertex towards the nose."""
@@ -25,8 +32,10 @@ def _electrode(name: str) -> Array:
     """Right and forward of the vertex, in the 10-10 system. The ring through Fp1, T7 and O1 has radius 1."""
     parts = re.fullmatch(r"(\D+?)(z|\d+)", _OFF_THE_GRID.get(name, name))
     assert parts
-    forward, number = _FORWARD[parts[1]], 0 if parts[2] == "z" else int(parts[2])
-    middle, steps = np.array([0, forward / 4]), (number + 1) // 2
+    forward = _FORWARD[parts[1]]
+    number = 0 if parts[2] == "z" else int(parts[2])
+    middle = np.array([0, forward / 4])
+    steps = (number + 1) // 2
     angle = np.radians(90 - 18 * np.clip(forward, -4, 4))
     ring = np.array([np.sin(angle) * (-1) ** number, np.cos(angle)])
     if steps == 5 or (steps and abs(forward) >= 4):
@@ -35,68 +44,40 @@ def _electrode(name: str) -> Array:
 
 
 def positions(channels: Iterable[str]) -> dict[str, Array]:
-    """Of the channels whose electrodes are known. A bipolar one lies midway between its two."""
-    found = {}
+    """The position (right, forward) of each channel with known electrodes. A bipolar one lies midway."""
+    points = {}
     for name in channels:
         active, reference, is_common = derivation_of(name)
         ends = [active] if is_common or (reference in EARS and active not in EARS) else [active, reference]
         if all(map(is_electrode, ends)) and not (len(ends) == 2 and set(ends) == set(EARS)):
-            found[name] = np.mean([_electrode(end) for end in ends], axis=0)
-    return found
+            points[name] = np.mean([_electrode(end) for end in ends], axis=0)
+    return points
 
 
 def draw_scalp(axes: Any, values: pd.Series, **style: Any) -> Any:
     """A disc for each channel of `values`. Nothing is interpolated, since nothing was measured between."""
-    places = positions(values.index)
-    turn, (right, forward) = np.linspace(0, 2 * np.pi, 90), np.array(list(places.values())).T
-    axes.plot(
-        1.25 * np.sin(turn),
-        1.25 * np.cos(turn),
-        [-0.15, 0, 0.15],
-        [1.24, 1.42, 1.24],
-        color="grey",
-        linewidth=1,
-    )
-    is_dense = len(places) > 24
-    discs = axes.scatter(
-        right,
-        forward,
-        110 if is_dense else 400,
-        values[list(places)],
-        edgecolors="grey",
-        linewidths=0.5,
-        zorder=3,
-        **style,
-    )
-    for name, place in places.items() if not is_dense else ():
-        active, reference, is_common = derivation_of(name)
-        is_dark = sum(discs.to_rgba(values[name])[:3]) < 1.5
-        text = active if is_common else f"{active}\n{reference}"
-        axes.text(
-            *place,
-            text,
-            fontsize=7,
-            ha="center",
-            va="center",
-            color="white" if is_dark else "black",
-            zorder=4,
-        )
+    points = positions(values.index)
+    turn = np.linspace(0, 2 * np.pi, 90)
+    axes.plot(1.25 * np.sin(turn), 1.25 * np.cos(turn), color="grey", linewidth=1)
+    axes.plot([-0.15, 0, 0.15], [1.24, 1.42, 1.24], color="grey", linewidth=1)  # the nose
+    right, forward = np.array(list(points.values())).T
+    is_dense = len(points) > 24
+    style |= {"s": 110 if is_dense else 400, "edgecolors": "grey", "linewidths": 0.5, "zorder": 3}
+    discs = axes.scatter(right, forward, c=values[list(points)], **style)
+    if not is_dense:
+        for name, point in points.items():
+            active, reference, is_common = derivation_of(name)
+            text = active if is_common else f"{active}\n{reference}"
+            ink = "white" if sum(discs.to_rgba(values[name])[:3]) < 1.5 else "black"
+            axes.text(*point, text, fontsize=7, ha="center", va="center", color=ink, zorder=4)
     axes.set(aspect="equal", xlim=(-1.45, 1.45), ylim=(-1.45, 1.45))
     axes.set_axis_off()
     return discs
 
 
-MOST_BARS = 12
-_TITLES = {
-    "band": "Band",
-    "time": "Time in the segment",
-    "channel": "Channel",
-    "family": "Family of features",
-}
-
-
-def _plane(axes: Any, importance: Importance) -> Any:
-    atlas, cells = importance.atlas, 100 * importance.shares("cell")["all"].unstack()
+def _draw_plane(axes: Any, importance: Importance) -> Any:
+    atlas = importance.atlas
+    cells = 100 * importance.shares("cell")["all"].unstack()
     bands = [name for name in (NO_BAND, *atlas.band_names) if name in cells.index]
     cells = cells.reindex(index=bands, columns=[*atlas.stretch_names, NO_TIME])
     top = np.nanmax(np.abs(cells.to_numpy())) or 1
@@ -112,45 +93,48 @@ def _plane(axes: Any, importance: Importance) -> Any:
     return mesh
 
 
-def _bars(axes: Any, shares: pd.DataFrame, view: str) -> None:
+def _draw_bars(axes: Any, shares: pd.DataFrame, view: str) -> None:
     if view == "channel":
         shares = shares.sort_values("all", ascending=False, kind="stable")
     shares = 100 * (shares[::-1] if view == "band" else shares[:MOST_BARS])
-    places, folds = np.arange(len(shares)), shares.drop(columns="all")
+    heights = np.arange(len(shares))
+    folds = shares.drop(columns="all")
     axes.barh(
-        places, shares["all"], color=["#b8c0c8" if name in UNPLACED else colour(5) for name in shares.index]
+        heights, shares["all"], color=["#b8c0c8" if name in UNPLACED else colour(5) for name in shares.index]
     )
-    axes.plot(folds.to_numpy().ravel(), places.repeat(folds.shape[1]), ".", color="#1c2530", markersize=3)
+    axes.plot(folds.to_numpy().ravel(), heights.repeat(folds.shape[1]), ".", color="#1c2530", markersize=3)
     axes.set_yticks(
-        places, [plain(name).replace(" the recording's ", " the\n") for name in shares.index], fontsize=8
+        heights, [plain(name).replace(" the recording's ", " the\n") for name in shares.index], fontsize=8
     )
-    axes.set(ylim=(len(places) - 0.5, -0.5), xlabel="Importance (%)")
+    axes.set(ylim=(len(heights) - 0.5, -0.5), xlabel="Importance (%)")
     axes.set_title(_TITLES[view], fontsize=11)
 
 
 def importance_figure(importance: Importance) -> Figure:
     """The plane, the scalp where electrodes are known, and bars with a dot for each fold."""
     shares = {view: importance.shares(view) for view in _TITLES}
-    views = [view for view, own in shares.items() if len(own.drop(NO_CHANNEL, errors="ignore")) > 1]
+    views = [view for view, table in shares.items() if len(table.drop(NO_CHANNEL, errors="ignore")) > 1]
     channels = 100 * shares["channel"]["all"].drop(NO_CHANNEL, errors="ignore")
     has_scalp = len(positions(channels.index)) >= FEWEST_ELECTRODES
     count = 1 + len(views) + has_scalp
     rows = 1 if count <= 3 else 2
-    made, grid = figure(rows, -(-count // rows), 11.4, 3.1 * rows)
+    fig, grid = figure(rows, -(-count // rows), 11.4, 3.1 * rows)
     panels = list(grid.flat)
-    made.colorbar(_plane(plane := panels.pop(0), importance), ax=plane, pad=0.02)
+    plane = panels.pop(0)
+    fig.colorbar(_draw_plane(plane, importance), ax=plane, pad=0.02)
     for view in views:
         if view == "channel" and has_scalp:
-            head, top = panels.pop(0), channels[list(positions(channels.index))].abs().max() or 1
-            made.colorbar(draw_scalp(head, channels, cmap="RdBu_r", vmin=-top, vmax=top), ax=head, shrink=0.8)
+            head = panels.pop(0)
+            top = channels[list(positions(channels.index))].abs().max() or 1
+            fig.colorbar(draw_scalp(head, channels, cmap="RdBu_r", vmin=-top, vmax=top), ax=head, shrink=0.8)
             head.set_title("Scalp, nose up (%)", fontsize=11)
-        _bars(panels.pop(0), shares[view], view)
+        _draw_bars(panels.pop(0), shares[view], view)
     for axes in panels:
         axes.set_visible(False)
     cells = importance.shares("cell").reset_index().assign(by="band and time")
     numbers = pd.concat(
-        [cells, *(own.rename_axis("item").reset_index().assign(by=view) for view, own in shares.items())]
+        [cells, *(table.rename_axis("item").reset_index().assign(by=view) for view, table in shares.items())]
     )
     numbers = numbers.set_index(["by", "item", "time"])
     numbers.columns = ["share", *(f"fold_{name}" for name in numbers.columns[1:])]
-    return showing(made, numbers.reset_index())
+    return showing(fig, numbers.reset_index())

@@ -13,10 +13,14 @@ from typing import Any
 
 from tfpipe.workflow.cluster.worker import ENVIRONMENT, LOCAL, quiet_worker
 
-HOST, DASHBOARD_PORT = "127.0.0.1", 8787
+HOST = "127.0.0.1"
+DASHBOARD_PORT = 8787
+PARENT_VARIABLES = ("__DASK_PARENT_PID", "DASK_PARENT")
+"""Dask passes this process's id on in the first, or before 2026.3 in the second, for the workers' titles."""
 
 
 def free_port(usual: int) -> int:
+    """The port `usual` if it is free, and else any free one."""
     with socket.socket() as probe:
         try:
             probe.bind((HOST, usual))
@@ -116,7 +120,7 @@ def holding_interrupts() -> Iterator[None]:
 
 def _restore_environment(before: dict[str, str]) -> None:
     """Dask sets the workers' variables in this process, to pass them on."""
-    for key in (*ENVIRONMENT, "PYTHONHASHSEED", "DASK_PARENT"):
+    for key in (*ENVIRONMENT, *PARENT_VARIABLES, "PYTHONHASHSEED"):
         if key in before:
             os.environ[key] = before[key]
         else:

@@ -17,12 +17,12 @@ from tfpipe.workflow.cluster.client import Call, Cluster
 T = TypeVar("T")
 
 EVEN_ENOUGH = 0.75
-"""The least share of the workers' time that a split by slabs must fill."""
+"""Work is split by slabs only if that keeps the workers busy for at least this share of the time."""
 
 
-@dataclass
+@dataclass(kw_only=True)
 class StoredCubes(Cubes):
-    """Segments `index` of `segments`, which lie in the store's `rows`, as a method sees them."""
+    """The cubes in the store's `rows`, as a method sees them. They are the segments `index` of `segments`."""
 
     store: Folder
     group: Group
@@ -32,18 +32,19 @@ class StoredCubes(Cubes):
     rows: Array
     """Rising, so that each chunk is read once."""
     slabs: Sequence[slice]
+    """The ranges of bands, counted through all channels, that the store's chunks hold."""
 
     @classmethod
     def of(cls, store: Folder, group: Group, method_input: MethodInput, rows: Array) -> "StoredCubes":
         order = np.argsort(rows)
         return cls(
-            store,
-            group,
-            method_input,
-            len(rows),
-            order,
-            rows[order],
-            [_flat(group, slab) for slab in group.slabs()],
+            store=store,
+            group=group,
+            method_input=method_input,
+            segments=len(rows),
+            index=order,
+            rows=rows[order],
+            slabs=[_band_range(group, slab) for slab in group.slabs()],
         )
 
     def __post_init__(self) -> None:
@@ -62,17 +63,20 @@ class StoredCubes(Cubes):
         return chunk_runs(self.rows, max(1, most // self.group.chunks[0]) * self.group.chunks[0])
 
     def _read(self, stretch: slice, band_range: slice) -> Array:
+        """The scaled values (segment, band, time) of a stretch of `rows`."""
         _, channels, bands, times = self.shape
         first, last, _ = band_range.indices(channels * bands)
         stored = self.rows[stretch]
         block = np.empty((len(stored), last - first, times), np.float32)
         for slab in self.group.slabs():
-            held = _flat(self.group, slab)
+            held = _band_range(self.group, slab)
             low, high = max(first, held.start), min(last, held.stop)
-            for own in chunk_runs(stored, self.group.chunks[0]) if low < high else ():
-                chunk = read_rows(self.store, self.group, stored[own], slab)
+            if low >= high:
+                continue
+            for run in chunk_runs(stored, self.group.chunks[0]):
+                chunk = read_rows(self.store, self.group, stored[run], slab)
                 values = chunk.reshape(len(chunk), -1, times)[:, low - held.start : high - held.start]
-                self.method_input.scaled(values, slice(low, high), out=block[own, low - first : high - first])
+                self.method_input.scaled(values, slice(low, high), out=block[run, low - first : high - first])
         return block
 
     def blocks(self, band_range: slice = ALL) -> Iterator[tuple[Array, Array]]:
@@ -98,7 +102,7 @@ class StoredCubes(Cubes):
         return [replace(self, index=self.index[span], rows=self.rows[span]) for span in spans]
 
 
-def _flat(group: Group, slab: tuple[slice, slice]) -> slice:
+def _band_range(group: Group, slab: tuple[slice, slice]) -> slice:
     """A slab holds whole channels, or bands of one channel: either way a range of bands."""
     bands = len(group.frequency)
     return slice(slab[0].start * bands + slab[1].start, (slab[0].stop - 1) * bands + slab[1].stop)
@@ -108,7 +112,10 @@ class SpreadCubes(Cubes):
     """For the client. Every pass runs on the workers, and only its merged statistics come back."""
 
     def __init__(self, cluster: Cluster, stored: StoredCubes) -> None:
-        self.cluster, self.stored, self.shape, self.slabs = cluster, stored, stored.shape, stored.slabs
+        self.cluster = cluster
+        self.stored = stored
+        self.shape = stored.shape
+        self.slabs = stored.slabs
 
     def weighted(self, weights: Mapping[str, Array]) -> "SpreadCubes":
         return SpreadCubes(self.cluster, self.stored.weighted(weights)) if weights else self
@@ -137,7 +144,8 @@ class SpreadCubes(Cubes):
 
     def by_slabs(self, function: Callable[[Cubes], T]) -> list[T]:
         """A worker with a slab to itself sends no statistics. That needs slabs enough to keep all busy."""
-        slabs, threads = len(self.slabs), self.cluster.threads
+        slabs = len(self.slabs)
+        threads = self.cluster.threads
         if slabs < EVEN_ENOUGH * threads * -(-slabs // threads):
             return [function(self)]
         return self.cluster.run_all([partial(function, part) for part in self.stored.parts(slabs, "slabs")])
@@ -147,20 +155,21 @@ class SpreadCubes(Cubes):
         return self.cluster.memory * self.cluster.threads // 6
 
     def serve(self, batch: Sequence[Consumer[T]], prepare: Callable[[], Project] | None) -> list[T]:
-        """Features stay on the workers."""
+        """Project on the workers, and give each consumer its features there."""
         parts = self.stored.parts(self.cluster.threads)
         passes = [self.cluster.submit(partial(part.project, prepare)) for part in parts] if prepare else []
-        calls, place = [], 0
+        calls = []
+        projected = 0
         for features, _, use in batch:
             if callable(features):
-                pieces = [self.cluster.submit(partial(_pick, place), each) for each in passes]
+                pieces = [self.cluster.submit(partial(_pick, projected), future) for future in passes]
                 calls.append(Call(partial(_use, use), pieces))
-                place += 1
+                projected += 1
             else:
                 calls.append(Call(partial(use, features)))
         del passes
-        done = {place: future.result() for place, future in self.cluster.as_done(enumerate(calls))}
-        return [done[place] for place in range(len(batch))]
+        done = {index: future.result() for index, future in self.cluster.as_done(enumerate(calls))}
+        return [done[index] for index in range(len(batch))]
 
 
 def merged(cluster: Cluster, futures: list[Any], merge: Callable[[Any, Any], Any]) -> Any:
@@ -172,8 +181,8 @@ def merged(cluster: Cluster, futures: list[Any], merge: Callable[[Any, Any], Any
     return futures.pop()
 
 
-def _pick(place: int, pieces: list[T]) -> T:
-    return pieces[place]
+def _pick(index: int, pieces: list[T]) -> T:
+    return pieces[index]
 
 
 def _use(use: Callable[[Array], T], *parts: list[tuple[Array, Array]]) -> T:

@@ -13,7 +13,8 @@ from tfpipe.core.errors import reason
 from tfpipe.io.files import exists
 
 # With Dask's 64 kB, malloc hands every block back to the system, and page faults take a third of the time.
-TRIM_BYTES, MMAP_BYTES = 2**27, 2**25
+TRIM_BYTES = 2**27
+MMAP_BYTES = 2**25
 ENVIRONMENT = {
     "OMP_NUM_THREADS": 1,
     "OPENBLAS_NUM_THREADS": 1,
@@ -47,6 +48,7 @@ def quiet_worker(**options: Any) -> Any:
 
 
 def tune(worker: Any) -> None:
+    """Give a running worker one BLAS thread, and the other settings of LOCAL that can still be changed."""
     import scipy.linalg  # noqa: F401  (loads its BLAS, so that the limit reaches it)
     import threadpoolctl
     from distributed import core
@@ -62,7 +64,7 @@ def tune(worker: Any) -> None:
     core.tick_maximum_delay = 3600
 
 
-def admit(worker: Any, run: str, places: Mapping[str, str], extensions: Mapping[str, bytes]) -> str:
+def admit(worker: Any, run: str, locations: Mapping[str, str], extensions: Mapping[str, bytes]) -> str:
     """What this worker lacks or cannot see, if anything. Otherwise it is tuned, and not checked again."""
     if run in _admitted:
         return ""
@@ -75,29 +77,33 @@ def admit(worker: Any, run: str, places: Mapping[str, str], extensions: Mapping[
             return str(error)
         except Exception as error:  # the user's code may need anything
             return f"cannot load the {what} ({reason(error)})"
-    for what, place in places.items():
+    for what, location in locations.items():
         try:
-            if not exists(place):
-                return f"cannot see {what}, {place}"
+            if not exists(location):
+                return f"cannot see {what}, {location}"
         except Exception as error:  # each driver has errors of its own
-            return f"cannot see {what}, {place} ({reason(error)})"
+            return f"cannot see {what}, {location} ({reason(error)})"
     tune(worker)
     _admitted.add(run)
     return ""
 
 
 def inspection(run: str, places: Mapping[str, str], extensions: Mapping[str, bytes]) -> Callable[[Any], str]:
-    """A function for a worker, which says why that worker cannot take part, or else nothing."""
+    """A function to run on a worker. It says why that worker cannot take part, or else returns "".
+
+    `places` has the paths and URLs that it must see, and `extensions` the pickled entries that a program has
+    registered. Both are keyed by the words that name them in a message.
+    """
     version = tfpipe.__version__
 
     def inspect(dask_worker: Any) -> str:  # nested, so that it travels whole, even to a worker without tfpipe
         try:
-            import tfpipe as theirs
+            import tfpipe as installed
 
-            if theirs.__version__ == version:
+            if installed.__version__ == version:
                 fault = admit(dask_worker, run, places, extensions)
             else:
-                fault = f"runs tfpipe {theirs.__version__}, not {version}"
+                fault = f"runs tfpipe {installed.__version__}, not {version}"
         except (ImportError, AttributeError) as error:
             fault = f"cannot import tfpipe ({error})"
         return fault and f"worker {dask_worker.name} at {dask_worker.address} {fault}"

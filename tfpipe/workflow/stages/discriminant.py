@@ -1,4 +1,4 @@
-"""Which parameters differ between groups, the discriminant functions made of them, and how those do."""
+"""Which parameters differ between groups, their discriminant functions, and how well those classify."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,17 +20,24 @@ LEAST_KNOWN = 0.5
 """A parameter is tested if this share of each group has it."""
 WIDEST_RANGE = 14.0
 """In standard deviations. Normal values lie further apart with a probability below 1e-20."""
+OVERLAP = 3.0
+"""The factor by which the variance at chance may exceed that of independent trials. Folds have nearly the
+same people, so they mostly choose the same parameters out of hundreds, even those that are only lucky."""
 
 
 @dataclass(frozen=True)
 class Screen:
-    """p-values (parameter,), and `tukey` (pair of groups, parameter). NaN where nothing was tested."""
+    """The tests of each parameter, as arrays (parameter,). NaN where a parameter was not tested."""
 
     normality: Array
+    """The p of the Anderson-Darling test."""
     levene: Array
+    """The p of Levene's test."""
     f: Array
     p: Array
+    """The p of the ANOVA, whose statistic is `f`."""
     tukey: Array
+    """The p (pair of groups, parameter) of the Tukey-Kramer comparisons."""
     means: Array
     """(group, parameter)"""
     assumptions_hold: Array
@@ -41,7 +48,8 @@ class Screen:
         """Benjamini and Hochberg's adjustment of `p`, over all tested parameters."""
         from scipy.stats import false_discovery_control
 
-        adjusted, tested = self.p.copy(), np.isfinite(self.p)
+        adjusted = self.p.copy()
+        tested = np.isfinite(self.p)
         adjusted[tested] = false_discovery_control(self.p[tested])
         return adjusted
 
@@ -73,14 +81,15 @@ class _Anova:
         ranges = np.abs(self.means[one] - self.means[other]) / np.maximum(error, 1e-150)
         p: Array = np.empty_like(ranges)
         for freedom in np.unique(self.freedom):
-            own = self.freedom == freedom
-            p[:, own] = studentized_range_tail(ranges[:, own], groups, int(freedom))
+            columns = self.freedom == freedom
+            p[:, columns] = studentized_range_tail(ranges[:, columns], groups, int(freedom))
         return p
 
 
 def anderson_darling(values: Array) -> Array:
     """The p (parameter,) of normality with unknown mean and variance, after D'Agostino and Stephens."""
-    n, rank = np.isfinite(values).sum(axis=0), np.arange(1, len(values) + 1)[:, None]
+    n = np.isfinite(values).sum(axis=0)
+    rank = np.arange(1, len(values) + 1)[:, None]
     spread = np.maximum(np.nanstd(values, axis=0, ddof=1), 1e-150)
     z = np.sort((values - np.nanmean(values, axis=0)) / spread, axis=0)  # NaN goes last
     terms = (2 * rank - 1) * special.log_ndtr(z) + (2 * (n - rank) + 1) * special.log_ndtr(-z)
@@ -99,7 +108,8 @@ def _range_tail(groups: int) -> Any:
     """The probability that the range of `groups` standard normal values exceeds a width, as a function."""
     from scipy.interpolate import CubicSpline
 
-    width, (top, step) = np.linspace(0, WIDEST_RANGE, 1401), np.linspace(-9, 14, 231, retstep=True)
+    width = np.linspace(0, WIDEST_RANGE, 1401)
+    top, step = np.linspace(-9, 14, 231, retstep=True)
     below = special.ndtr(top)
     outside = below ** (groups - 1) - (below - special.ndtr(top - width[:, None])) ** (groups - 1)
     return CubicSpline(width, groups * outside @ np.exp(-(top**2) / 2) * step / np.sqrt(2 * np.pi))
@@ -109,11 +119,10 @@ def studentized_range_tail(ranges: Array, groups: int, freedom: int) -> Array:
     """As `scipy.stats.studentized_range.sf`, which is too slow to be called inside a leave-one-out loop."""
     least, most = special.chdtri(freedom, [1 - 1e-13, 1e-13])
     squares = np.geomspace(least, most, 160)
-    density = (
-        freedom / 2 * np.log(squares) - squares / 2
-    )  # the log of chi-square's, per unit of its logarithm
+    # The log of chi-square's density, per unit of its logarithm.
+    log_density = freedom / 2 * np.log(squares) - squares / 2
     widths = np.minimum(ranges[..., None] * np.sqrt(squares / freedom), WIDEST_RANGE)
-    return np.asarray(np.clip(_range_tail(groups)(widths) @ special.softmax(density), 0, 1))
+    return np.asarray(np.clip(_range_tail(groups)(widths) @ special.softmax(log_density), 0, 1))
 
 
 def screen(values: Array, labels: Array, alpha: float, assumptions_alpha: float) -> Screen:
@@ -122,29 +131,34 @@ def screen(values: Array, labels: Array, alpha: float, assumptions_alpha: float)
     A parameter passes if neither Anderson-Darling (on the residuals) nor Levene (about the means) rejects at
     `assumptions_alpha`, and the ANOVA and at least one Tukey-Kramer comparison reject at `alpha`.
     """
-    member, known = np.eye(labels.max() + 1)[labels].T, np.isfinite(values)
-    counts = member @ known
+    member = np.eye(labels.max() + 1)[labels].T
+    counts = member @ np.isfinite(values)
     spread = np.fmax.reduce(values) - np.fmin.reduce(values)
     tested = (counts >= LEAST_KNOWN * member.sum(axis=1, keepdims=True)).all(axis=0)
     tested &= (counts.sum(axis=0) > len(member)) & (spread > 1e-9 * np.fmax.reduce(np.abs(values)))
 
-    def placed(found: Array) -> Array:
-        full = np.full((*found.shape[:-1], len(tested)), np.nan)
-        full[..., tested] = found
+    def with_untested(results: Array) -> Array:
+        full = np.full((*results.shape[:-1], len(tested)), np.nan)
+        full[..., tested] = results
         return full
 
     anova = _Anova(values[:, tested], labels)
-    normality = placed(anderson_darling(anova.residuals))
-    levene = placed(np.nan_to_num(_Anova(np.abs(anova.residuals), labels).p, nan=1.0))
-    p, tukey = placed(anova.p), placed(anova.tukey_kramer())
+    normality = with_untested(anderson_darling(anova.residuals))
+    levene = with_untested(np.nan_to_num(_Anova(np.abs(anova.residuals), labels).p, nan=1.0))
+    p = with_untested(anova.p)
+    tukey = with_untested(anova.tukey_kramer())
     hold = (normality >= assumptions_alpha) & (levene >= assumptions_alpha)
     passed = hold & (p < alpha) & (tukey < alpha).any(axis=0)
-    return Screen(normality, levene, placed(anova.f), p, tukey, placed(anova.means), hold, passed)
-
-
-OVERLAP = 3.0
-"""By how much the variance at chance may exceed that of independent trials. Parameters chosen out of
-hundreds in nearly the same people are the same in most folds, by luck as well."""
+    return Screen(
+        normality=normality,
+        levene=levene,
+        f=with_untested(anova.f),
+        p=p,
+        tukey=tukey,
+        means=with_untested(anova.means),
+        assumptions_hold=hold,
+        passed=passed,
+    )
 
 
 @dataclass(frozen=True)
@@ -182,34 +196,41 @@ def filled(values: Array, training: Array | slice = slice(None)) -> Array:
 def choose(tables: Sequence[Array], labels: Array, settings: StageSettings) -> ParameterChoice:
     """Screen each configuration's table (n, parameter), take the best, and step through what passed."""
     screens = [screen(table, labels, settings.alpha, settings.assumptions_alpha) for table in tables]
-    best = min(range(len(tables)), key=lambda place: screens[place].merit)
+    best = min(range(len(tables)), key=lambda number: screens[number].merit)
     passed = np.flatnonzero(screens[best].passed)
     chosen, steps = select(
         filled(tables[best][:, passed]), labels, settings.p_enter, settings.p_remove, settings.max_features
     )
-    named = [step._replace(feature=int(passed[step.feature])) for step in steps]
-    return ParameterChoice(screens, best, passed[chosen].tolist(), named)
+    renumbered = [step._replace(feature=int(passed[step.feature])) for step in steps]
+    return ParameterChoice(screens, best, passed[chosen].tolist(), renumbered)
 
 
 def canonical_functions(values: Array, labels: Array) -> Functions:
     """Of values (n, parameter), with Wilks' lambda and Bartlett's chi-square test."""
-    (n, size), groups = values.shape, labels.max() + 1
-    within, centre = within_scatter(values, labels), values.mean(axis=0)
+    n, size = values.shape
+    groups = labels.max() + 1
+    within = within_scatter(values, labels)
+    centre = values.mean(axis=0)
     spread = np.sqrt(np.diag(within))
     offsets = (class_means(values, labels)[labels] - centre) / spread
     eigenvalues, directions = linalg.eigh(offsets.T @ offsets, within / np.outer(spread, spread))
     order = np.arange(min(size, groups - 1))
-    eigenvalues, directions = np.maximum(eigenvalues[::-1][order], 0), directions[:, ::-1][:, order]
+    eigenvalues = np.maximum(eigenvalues[::-1][order], 0)
+    directions = directions[:, ::-1][:, order]
     directions = directions * signs(directions)
     coefficients = directions / spread[:, None] * np.sqrt(n - groups)
     wilks = np.cumprod(1 / (1 + eigenvalues[::-1]))[::-1]
-    chi_square, freedom = (
-        -(n - 1 - (size + groups) / 2) * np.log(wilks),
-        (size - order) * (groups - 1 - order),
-    )
-    p = special.chdtrc(freedom, chi_square)
+    chi_square = -(n - 1 - (size + groups) / 2) * np.log(wilks)
+    freedom = (size - order) * (groups - 1 - order)
     return Functions(
-        coefficients, directions, -centre @ coefficients, eigenvalues, wilks, chi_square, freedom, p
+        coefficients=coefficients,
+        standardised=directions,
+        constants=-centre @ coefficients,
+        eigenvalues=eigenvalues,
+        wilks=wilks,
+        chi_square=chi_square,
+        freedom=freedom,
+        p=special.chdtrc(freedom, chi_square),
     )
 
 
@@ -218,7 +239,8 @@ def posteriors(values: Array, labels: Array, training: Array) -> Array:
 
     Priors that followed the training set would always speak against the group of whoever is left out.
     """
-    values, groups = filled(values, training), labels.max() + 1
+    values = filled(values, training)
+    groups = labels.max() + 1
     rule = linear_rule(values[training], labels[training], np.full(groups, 1 / groups))
     return score_linear(rule, values, Memo())
 
@@ -241,7 +263,8 @@ def leave_out(
     training = ~np.isin(np.arange(len(labels)), rows)
     choice = choose([table[training] for table in tables], labels[training], settings)
     honest = posteriors(tables[choice.best][:, choice.chosen], labels, training)
-    return LeftOut(rows, posteriors(fixed, labels, training)[rows], honest[rows], choice.best, choice.chosen)
+    paper = posteriors(fixed, labels, training)
+    return LeftOut(rows=rows, paper=paper[rows], honest=honest[rows], best=choice.best, chosen=choice.chosen)
 
 
 def calls(scores: Array) -> Array:
@@ -251,12 +274,11 @@ def calls(scores: Array) -> Array:
 
 def performance(scores: Array, labels: Array, subjects: Array) -> dict[str, object]:
     """An undecided row counts as a guess. `subjects` (n,) are numbered from 0."""
-    groups, called = scores.shape[1], calls(scores)
+    groups = scores.shape[1]
+    called = calls(scores)
     guesses = np.where(called[:, None] < 0, 1 / groups, np.eye(groups)[called])
-    credit, per_subject = (
-        guesses[np.arange(len(labels)), labels],
-        np.zeros((subjects.max() + 1, groups, groups)),
-    )
+    credit = guesses[np.arange(len(labels)), labels]
+    per_subject = np.zeros((subjects.max() + 1, groups, groups))
     np.add.at(per_subject, (subjects, labels), guesses)
     return {
         "accuracy": credit.mean(),

@@ -44,26 +44,43 @@ USUAL = {
 COUNTS = ["intervals", "artefacts"]
 COLUMNS = ["occurrences", "seconds", *UNITS, "shared_beats"]
 SUMMED = ["occurrences", *COUNTS, "shared_beats"]
+TESTED = [key for key in USUAL if key != "hf_nu"]
+"""Normalised HF is 100 less normalised LF, and would be the same test again."""
+FEWEST_SUBJECTS = 3
+MOST_EXACT = 50
+"""Up to this many subjects, Wilcoxon's p is exact."""
+TEST_COLUMNS = [
+    *("between", "within", "reference", "compared", "measure", "subjects", "higher", "lower"),
+    *("mean_reference", "mean_compared", "scale", "change", "change_low", "change_high"),
+    *("dz", "dz_low", "dz_high", "t", "p", "p_adjusted", "tests", "p_wilcoxon", "significant"),
+]
+Contrast = tuple[str, str, str, str]
+"""The column whose values are compared ("stage" or "group"), the group or the stage within which that is
+done ("" for all groups), the reference, and what is compared with it."""
 
 
 def stage_variability(beats: Tachogram, stages: Sequence[Sequence[Span]]) -> Array:
-    """(stage, column) from each stage's occurrences: means over those that normal beats cover well enough,
-    and the SUMMED columns over all. `seconds` is the time that an occurrence's beats span, and
-    `shared_beats` are those that lie in another stage too."""
-    claims, is_summed, rows = np.zeros(len(beats.times), int), np.isin(COLUMNS, SUMMED), []
+    """The COLUMNS (stage, column), from the spans of each stage's occurrences.
+
+    SUMMED columns are sums over all occurrences; the others are means over those that normal beats cover well
+    enough. `seconds` is the time that an occurrence's beats span. `shared_beats` lie in another stage too.
+    """
+    is_summed = np.isin(COLUMNS, SUMMED)
+    stages_of_beat = np.zeros(len(beats.times), int)
     for start, end in chain(*stages):
-        claims[slice(*np.searchsorted(beats.times, [start, end]))] += 1
-    shared = beats.times[claims > 1]
+        stages_of_beat[slice(*np.searchsorted(beats.times, [start, end]))] += 1
+    shared = beats.times[stages_of_beat > 1]
+    rows = []
     for spans in stages:
-        found = np.full((len(spans), len(COLUMNS)), np.nan)
-        for row, (start, end) in zip(found, spans, strict=True):
+        occurrences = np.full((len(spans), len(COLUMNS)), np.nan)
+        for row, (start, end) in zip(occurrences, spans, strict=True):
             inside = beats.between(start, end)
             row[2:] = *variability(*inside), np.ptp(np.searchsorted(shared, [start, end]))
             if inside.intervals[inside.good].sum() >= LEAST_COVER * (end - start):
                 row[:2] = 1, np.ptp(inside.times)
             else:
                 row[~is_summed] = np.nan
-        rows.append(np.where(is_summed, np.nansum(found, axis=0), known_mean(found)))
+        rows.append(np.where(is_summed, np.nansum(occurrences, axis=0), known_mean(occurrences)))
     return np.array(rows)
 
 
@@ -76,7 +93,7 @@ def variability_table(records: pd.DataFrame, stages: list[str], values: Array) -
 
 
 def subjects_of(records: pd.DataFrame) -> "pd.Series[str]":
-    """Who each row is of. A record of an unknown subject stands for a subject of its own."""
+    """The subject of each row. A record of an unknown subject counts as a separate subject."""
     return ("subject " + records["subject"]).where(records["subject"] != "", "record " + records["record"])
 
 
@@ -98,21 +115,6 @@ def quartiles(table: pd.DataFrame, groups: list[str]) -> pd.DataFrame:
             spread = values.quantile([0.25, 0.5, 0.75])
             rows += [(group, stage, key, values[key].count(), *spread[key]) for key in USUAL]
     return pd.DataFrame(rows, columns=["group", "stage", "measure", "subjects", "low", "median", "high"])
-
-
-TESTED = [key for key in USUAL if key != "hf_nu"]
-"""Normalised HF is 100 less normalised LF, and would be the same test again."""
-FEWEST_SUBJECTS = 3
-MOST_EXACT = 50
-"""Up to so many subjects, Wilcoxon's p is exact."""
-TEST_COLUMNS = [
-    *("between", "within", "reference", "compared", "measure", "subjects", "higher", "lower"),
-    *("mean_reference", "mean_compared", "scale", "change", "change_low", "change_high"),
-    *("dz", "dz_low", "dz_high", "t", "p", "p_adjusted", "tests", "p_wilcoxon", "significant"),
-]
-Contrast = tuple[str, str, str, str]
-"""The column whose values are compared ("stage" or "group"), the group or the stage within which that is
-done ("" for all groups), the reference, and what is compared with it."""
 
 
 def stage_pairs(settings: StageSettings) -> list[tuple[str, str]]:
@@ -139,17 +141,20 @@ def _pairs(table: pd.DataFrame, contrast: Contrast) -> Array:
     between, within, *sides = contrast
     rows = table[table["group" if between == "stage" else "stage"] == within] if within else table
     rows = rows[rows[between].isin(sides)]
-    (records, names), (subjects, people) = pd.factorize(rows["record"]), pd.factorize(subjects_of(rows))
-    values, owners = np.full((len(names), len(TESTED), 2), np.nan), np.empty(len(names), int)
-    values[records, :, (rows[between] == sides[1]).to_numpy(int)], owners[records] = rows[TESTED], subjects
+    records, names = pd.factorize(rows["record"])
+    subjects, people = pd.factorize(subjects_of(rows))
+    values = np.full((len(names), len(TESTED), 2), np.nan)
+    values[records, :, (rows[between] == sides[1]).to_numpy(int)] = rows[TESTED]
+    subject_of_record = np.empty(len(names), int)
+    subject_of_record[records] = subjects
 
     def by_subject(of_records: Array) -> Array:
         sums = np.zeros((len(people), *of_records.shape[1:]))
-        np.add.at(sums, owners, of_records)
+        np.add.at(sums, subject_of_record, of_records)
         return sums
 
-    is_whole = np.isfinite(values).all(axis=2, keepdims=True)
-    kept = np.isfinite(values) & (is_whole | (by_subject(is_whole)[owners] == 0))
+    has_both = np.isfinite(values).all(axis=2, keepdims=True)
+    kept = np.isfinite(values) & (has_both | (by_subject(has_both)[subject_of_record] == 0))
     with np.errstate(invalid="ignore"):
         return (by_subject(np.where(kept, values, 0)) / by_subject(kept)).swapaxes(0, 1)
 
@@ -164,20 +169,23 @@ def paired_test(pairs: Array, as_ratio: bool) -> dict[str, float]:
 
     pairs = pairs[np.isfinite(pairs).all(axis=1)]
     values = np.log(pairs[(pairs > 0).all(axis=1)]) if as_ratio else pairs
-    differences, count = values[:, 1] - values[:, 0], len(values)
-    found = {"subjects": count, "higher": (differences > 0).sum(), "lower": (differences < 0).sum()}
+    differences = values[:, 1] - values[:, 0]
+    count = len(values)
+    result = {"subjects": count, "higher": (differences > 0).sum(), "lower": (differences < 0).sum()}
     if not count:
-        return found
+        return result
     mean = differences.mean()
     scaled = {"mean_reference": values[:, 0].mean(), "mean_compared": values[:, 1].mean(), "change": mean}
     if count >= FEWEST_SUBJECTS and np.ptp(differences) > 1e-6 * np.abs(values).max():
-        freedom, error = count - 1, differences.std(ddof=1) / np.sqrt(count)
-        t, margin = mean / error, special.stdtrit(freedom, 0.975) * error
+        freedom = count - 1
+        error = differences.std(ddof=1) / np.sqrt(count)
+        t = mean / error
+        margin = special.stdtrit(freedom, 0.975) * error
         scaled |= {"change_low": mean - margin, "change_high": mean + margin}
         low, high = _noncentrality_interval(t, freedom) / np.sqrt(count)
         changed = differences[differences != 0]
         is_exact = len(np.unique(np.abs(changed))) == len(changed) <= MOST_EXACT
-        found |= {
+        result |= {
             "dz": t / np.sqrt(count),
             "dz_low": low,
             "dz_high": high,
@@ -185,7 +193,7 @@ def paired_test(pairs: Array, as_ratio: bool) -> dict[str, float]:
             "p": 2 * special.stdtr(freedom, -abs(t)),
             "p_wilcoxon": wilcoxon(changed, method="exact" if is_exact else "asymptotic").pvalue,
         }
-    return found | {name: np.exp(value) if as_ratio else value for name, value in scaled.items()}
+    return result | {name: np.exp(value) if as_ratio else value for name, value in scaled.items()}
 
 
 @lru_cache(maxsize=64)

@@ -17,6 +17,14 @@ STATISTICS = ("mean", "trimmed mean", "SD")
 SQUARED_MS = 1e6
 LEAST_COVER = 0.5
 """The share of a section that must have signal."""
+WORDING = {
+    "ratio": ", ratio to {}",
+    "log_ratio": ", log ratio to {}",
+    "difference": ", difference from {}",
+    "none": "",
+    "log": ", log",
+}
+"""How each form is named in a parameter's column, with the name of the rest stage."""
 
 
 class Density(NamedTuple):
@@ -64,20 +72,23 @@ def describe(values: Array, trim: float) -> Array:
 
 
 def _local_energy(power: Array, time: Array, seconds: float) -> Array:
+    """The energy (time,) in a window of `seconds` around each instant, from its mean `power`."""
     total = np.r_[0, np.cumsum(power)]
-    first, last = np.searchsorted(time, time - seconds / 2), np.searchsorted(time, time + seconds / 2)
+    first = np.searchsorted(time, time - seconds / 2)
+    last = np.searchsorted(time, time + seconds / 2)
     energy: Array = seconds * (total[last] - total[first]) / (last - first)
     return energy
 
 
 def _features(values: Array, frequency: Array, time: Array, settings: StageSettings) -> list[Array]:
-    """Each measure at each instant (time,); but the density as it is, (frequency in the band, time).
+    """Each of the `measures` at each instant (time,). A band's density stays (frequency in the band, time).
 
     Power keeps the negative values of a distribution, which cancel its cross-terms. Moments and ratios need
     weights, and take the positive part. A ratio is of local energies: at single instants its divisor would
     come close to zero.
     """
-    found, positive = [], {}
+    features = []
+    positive = {}
     with np.errstate(invalid="ignore", divide="ignore"):
         for name, band in settings.bands.items():
             rows, centres, widths = band_cells(frequency, band)
@@ -112,7 +123,8 @@ def stage_statistics(
         for section, (first, last) in enumerate(pairwise(borders)):
             if (last - first) * density.cell >= LEAST_COVER * (end - start) / sections:
                 cut = [feature[..., first:last] for feature in features]
-                own[section] = [describe(f.mean(axis=1) if f.ndim == 2 else f, settings.trim) for f in cut]
+                series = [feature.mean(axis=1) if feature.ndim == 2 else feature for feature in cut]
+                own[section] = [describe(values, settings.trim) for values in series]
     return with_ratios(known_mean(found), settings)
 
 
@@ -121,21 +133,13 @@ def with_ratios(values: Array, settings: StageSettings) -> Array:
 
     The mean of a ratio over time is set by the few moments when its divisor is small. Only its SD stays.
     """
-    values, place = values.copy(), {name: number for number, (name, _) in enumerate(measures(settings))}
+    values = values.copy()
+    index = {name: number for number, (name, _) in enumerate(measures(settings))}
     for pair in settings.pairs:
         above, below = (values[..., place[f"{band} power"], :2] for band in pair)
         defined = (above >= 0) & (below > 0)
         values[..., place[f"{'/'.join(pair)} ratio"], :2] = above / np.where(defined, below, np.nan)
     return values
-
-
-WORDING = {
-    "ratio": ", ratio to {}",
-    "log_ratio": ", log ratio to {}",
-    "difference": ", difference from {}",
-    "none": "",
-    "log": ", log",
-}
 
 
 def in_form(values: Array, rest: Array, form: str) -> Array:
@@ -179,7 +183,8 @@ class Configuration:
         """A row per record, and columns such as 'HF power, mean, tilt 2 of 6, ratio to rest'."""
         columns = {}
         for form in self.settings.forms:
-            values, wording = self.formed(form), WORDING[form].format(self.settings.baseline)
+            values = self.formed(form)
+            wording = WORDING[form].format(self.settings.baseline)
             for slot, measure, statistic in np.ndindex(values.shape[1:]):
                 if form in ABSOLUTE or not self.at_rest[slot]:
                     stage, section, count = self.slots[slot]

@@ -13,6 +13,12 @@ from tfpipe.io.text import matching
 FORMS = ("ratio", "log_ratio", "difference", "none", "log")
 """How a section's statistic becomes a parameter. The first three compare it with the rest stage."""
 ABSOLUTE = FORMS[3:]
+Span = tuple[float, float]
+Event = tuple[float, float, str]
+"""Onset and duration in seconds, and the label."""
+
+SLACK = 3.0
+"""Seconds by which a stage may outlast the record without remark: a list of beats ends with its last beat."""
 
 
 class StageRule(Settings):
@@ -102,15 +108,7 @@ class StageSettings(Settings):
         }
 
 
-Span = tuple[float, float]
-Event = tuple[float, float, str]
-"""Onset and duration in seconds, and the label."""
-
-SLACK = 3.0
-"""Seconds by which a stage may outlast the record without remark: a list of beats ends with its last beat."""
-
-
-def _picked(events: Sequence[Event], patterns: Sequence[str]) -> list[Event]:
+def _matching_events(events: Sequence[Event], patterns: Sequence[str]) -> list[Event]:
     labels = {label for _, _, label in events}
     wanted = {label for pattern in patterns for label in matching(pattern, labels)}
     return [event for event in events if event[2] in wanted]
@@ -121,16 +119,16 @@ def find_stage(rule: StageRule, events: Sequence[Event], seconds: float) -> tupl
 
     An occurrence that would start before the last has ended is the same one, marked twice.
     """
-    anchors = _picked(events, rule.event) if rule.event else [(0.0, seconds, "")]
+    anchors = _matching_events(events, rule.event) if rule.event else [(0.0, seconds, "")]
     if not anchors:
         return [], f"The stage '{rule.name}' is missing: no event matches '{', '.join(rule.event)}'."
-    closers = [onset for onset, _, _ in _picked(events, rule.until)]
+    end_times = [onset for onset, _, _ in _matching_events(events, rule.until)]
     spans: list[Span] = []
     for onset, duration, _ in anchors:
         start = onset + rule.start
         end = onset + (duration if rule.end is None else rule.end)
         if rule.until:
-            end = next((closer for closer in closers if closer > max(start, onset)), start)
+            end = next((time for time in end_times if time > max(start, onset)), start)
         if end > start and not (spans and start < spans[-1][1] - 1e-6):
             spans.append((start, end))
     if not spans:
