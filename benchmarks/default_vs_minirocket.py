@@ -3,7 +3,8 @@
     .venv/bin/python benchmarks/default_vs_minirocket.py [--tasks bonn3 eegmat] [--seeds 0 1 2] [--data DIR]
 
 The first run installs aeon in .venv-aeon. Each finished (task, seed, side) is kept in the --results file and
-is not run again: delete the file to start afresh. Prints a Markdown table; docs/default-study.md explains it.
+is not run again: delete the file to start afresh. Prints a Markdown table; docs/background/validation.md
+explains it.
 """
 
 import argparse

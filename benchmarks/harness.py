@@ -20,14 +20,14 @@ import psutil
 import scipy.signal
 from environments import importing, source_of
 
-from tfpipe.workflow.options import Options
-
 try:
     from tfpipe.workflow.cluster.client import Cluster
     from tfpipe.workflow.executor import execute
+    from tfpipe.workflow.options import Options
 except ModuleNotFoundError:  # the release
     from tfpipe.pipeline.cluster import Cluster
     from tfpipe.pipeline.commands import execute
+    from tfpipe.pipeline.options import Options
 
 RATE, SAMPLES, FOLDERS = 173.61, 4097, 10
 STFT = {"window": "gaussian", "window_samples": 512, "freqs": 256, "times": 512}

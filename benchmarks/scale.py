@@ -1,4 +1,5 @@
-"""tfpipe's speed and memory, each as a ratio measured in this one run. docs/performance.md has the figures.
+"""tfpipe's speed and memory, each as a ratio measured in this one run. docs/background/performance.md has the
+figures.
 
     python benchmarks/scale.py [ROW ...] [--bonn FOLDER] [--largest 50000] [--scratch FOLDER]
 

@@ -44,5 +44,5 @@ def _quick_report(request, monkeypatch):
         monkeypatch.setattr("tfpipe.workflow.run.explaining.explain_methods", explain_methods)
 
 
-def explain_methods(job, ingested, compared):
+def explain_methods(ingested, sweep, out):
     """As with `explain = 0`."""

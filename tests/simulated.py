@@ -1,5 +1,6 @@
 """Simulated cubes and archives for the tests."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,8 @@ import xarray
 
 import tfpipe
 from tfpipe.core.cubes import ArrayCubes, Folding, add
+from tfpipe.workflow.executor import execute
+from tfpipe.workflow.options import Options
 
 PROJECT = Path(__file__).parent.parent
 RATE = 64
@@ -106,6 +109,26 @@ def run(study, scheduler, out="out", command=None, **options):
 
 def ingest(study, scheduler, out="out", **options):
     return run(study, scheduler, out, tfpipe.ingest, **options)
+
+
+class _Reached(Exception):
+    pass
+
+
+def steps(study, scheduler, out="out", command="run", until=None, **options):
+    """What each step of a command returned, by the step's name. It stops after the step `until`."""
+    returned = {}
+
+    def keep(step):
+        returned[step.__name__] = step()
+        if step.__name__ == until:
+            raise _Reached
+        return returned[step.__name__]
+
+    options = Options(out=study.parent / out, scheduler=scheduler, settle=0, **options)
+    with suppress(_Reached):
+        execute(command, study, options, run_step=keep)
+    return returned
 
 
 def results(study, out="out"):

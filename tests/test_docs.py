@@ -15,10 +15,11 @@ from tfpipe.learn.relevance import MEASURES
 from tfpipe.study import Evaluation
 from tfpipe.study.methods import method_keys
 from tfpipe.study.schema import ReportSettings
-from tfpipe.workflow.executor import load_study
+from tfpipe.workflow.study_file import load_study
 
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").rglob("*.md"))]
 GUIDES = [page for page in PAGES if page.parent.name == "guides" or page.name == "tutorial.md"]
+GUIDES.remove(PROJECT / "docs/guides/plugins.md")  # tests/plugins runs its examples
 
 
 def text_of(name):

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
         register_reducer,
         register_representation,
     )
+    from tfpipe.api.results import open_results
     from tfpipe.store.query import open_store
     from tfpipe.tfr import transform
 
@@ -41,6 +42,7 @@ __all__ = [
     "features_table",
     "ingest",
     "load_model",
+    "open_results",
     "open_store",
     "predict",
     "register_classifier",
@@ -61,6 +63,7 @@ _HOMES = {
     "open_store": "tfpipe.store.query",
     "compare": "tfpipe.api.comparing",
     "load_model": "tfpipe.api.models",
+    "open_results": "tfpipe.api.results",
 }
 
 

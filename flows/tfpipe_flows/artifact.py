@@ -5,8 +5,7 @@ from collections.abc import Sequence
 
 from prefect.artifacts import create_markdown_artifact
 
-from tfpipe.report.wording import counts_of, whereabouts
-from tfpipe.workflow.executor import Summary
+from tfpipe.report.summary import Summary
 
 MOST_SKIPPED = 200
 
@@ -21,15 +20,15 @@ def _table(rows: Sequence[Sequence[str]]) -> str:
 
 def leave_artifact(title: str, summary: Summary) -> None:
     """Runs with one title are the versions of one artifact."""
-    parts = [f"# {title}", counts_of(summary)]
-    if headline := summary.get("headline"):
+    parts = [f"# {title}", summary.counts()]
+    if headline := summary.headline:
         parts.append(_table(headline))
-    parts += [f"**Warning:** {warning}" for warning in summary["warnings"]]
-    parts += [f"Note: {note}" for note in summary["notes"]]
-    if skipped := [[item["record"], item["reason"]] for item in summary["skipped"]]:
+    parts += [f"**Warning:** {warning}" for warning in summary.warnings]
+    parts += [f"Note: {note}" for note in summary.notes]
+    if skipped := [[item.record, item.reason] for item in summary.skipped]:
         parts.append(_table([["skipped", "reason"], *skipped[:MOST_SKIPPED]]))
     if len(skipped) > MOST_SKIPPED:
         parts.append(f"Skipped {len(skipped) - MOST_SKIPPED:,} more.")
-    parts.append(whereabouts(summary))
+    parts.append(summary.whereabouts())
     key = "-".join(re.findall(r"[a-z0-9]+", title.lower()))
-    create_markdown_artifact("\n\n".join(parts), key, counts_of(summary))
+    create_markdown_artifact("\n\n".join(parts), key, summary.counts())

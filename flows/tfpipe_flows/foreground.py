@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from dataclasses import asdict
 from typing import Any
 
-from tfpipe.workflow.executor import Summary
+from tfpipe.report.summary import Summary
 from tfpipe.workflow.log import Progress
 from tfpipe.workflow.options import Options
 from tfpipe_flows.preflight import check
@@ -16,7 +16,7 @@ RETRY_SECONDS = (2.0, 10.0)
 
 def run_flow(command: str, file: str, options: Options, progress: Progress | None, **more: Any) -> Summary:
     """Run a command on a study file or a model: on the configured server, or else on the embedded one."""
-    check(command, file, options)  # first, because importing Prefect and starting its server take long
+    check(command, file, options, **more)  # first: importing Prefect and starting its server take long
     from prefect.settings import temporary_settings
 
     from tfpipe_flows.server import require_server

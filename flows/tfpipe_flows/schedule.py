@@ -1,13 +1,8 @@
-"""`tfpipe serve`: one flow on a cron schedule, one run at a time, each in a process of its own.
-
-Prefect's own concurrency limit keeps its slot in the database and its lease in memory, so that after a crash
-every later run is cancelled. This lock ends with the process that holds it.
-"""
+"""`tfpipe serve`: one flow on a cron schedule, one run at a time, each in a process of its own."""
 
 import signal
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import PurePath
 from typing import Any, cast
@@ -16,33 +11,16 @@ from zoneinfo import available_timezones
 import prefect
 from prefect.client.schemas.schedules import CronSchedule
 from prefect.deployments.runner import RunnerDeployment
-from prefect.runtime import deployment
 from prefect.types.entrypoint import EntrypointType
 
 from tfpipe.core.errors import InputError, suggestion
 from tfpipe.core.settings import digest
-from tfpipe.io.folder import Folder
 from tfpipe.io.locations import absolute
-from tfpipe.store.lock import StoreBusy, locked
 from tfpipe.workflow.options import Options, default_out
 from tfpipe_flows.preflight import check
 from tfpipe_flows.server import own_server, require_server
 from tfpipe_flows.settings import server_is_configured
 from tfpipe_flows.studies import FLOWS
-
-
-@contextmanager
-def turn(folder: Folder) -> Iterator[bool]:
-    """Whether this run may go ahead. The lock lies in `folder`, where the deployment writes."""
-    with ExitStack() as closing:
-        try:
-            if deployment.id:
-                closing.enter_context(locked(folder / ".tfpipe" / deployment.id))
-        except StoreBusy:
-            is_free = False
-        else:
-            is_free = True
-        yield is_free
 
 
 def _schedule(cron: str, timezone: str) -> CronSchedule:
@@ -73,10 +51,12 @@ def _parameters(command: str, file: str, options: Options) -> dict[str, Any]:
 
 def serve(command: str, file: str, options: Options, cron: str, timezone: str, name: str | None) -> None:
     """Run a command on a study file or a model whenever `cron` says, until interrupted or terminated."""
-    schedule, parameters = _schedule(cron, timezone), _parameters(command, file, options)
+    schedule = _schedule(cron, timezone)
+    parameters = _parameters(command, file, options)
     if name and set(name) & set("/%&><"):
         raise InputError(f"--name '{name}' has one of / % & > <, which Prefect refuses. Leave those out.")
-    check(command, file, options)
+    arguments = {"paths": parameters["paths"]} if command == "predict" else {}
+    check(command, file, options, **arguments)
     stem = "".join(letter if letter.isalnum() else "-" for letter in PurePath(file).stem)
     name = name or f"{stem}-{digest(parameters['options']['out'])[:6]}"
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # so that the server below is stopped too
@@ -89,7 +69,7 @@ def serve(command: str, file: str, options: Options, cron: str, timezone: str, n
             name,
             schedules=[schedule],
             parameters=parameters,
-            concurrency_limit=None,  # lifts the one that version 0.1 set; the flow takes turns by itself
+            concurrency_limit=None,  # lifts an earlier deployment's: the flow takes turns by itself
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
         print(f"Serving {FLOWS[command].name}/{name} at '{cron}' ({timezone}). Ctrl-C stops it.", flush=True)

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from pathlib import PurePath
 from typing import Any, cast
 
@@ -12,14 +13,14 @@ from prefect.states import Cancelled
 
 from tfpipe.io.folder import Folder, folder_and_name
 from tfpipe.io.locations import absolute
-from tfpipe.workflow.executor import COMMANDS, Summary, execute
+from tfpipe.report.summary import Summary
+from tfpipe.workflow.executor import CommandResult, execute
 from tfpipe.workflow.log import Progress, logging_to
 from tfpipe.workflow.options import SCHEDULED_SETTLE, Options, default_out
-from tfpipe.workflow.predict import scoring as prediction
 from tfpipe_flows.artifact import leave_artifact
-from tfpipe_flows.schedule import turn
-from tfpipe_flows.tasks import as_task, retried_task
+from tfpipe_flows.tasks import as_task, retried_task, turn
 
+STUDY_COMMANDS = ("ingest", "run", "stages", "stationarity")
 RETRY_SECONDS = (30.0, 120.0, 600.0)
 PROGRESS: ContextVar[Progress | None] = ContextVar("progress", default=None)
 """Who watches the flow. It is no parameter, because parameters go to the server."""
@@ -43,19 +44,21 @@ class _ToPrefect(logging.Handler):
 
 
 def _carry_out(
-    command: str, file: str, out: Folder, attempt: Callable[[], Summary], delays: Sequence[float]
-) -> Any:
-    """The summary. A scheduled run that falls due during another is cancelled, so that none pile up."""
+    attempt: Callable[..., CommandResult], title: str, out: Folder, delays: Sequence[float]
+) -> Summary:
+    """A scheduled run that falls due during another is cancelled, so that none pile up."""
 
     def in_turn() -> Summary | None:
         with turn(out) as is_free:
-            return attempt() if is_free else None
+            return attempt(progress=PROGRESS.get(), run_step=as_task).summary if is_free else None
 
     with logging_to(_ToPrefect()):
         summary = retried_task(in_turn, delays)
-    if summary is None:
-        return Cancelled(message="The last run is still going. The next one takes what is new.")
-    leave_artifact(f"tfpipe {command} {PurePath(file).stem}", summary)
+    if summary is None:  # Prefect takes a state that is returned for the run's own
+        return cast(
+            Summary, Cancelled(message="The last run is still going. The next one takes what is new.")
+        )
+    leave_artifact(f"tfpipe {title}", summary)
     return summary
 
 
@@ -63,11 +66,10 @@ def _study_flow(command: str) -> Flow[..., Summary]:
     def steps(
         study: str, options: FlowOptions | None = None, retry_seconds: Sequence[float] = RETRY_SECONDS
     ) -> Summary:
-        def attempt() -> Summary:
-            return execute(command, study, options or FlowOptions(), PROGRESS.get(), as_task)
-
-        out = Folder(absolute((options and options.out) or default_out(study)))
-        return cast(Summary, _carry_out(command, study, out, attempt, retry_seconds))
+        options = options or FlowOptions()
+        out = Folder(absolute(options.out or default_out(study)))
+        attempt = partial(execute, command, study, options)
+        return _carry_out(attempt, f"{command} {PurePath(study).stem}", out, retry_seconds)
 
     steps.__name__ = steps.__qualname__ = command  # a deployment finds its flow by this name
     return flow(name=f"tfpipe-{command}", description=f"`tfpipe {command}` on a study file.")(steps)
@@ -82,14 +84,11 @@ def predict(
     retry_seconds: Sequence[float] = RETRY_SECONDS,
 ) -> Summary:
     """Score those recordings in `paths` that the table `options.out` does not hold yet."""
-
-    def attempt() -> Summary:
-        return prediction.predict(model, paths, options, PROGRESS.get(), as_task, only_new).summary()
-
-    file = str(options.out or model)
-    return cast(Summary, _carry_out("predict", file, folder_and_name(file)[0], attempt, retry_seconds))
+    folder, name = folder_and_name(options.out or model)
+    attempt = partial(execute, "predict", model, options, paths=paths, only_new=only_new)
+    return _carry_out(attempt, f"predict {PurePath(name).stem}", folder, retry_seconds)
 
 
-FLOWS: dict[str, Flow[..., Any]] = {command: _study_flow(command) for command in COMMANDS}
+FLOWS: dict[str, Flow[..., Any]] = {command: _study_flow(command) for command in STUDY_COMMANDS}
 FLOWS["predict"] = predict
 globals().update(FLOWS)

@@ -4,36 +4,44 @@ A step cannot be retried by itself, because the steps share a cluster and a lock
 taken along. A new attempt loses little: it finds the cubes and the outcomes that the last one finished.
 """
 
-import errno
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from prefect import Task, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State, TaskRun
+from prefect.runtime import deployment
 
-from tfpipe.core.errors import InputError, WorkersLost, reason
-from tfpipe.io.locations import is_network_fault
-from tfpipe.store.lock import StoreBusy
-from tfpipe.workflow.cluster.client import SchedulerAway
-from tfpipe.workflow.executor import Summary
-
-LASTING = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.ENAMETOOLONG}
-
-
-def is_passing(error: BaseException) -> bool:
-    """Whether the same run may work a little later, with nothing changed by its user."""
-    if isinstance(error, OSError):
-        return error.errno not in LASTING and not isinstance(error, PermissionError)
-    passing = StoreBusy | SchedulerAway | WorkersLost
-    return isinstance(error, passing) or is_network_fault(error) or is_network_fault(error.__cause__)
+from tfpipe.core.errors import InputError, reason
+from tfpipe.io.folder import Folder
+from tfpipe.report.summary import Summary
+from tfpipe.store.lock import StoreBusy, locked
+from tfpipe_flows.preflight import is_passing
 
 
-def as_task(function: Callable[..., Any], *arguments: Any) -> Any:
-    """The arguments stay out of Prefect's sight: it would search them for futures, and copy them."""
-    name = getattr(function, "func", function).__name__
-    return task(name=name, cache_policy=NO_CACHE, persist_result=False)(lambda: function(*arguments))()
+@contextmanager
+def turn(folder: Folder) -> Iterator[bool]:
+    """Whether this run may go ahead. The lock lies in `folder`, where the deployment writes.
+
+    Prefect's own concurrency limit keeps its slot in the database and its lease in memory, so that after a
+    crash every later run is cancelled. This lock ends with the process that holds it.
+    """
+    with ExitStack() as closing:
+        try:
+            if deployment.id:
+                closing.enter_context(locked(folder / ".tfpipe" / deployment.id))
+        except StoreBusy:
+            is_free = False
+        else:
+            is_free = True
+        yield is_free
+
+
+def as_task(step: Callable[[], Any]) -> Any:
+    """A step brings its own arguments. Prefect would search them for futures, and copy them."""
+    return task(name=step.__name__, cache_policy=NO_CACHE, persist_result=False)(lambda: step())()
 
 
 def retried_task(attempt: Callable[[], Summary | None], delays: Sequence[float]) -> Summary | None:

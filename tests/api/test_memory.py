@@ -1,5 +1,6 @@
 """The functions on data in memory."""
 
+import json
 import subprocess
 import sys
 
@@ -78,6 +79,36 @@ def test_labels_come_back_in_their_own_type(tmp_path):
         tfpipe.compare(X[:, 1], pd.Series(labels), RATE, methods=QUICK).model.save(tmp_path / "m.tfpipe")
         found = tfpipe.load_model(tmp_path / "m.tfpipe").predict(X[:, 1])
         assert (found.dtype, np.mean(found == labels) > 0.8) == (labels.dtype, True)
+
+
+def test_subjects_and_labels_stay_as_they_were_given():
+    subjects = np.repeat(["NA", "ab", "AB", " 007"], 6)
+    labels = np.where(Y == "A", 10, 2)
+    result = tfpipe.compare(X, labels, RATE, subjects, methods=QUICK)
+    table = result.predictions.sort_values("segment")
+    assert table.groupby("subject")["fold"].unique().map(len).to_dict() == dict.fromkeys(subjects, 1)
+    assert table["fold"].nunique() == result.summary.subjects == 4
+    assert table["subject"].tolist() == subjects.tolist()
+    assert table["label"].tolist() == labels.tolist()
+    assert table["predicted"].dtype == labels.dtype
+
+
+def test_segments_without_subjects_get_advice_that_fits_a_program():
+    warnings = tfpipe.compare(X, Y, RATE, methods=QUICK).summary.warnings
+    assert [text for text in warnings if text.endswith("Give `subjects`.")]
+
+
+def test_results_open_again_after_their_folder_has_moved(tmp_path):
+    result = tfpipe.compare(X, Y == "A", RATE, SUBJECTS, methods=QUICK, out=tmp_path / "out")
+    again = tfpipe.open_results((tmp_path / "out").rename(tmp_path / "moved"))
+    assert again.summary == result.summary == json.loads((tmp_path / "moved/summary.json").read_text())
+    assert again.summary.nested.accuracy == result.summary["nested"]["accuracy"]
+    pd.testing.assert_frame_equal(again.results, result.results)
+    assert again.predictions["label"].tolist() == (Y == "A").tolist()
+    np.testing.assert_array_equal(again.model.predict_proba(X), result.model.predict_proba(X))
+    assert len(again.store.select("psd")) == len(X)
+    with pytest.raises(InputError, match=r"has no summary\.json"):
+        tfpipe.open_results(tmp_path)
 
 
 def test_a_model_with_context_scores_a_recording_in_memory_as_it_scores_its_file(tmp_path):

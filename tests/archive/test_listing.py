@@ -118,7 +118,10 @@ def test_a_table_without_a_header_and_what_does_not_join(study, write):
     write("t.csv", "z,ill\na,well\nb,ill\n")
     listing = find(study(table="t.csv").archive)
     assert [entry.columns for entry in listing.entries] == [{"label": "well"}, {"label": "ill"}, {}]
-    assert listing.notes == ["1 rows of t.csv have no file: z.", "1 files have no row in the table: c."]
+    assert listing.notes == [
+        "Rows of t.csv that have no file (1): z.",
+        "Files that have no row in the table (1): c.",
+    ]
 
 
 @pytest.mark.usefixtures("three")

@@ -17,7 +17,7 @@ from tfpipe.core.errors import WorkersLost
 from tfpipe.workflow.cluster.client import Cluster
 from tfpipe.workflow.cluster.local import PARENT_VARIABLES
 from tfpipe.workflow.cluster.worker import ENVIRONMENT
-from tfpipe.workflow.executor import load_study
+from tfpipe.workflow.study_file import load_study
 
 
 def test_the_local_cluster_listens_on_loopback_only_and_leaves_nothing():

@@ -51,7 +51,9 @@ def test_workers_killed_in_ingestion_and_in_the_sweep_change_nothing(remote, stu
         elif stage == "Fitting the model":
             assert not remote.trigger.exists(), "no worker died during the sweep"
 
-    summary = execute("run", study, Options(out=tmp_path / "rough", scheduler=remote.address), set_trigger)
+    summary = execute(
+        "run", study, Options(out=tmp_path / "rough", scheduler=remote.address), set_trigger
+    ).summary
     assert not waiting
     assert before - set(remote.client.nthreads())
     assert (summary["computed"], summary["skipped"]) == (12, [])

@@ -6,7 +6,7 @@ from botocore.exceptions import EndpointConnectionError, ReadTimeoutError
 from tfpipe.core.errors import InputError, StoreError, WorkersLost
 from tfpipe.store.lock import StoreBusy
 from tfpipe.workflow.cluster.client import SchedulerAway
-from tfpipe_flows.tasks import is_passing
+from tfpipe_flows.preflight import is_passing
 
 
 def caused(error, cause):

@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from tests.cluster.support import PATIENCE, family, is_alive, listening, wait_for
-from tfpipe.workflow.executor import COMMANDS
+from tfpipe.cli.parser import STUDY_COMMANDS
 
 
 @pytest.mark.long
@@ -45,7 +45,7 @@ def test_serve_starts_a_server_on_loopback_scores_on_schedule_and_stops_all(proc
 
 
 def test_every_command_has_a_flow_that_a_deployment_can_import(processes, tmp_path):
-    names = [*COMMANDS, "predict"]
+    names = [*STUDY_COMMANDS, "predict"]
     (tmp_path / "flow_names.py").write_text(
         f"from tfpipe_flows import studies\nfor name in {names}:\n"
         "    flow = getattr(studies, name)\n    print(flow.name, flow.__module__, flow.__name__)"

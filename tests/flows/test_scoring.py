@@ -5,9 +5,9 @@ from dataclasses import replace
 import pytest
 
 from tests.cluster.support import record
-from tfpipe.model.file import encode_model
+from tfpipe.model.file import encode_model, load_model
+from tfpipe.workflow.executor import execute
 from tfpipe.workflow.options import Options
-from tfpipe.workflow.predict.scoring import load_model, predict
 
 
 @pytest.fixture
@@ -22,10 +22,10 @@ def score(model, tmp_path):
         record(tmp_path / "inbox", name)
 
     def run(model=model):
-        found = predict(
-            model, [tmp_path / "inbox"], Options(out=tmp_path / "new.csv", settle=0), only_new=True
-        )
-        predict(model, [tmp_path / "inbox"], Options(out=tmp_path / "all.csv"))
+        paths = [tmp_path / "inbox"]
+        options = Options(out=tmp_path / "new.csv", settle=0)
+        found = execute("predict", model, options, paths=paths, only_new=True).summary
+        execute("predict", model, Options(out=tmp_path / "all.csv"), paths=paths)
         for suffix in (".csv", "-events.csv"):
             assert (tmp_path / f"new{suffix}").read_text() == (tmp_path / f"all{suffix}").read_text()
         return found.computed

@@ -11,7 +11,7 @@ from tests.mishaps import failing
 from tfpipe.archive import choose_layout, cut, find, survey
 from tfpipe.io.faults import resuming, with_retries
 from tfpipe.io.tree import list_tree
-from tfpipe.workflow.executor import load_study
+from tfpipe.workflow.study_file import load_study
 
 
 def test_a_passing_fault_is_retried_even_when_a_reader_calls_it_damage_and_others_are_not():

@@ -173,7 +173,7 @@ def test_what_cannot_work_is_refused_at_once(register, arguments, message):
 
 @pytest.mark.report
 def test_the_examples_in_the_docs_run(tmp_path, scheduler):
-    page = (PROJECT / "docs/plugins.md").read_text()
+    page = (PROJECT / "docs/guides/plugins.md").read_text()
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), {"__name__": "a_script"})
     for subject in range(4):
         for label in ("slow", "fast"):

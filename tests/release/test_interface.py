@@ -79,7 +79,12 @@ def test_files_with_their_keys_and_columns(tmp_path, scheduler):
 
 @pytest.mark.report
 def test_the_objects_that_are_returned(tmp_path):
-    assert lost("objects", interface.objects(tmp_path)) == []
+    today = interface.objects(tmp_path)
+    # `settings` has the keys that a study gave. Those of 0.2's `compare` named a table in a temporary folder.
+    today["Result.summary"]["settings"]["archive"] |= RELEASES["0.2.0"]["objects"]["Result.summary"][
+        "settings"
+    ]["archive"]
+    assert lost("objects", today) == []
 
 
 def test_a_plan_takes_the_options_of_its_kind():

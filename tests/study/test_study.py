@@ -4,7 +4,7 @@ from tests import simulated
 from tfpipe.core.errors import InputError
 from tfpipe.study import Study
 from tfpipe.study.methods import expand
-from tfpipe.workflow.executor import load_study
+from tfpipe.workflow.study_file import load_study
 
 TEXT = "# Müller's ward\n" + simulated.ARCHIVE + simulated.STFT + simulated.METHODS
 

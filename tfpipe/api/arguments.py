@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,12 +11,10 @@ import numpy as np
 from tfpipe.core.errors import InputError, suggestion
 from tfpipe.core.signals import Signals, signals_of
 from tfpipe.tfr.plans import as_signals
-from tfpipe.workflow.cluster.client import Cluster
-from tfpipe.workflow.cluster.inline import Inline
 from tfpipe.workflow.options import Options
 
-_PLACE = (str, os.PathLike), "a path"
-_TYPES: dict[str, tuple[Any, str]] = dict.fromkeys(("root", "out", "store", "subjects"), _PLACE)
+_PATH = (str, os.PathLike), "a path"
+_TYPES: dict[str, tuple[Any, str]] = dict.fromkeys(("root", "out", "store", "subjects"), _PATH)
 _TYPES |= dict.fromkeys(("settle", "max_skipped", "sample_rate"), (Real, "a number"))
 _TYPES |= {
     "workers": (Integral, "a whole number"),
@@ -24,38 +22,30 @@ _TYPES |= {
 }
 
 
-@dataclass(frozen=True)
-class _ProgramOptions(Options):
-    is_inline: bool = False
-    security: Any = None
-
-    def cluster(self) -> Cluster:
-        if self.is_inline:
-            return Inline(memory_limit=self.memory_limit)
-        return Cluster(self.workers, self.memory_limit, self.scheduler, self.dashboard, self.security)
-
-
 def options_of(given: Mapping[str, Any]) -> Options:
     """Beside the flags of the commands there are `client`, and `cluster=False`."""
-    known, values = [field.name for field in fields(Options)], dict(given)
-    client, has_cluster = values.pop("client", None), values.pop("cluster", True)
-    for key, value in values.items():
+    known = [field.name for field in fields(Options) if field.name != "security"] + ["client"]
+    for key, value in given.items():
         if key not in known:
-            raise InputError(f"unknown option '{key}'. {suggestion(key, [*known, 'client', 'cluster'])}")
+            raise InputError(f"unknown option '{key}'. {suggestion(key, known)}")
         if key in _TYPES and value is not None and not isinstance(value, _TYPES[key][0]):
             raise InputError(f"{key} is {value!r}. Give {_TYPES[key][1]}.")
+    values = dict(given)
+    client = values.pop("client", None)
+    has_cluster = values.get("cluster", True)
     if not isinstance(has_cluster, bool):
         raise InputError(
             "cluster is True or False. To use a cluster of your own, give its Dask client as `client`."
         )
-    places = [key for key in ("workers", "scheduler") if values.get(key)] + ["client"] * (client is not None)
-    if (client is not None or not has_cluster) and len(places + ["cluster=False"] * (not has_cluster)) > 1:
+    has_workers = bool(values.get("workers") or values.get("scheduler"))
+    if has_workers + (client is not None) + (not has_cluster) > 1:
         raise InputError("give only one of workers, scheduler, client and cluster=False.")
     if client is not None:
-        if not isinstance(address := getattr(getattr(client, "scheduler", None), "address", None), str):
+        address = getattr(getattr(client, "scheduler", None), "address", None)
+        if not isinstance(address, str):
             raise InputError(f"client is {client!r}. Give an open distributed.Client.")
         values |= {"scheduler": address, "security": client.security}
-    return _ProgramOptions(**values, is_inline=not has_cluster)
+    return Options(**values)
 
 
 def checked_study(study: Any) -> Any:
@@ -69,17 +59,17 @@ def checked_study(study: Any) -> Any:
 
 def segments_of(given: Any, sample_rate: Any) -> Signals:
     """With finite `values` (segment, channel, sample). Those of one recording are its only segment."""
-    found = signals_of(given, sample_rate)
-    values = as_signals(found.values)
+    signals = signals_of(given, sample_rate)
+    values = as_signals(signals.values)
     if values.ndim > 3 or not values.size:
         raise InputError(
             f"X has the shape {values.shape}. Give (segment, channel, sample), or (segment, sample)."
         )
-    if found.is_continuous or found.channels or values.ndim == 1:
+    if signals.is_continuous or signals.channels or values.ndim == 1:
         values = values.reshape((1,) * (3 - values.ndim) + values.shape)
     values = values[:, None] if values.ndim == 2 else values
-    if not found.is_continuous and not (finite := np.isfinite(values).all(axis=(1, 2))).all():
+    if not signals.is_continuous and not (finite := np.isfinite(values).all(axis=(1, 2))).all():
         raise InputError(
             f"Segment {finite.argmin()} of X holds NaN or infinite values. Fill them, or leave it out."
         )
-    return replace(found, values=values)
+    return replace(signals, values=values)

@@ -7,15 +7,14 @@ from typing import Any
 import pandas as pd
 
 from tfpipe.api.arguments import checked_study, options_of
-from tfpipe.api.display import ShownSummary
+from tfpipe.core.documents import plain
 from tfpipe.core.errors import InputError
 from tfpipe.io.folder import Folder
 from tfpipe.io.locations import absolute
+from tfpipe.report.summary import Summary
 from tfpipe.workflow import demo
-from tfpipe.workflow.executor import Summary, execute
-from tfpipe.workflow.features import steps
+from tfpipe.workflow.executor import execute
 from tfpipe.workflow.options import PathLike
-from tfpipe.workflow.predict import scoring as prediction
 from tfpipe.workflow.study_file import GivenStudy
 
 
@@ -59,8 +58,9 @@ def run(study: GivenStudy, **options: Any) -> Summary:
 
     Returns
     -------
-    dict
-        What summary.json holds. A notebook shows its scores and warnings.
+    Summary
+        What summary.json holds, as a dict whose keys are also attributes. A notebook shows its
+        scores and warnings.
 
     Raises
     ------
@@ -79,7 +79,7 @@ def run(study: GivenStudy, **options: Any) -> Summary:
     >>> summary["subjects"], summary["nested"]["accuracy"] > summary["chance"]["accuracy"]
     (12, True)
     """
-    return ShownSummary(execute("run", checked_study(study), options_of(options)))
+    return execute("run", checked_study(study), options_of(options)).summary
 
 
 def ingest(study: GivenStudy, **options: Any) -> Summary:
@@ -94,7 +94,7 @@ def ingest(study: GivenStudy, **options: Any) -> Summary:
 
     Returns
     -------
-    dict
+    Summary
         What ingest.json holds.
 
     Examples
@@ -104,7 +104,7 @@ def ingest(study: GivenStudy, **options: Any) -> Summary:
     >>> [tfpipe.ingest(study, out="results", cluster=False, settle=0)["computed"] for _ in range(2)]
     [108, 0]
     """
-    return ShownSummary(execute("ingest", checked_study(study), options_of(options)))
+    return execute("ingest", checked_study(study), options_of(options)).summary
 
 
 def stages(study: GivenStudy, **options: Any) -> Summary:
@@ -119,7 +119,7 @@ def stages(study: GivenStudy, **options: Any) -> Summary:
 
     Returns
     -------
-    dict
+    Summary
         What summary.json holds.
 
     Examples
@@ -133,7 +133,7 @@ def stages(study: GivenStudy, **options: Any) -> Summary:
     >>> tfpipe.stages(study, out="results", cluster=False, settle=0)["records"]
     3
     """
-    return ShownSummary(execute("stages", checked_study(study), options_of(options)))
+    return execute("stages", checked_study(study), options_of(options)).summary
 
 
 def stationarity(study: GivenStudy, **options: Any) -> Summary:
@@ -148,7 +148,7 @@ def stationarity(study: GivenStudy, **options: Any) -> Summary:
 
     Returns
     -------
-    dict
+    Summary
         What summary.json holds.
 
     Examples
@@ -159,7 +159,7 @@ def stationarity(study: GivenStudy, **options: Any) -> Summary:
     >>> tfpipe.stationarity({"archive": archive}, out="results", cluster=False, settle=0)["records"]
     9
     """
-    return ShownSummary(execute("stationarity", checked_study(study), options_of(options)))
+    return execute("stationarity", checked_study(study), options_of(options)).summary
 
 
 def predict(model: PathLike, paths: PathLike | Sequence[PathLike], **options: Any) -> pd.DataFrame:
@@ -202,16 +202,20 @@ def predict(model: PathLike, paths: PathLike | Sequence[PathLike], **options: An
             "give the paths of a model and of recordings. "
             "For signals in memory, use tfpipe.load_model(path).predict(X)."
         )
-    found = prediction.predict(model, listed, options_of(options))
-    found.segments.attrs |= {
-        "skipped": found.skipped,
-        "warnings": found.warnings,
-        "bad_channels": found.bad_channels,
+    result = execute("predict", model, options_of(options), paths=listed)
+    tables = dict(result.tables)
+    segments = tables.pop("segments")
+    summary = result.summary
+    segments.attrs |= {
+        "skipped": {item.record: item.reason for item in summary.skipped},
+        "warnings": summary.warnings,
+        "bad_channels": plain(summary.bad_channels),
     }
-    for level, table in found.others.items():  # pandas cannot compare a table in `attrs`
-        if level != "events" or "events" in found.others.get("records", ()):  # a detector's events are few
-            found.segments.attrs[level] = table.to_dict("records")
-    return found.segments
+    is_detector = "events" in tables.get("records", ())
+    for level, table in tables.items():  # pandas cannot compare a table in `attrs`
+        if level != "events" or is_detector:  # a detector's events are few
+            segments.attrs[level] = table.to_dict("records")
+    return segments
 
 
 def features_table(
@@ -247,7 +251,10 @@ def features_table(
     """
     if "out" in options:
         raise InputError("features_table returns the table. To write a file, use tfpipe.export_features.")
-    return steps.features_table(checked_study(study), options_of(options), by, model)
+    result = execute("features", checked_study(study), options_of(options), by=by, model=model)
+    table = result.tables["features"]
+    table.attrs |= {key: plain(result.summary[key]) for key in ("skipped", "notes", "warnings")}
+    return table
 
 
 def export_features(
@@ -270,7 +277,7 @@ def export_features(
 
     Returns
     -------
-    dict
+    Summary
         The counts, notes and warnings, and the `files` that were written.
 
     Examples
@@ -280,6 +287,6 @@ def export_features(
     >>> len(pd.read_parquet("steps.parquet"))
     108
     """
-    return ShownSummary(
-        steps.export_features(checked_study(study), options_of(options | {"out": out}), by, model)
-    )
+    return execute(
+        "features", checked_study(study), options_of(options | {"out": out}), by=by, model=model
+    ).summary

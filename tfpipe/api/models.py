@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from html import escape
 from numbers import Integral
@@ -12,28 +12,32 @@ import numpy as np
 
 from tfpipe.api.arguments import segments_of
 from tfpipe.archive import Batch
-from tfpipe.archive.beats import detect_beats
-from tfpipe.archive.cutting import cut_recording
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError
 from tfpipe.core.signals import Signals
 from tfpipe.evaluate.explain.importance import Importance
-from tfpipe.formats.memory import MemoryRecording
+from tfpipe.formats.entries import Entry, LabelType, entry_in_memory
 from tfpipe.formats.remarks import collecting
+from tfpipe.formats.settings import BeatSettings
 from tfpipe.io.folder import folder_and_name
 from tfpipe.learn.decide.rates import called
-from tfpipe.model.file import encode_model
-from tfpipe.model.model import Model, Scorer
+from tfpipe.model import file
+from tfpipe.model.model import Model
+from tfpipe.model.scoring import Scorer
 from tfpipe.segments import SegmentSettings
-from tfpipe.workflow.explain import class_number, explain_segment
 from tfpipe.workflow.options import PathLike
-from tfpipe.workflow.predict import scoring
-from tfpipe.workflow.predict.records import NOT_FINITE, scored_record
+from tfpipe.workflow.predict.explaining import class_number, explain_segment
+from tfpipe.workflow.predict.scoring import doubts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_READ_LABEL = {"str": str, "int": int, "float": float, "bool": "True".__eq__}
+READ_LABEL: dict[LabelType, Callable[[str], Any]] = {
+    "str": str,
+    "int": int,
+    "float": float,
+    "bool": "True".__eq__,
+}
 
 
 class FittedModel:
@@ -61,9 +65,10 @@ class FittedModel:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        read: Any = _READ_LABEL[model.usage.label_type]
+        read = READ_LABEL[model.usage.label_type]
         self.classes_ = np.array([read(name) for name in model.classes])
-        self.channels, self.sample_rate = list(model.layout.channels), model.layout.sample_rate
+        self.channels = list(model.layout.channels)
+        self.sample_rate = model.layout.sample_rate
 
     def __repr__(self) -> str:
         return f"FittedModel({', '.join(self._model.classes)}; {self._model.layout.describe()})"
@@ -75,7 +80,7 @@ class FittedModel:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _decoded, (encode_model(self._model),)
+        return _decoded, (file.encode_model(self._model),)
 
     def save(self, path: PathLike) -> None:
         """Write the model to a file, for `load_model` and `tfpipe predict`.
@@ -88,7 +93,7 @@ class FittedModel:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"path is {path!r}. Give a path, such as 'model.tfpipe'.")
         folder, name = folder_and_name(path)
-        folder.write(name, encode_model(self._model))
+        folder.write(name, file.encode_model(self._model))
 
     def predict(self, X: Any, sample_rate: float | None = None) -> Array:
         """The label of each segment.
@@ -131,20 +136,22 @@ class FittedModel:
         """
         if isinstance(X, str | os.PathLike):
             raise InputError("X is a path. To score files, use tfpipe.predict(model_file, paths).")
-        model, signals = self._model, segments_of(X, sample_rate)
-        with collecting() as remarks, Scorer(model) as scorer:
-            batches, dropped = _batches(model, signals)
-            scores, doubts = [], list[str]()
-            for group in _recordings(model, batches):
-                record = scorer.new_record()
-                for batch in group:
-                    scorer.add(record, batch)
-                if not record.is_finite:
-                    raise InputError(NOT_FINITE)
-                found = scored_record(model, "X", record, scorer.finish([record])[0], dropped, remarks)
-                scores.append(found.scores)
-                doubts += scoring.doubts(model, {"X": found}, found.bad_channels)[1]
-        for text in dict.fromkeys(doubts):
+        model = self._model
+        recordings = _recordings(model, segments_of(X, sample_rate))
+        with Scorer(model) as scorer:
+            results = [scorer.score({"X": batches})["X"] for batches in recordings]
+        scores = []
+        texts = []
+        for scored in results:
+            if isinstance(scored, str):
+                raise InputError(f"X cannot be scored. {scored}")
+            scores.append(scored.scores)
+            if lost := [
+                f"{n} ({why})" for why, n in scored.dropped.items() if not why.startswith("unfinished")
+            ]:
+                texts.append(f"Segments were dropped, so later ones have moved up: {', '.join(lost)}.")
+            texts += doubts(model, {"X": scored})[2]
+        for text in dict.fromkeys(texts):
             warnings.warn(text, stacklevel=2)
         return np.concatenate(scores, dtype=float)
 
@@ -158,7 +165,7 @@ class FittedModel:
         X : array, DataArray, MNE Epochs, MNE Raw or DataFrame
             As for `predict`.
         segment : int, default 0
-            Its place among the results of `predict`.
+            Its index among the results of `predict`.
         label : optional
             The class to explain. By default the one that the model calls.
         sample_rate : float, optional
@@ -175,10 +182,10 @@ class FittedModel:
                 f"segment is {segment!r}. Give a whole number from 0 to {len(called_labels) - 1}."
             )
         number = class_number(self._model, called_labels[segment] if label is None else label)
-        with collecting(), warnings.catch_warnings(action="ignore"):  # predict has warned
-            groups = _recordings(self._model, _batches(self._model, segments_of(X, sample_rate))[0])
-        batches, place = (groups[segment], 0) if len(groups) > 1 else (groups[0], segment)
-        return Explanation(explain_segment(self._model, [batches], place, number))
+        recordings = _recordings(self._model, segments_of(X, sample_rate))
+        if len(recordings) > 1:
+            return Explanation(explain_segment(self._model, [recordings[segment]], 0, number))
+        return Explanation(explain_segment(self._model, recordings, segment, number))
 
 
 class Explanation:
@@ -204,7 +211,9 @@ class Explanation:
     """
 
     def __init__(self, importance: Importance) -> None:
-        self._importance, self.table, self.log_odds = importance, importance.table(), importance.total
+        self._importance = importance
+        self.table = importance.table()
+        self.log_odds = importance.total
 
     def _repr_html_(self) -> str:
         return str(self.table.to_html(index=False, float_format="{:.2f}".format))
@@ -222,74 +231,65 @@ class Explanation:
         return importance_figure(self._importance)
 
 
-def _recordings(model: Model, batches: list[Batch]) -> list[list[Batch]]:
-    """Whole records are no context for one another."""
-    return (
-        [[each] for each in batches] if model.layout.kind == "record" and not _is_alone(model) else [batches]
-    )
-
-
-def _is_alone(model: Model) -> bool:
-    return not model.uses_context and "smoothing" not in model.decision.blends
-
-
 def _decoded(content: bytes) -> FittedModel:
-    from tfpipe.model.file import decode_model
-
-    return FittedModel(decode_model(content, "the model"))
+    return FittedModel(file.decode_model(content, "the model"))
 
 
-def _batches(model: Model, signals: Signals) -> tuple[list[Batch], Counter[str]]:
-    """The segments, conditioned as in training."""
-    layout, segments, (count, channels, samples) = model.layout, model.segments, signals.values.shape
+def _recordings(model: Model, signals: Signals) -> list[Iterator[Batch]]:
+    """The segments of `signals`, conditioned as in training, by the recordings in whose context they are."""
+    layout = model.layout
+    channels = signals.values.shape[1]
     is_named = signals.channels is not None and layout.channels != tuple(
         f"ch{n + 1}" for n in range(channels)
     )
-    rate = signals.sample_rate or (None if layout.rr else model.archive.sample_rate) or layout.sample_rate
     if not is_named and channels != len(layout.channels):
         raise InputError(
             f"X has {channels} channels, and the model reads {len(layout.channels)}: "
-            f"{', '.join(layout.channels[:24])}. "
-            "Give (segment, channel, sample)."
+            f"{', '.join(layout.channels[:24])}. Give (segment, channel, sample)."
         )
+    rate = signals.sample_rate or (None if layout.rr else model.archive.sample_rate) or layout.sample_rate
     names = signals.channels if is_named and signals.channels else layout.channels
-    recording = MemoryRecording(signals.values, rate, names, signals.units or ())
-    if signals.is_continuous:
-        if layout.kind == "epoch":
-            raise InputError("The model takes epochs. Cut them first, as with mne.Epochs.")
-        beats = (
-            detect_beats(recording, model.archive, layout.detector) if segments.beats or segments.rr else None
-        )
-        batches = list(cut_recording(recording, beats, model.archive, segments, layout, True))
-        dropped = sum((Counter(batch.dropped) for batch in batches), Counter[str]())
-        if lost := ", ".join(
-            f"{n} ({why})" for why, n in dropped.items() if not why.startswith("unfinished")
-        ):
-            warnings.warn(f"Segments were dropped, so later ones have moved up: {lost}.", stacklevel=3)
-        if not (batches := [batch for batch in batches if len(batch.starts)]):
-            raise InputError("X has no usable segment.")
-        return batches, dropped
+    entry = entry_in_memory("X", signals.values, rate, channels=names, units=signals.units or ())
+    if not signals.is_continuous:
+        return _cut_already(model, entry, signals.values.shape, rate, is_named)
+    if layout.kind == "epoch":
+        raise InputError("The model takes epochs. Cut them first, as with mne.Epochs.")
+    detecting = BeatSettings(channel=model.archive.beats.channel)  # no file of beats lies beside an array
+    return [replace(model, archive=model.archive.model_copy(update={"beats": detecting})).cut(entry)]
+
+
+def _cut_already(
+    model: Model, entry: Entry, shape: tuple[int, ...], rate: float, is_named: bool
+) -> list[Iterator[Batch]]:
+    """Each segment is conditioned by itself. Without names, its channels are the model's derivations."""
+    layout = model.layout
+    count, _, samples = shape
     if abs(samples * layout.sample_rate / rate - layout.samples) > max(1, layout.sample_rate / rate):
         raise InputError(
             f"The segments of X last {samples / rate:.6g} s at {rate:g} Hz, and the model's "
             f"{layout.samples / layout.sample_rate:.6g} s. Cut them alike, or give `sample_rate`."
         )
-    kept = {"resample", "bandpass", "highpass", "notch", "normalize", *(["montage"] * is_named)}
-    whole = SegmentSettings(**segments.model_dump(include=kept), max_flat=0)
-    each = layout.model_copy(update={"kind": "record", "averaged": layout.averaged if is_named else ()})
-    batches = list(cut_recording(recording, None, model.archive, whole, each, True))
+    kept = {"resample", "bandpass", "highpass", "notch", "normalize", *(["montage"] if is_named else [])}
+    as_records = replace(
+        model,
+        segments=SegmentSettings(**model.segments.model_dump(include=kept), max_flat=0),
+        layout=layout.model_copy(update={"kind": "record", "averaged": layout.averaged if is_named else ()}),
+    )
+    with collecting() as remarks:
+        batches = list(as_records.cut(entry))
+    for text in remarks.warnings:
+        warnings.warn(f"X: {text}", stacklevel=4)
     if sum(len(batch.starts) for batch in batches) < count:
         raise InputError("X has values that are too large. Check its unit.")
-    if layout.kind != "record" or _is_alone(model):
-        values, quality = (
-            np.concatenate([getattr(batch, key) for batch in batches]) for key in ("signals", "quality")
-        )
-        batches = [
-            replace(
-                batches[0], starts=np.arange(count) * segments.usual_step, signals=values, quality=quality
-            )
-        ]
-    return batches, Counter()
+    if layout.kind == "record" and (model.uses_context or "smoothing" in model.decision.blends):
+        return [iter([batch]) for batch in batches]  # whole records are no context for one another
+    consecutive = replace(
+        batches[0],
+        starts=np.arange(count) * model.segments.usual_step,
+        signals=np.concatenate([batch.signals for batch in batches]),
+        quality=np.concatenate([batch.quality for batch in batches]),
+    )
+    return [iter([consecutive])]
 
 
 def load_model(path: PathLike) -> FittedModel:
@@ -317,7 +317,7 @@ def load_model(path: PathLike) -> FittedModel:
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path is {path!r}. Give the path of a model.tfpipe.")
-    model = scoring.load_model(path)
+    model = file.load_model(path)
     for text in model.warnings:
         warnings.warn(text, stacklevel=2)
     return FittedModel(model)

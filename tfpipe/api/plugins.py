@@ -1,4 +1,4 @@
-"""Adding formats, representations, poolings, measures, reducers and classifiers. docs/plugins.md shows how.
+"""Adding formats, representations, poolings, measures, reducers and classifiers. See docs/guides/plugins.md.
 
 Call these in a program before it runs a study, or in the module that a package names in the entry-point
 group `tfpipe.plugins`. A function's further parameters, and an estimator's, become keys of the study. Stored

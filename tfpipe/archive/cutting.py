@@ -1,5 +1,6 @@
 """From a record to its segments."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,8 +12,9 @@ from tfpipe.archive.beats import detect_beats, open_beats
 from tfpipe.archive.layout import Layout, require_length
 from tfpipe.archive.matching import Mixing, match
 from tfpipe.archive.overview import check_reference
-from tfpipe.archive.record_info import epoch_onsets, require_samples, survey
+from tfpipe.archive.record_info import read_epoch_onsets, require_samples
 from tfpipe.core.arrays import Array
+from tfpipe.core.errors import reason
 from tfpipe.formats.beat_lists import Beats
 from tfpipe.formats.clocks import DAY
 from tfpipe.formats.entries import Entry
@@ -40,16 +42,40 @@ def cut(
     """
 
     def batches() -> Iterator[Batch]:
-        onsets = epoch_onsets(survey(entry, archive, segments).events) if segments.epochs else None
         with _open(entry, archive, segments, layout) as (recording, beats):
-            yield from cut_recording(
+            onsets = read_epoch_onsets(entry, archive, recording) if recording and segments.epochs else None
+            yield from _cut_open(
                 recording, beats, archive, segments, layout, adapt=adapt, only=only, onsets=onsets
             )
 
     return resuming(batches)
 
 
-def cut_recording(
+def take_segments(batches: Iterator[Batch], take: Callable[[Batch], None]) -> Counter[str] | str:
+    """Hand on a record's batches that hold segments. Returns what was dropped, or why there are none.
+
+    Faults of `take` are not the record's, and pass through.
+    """
+    dropped = Counter[str]()
+    taken = False
+    while True:
+        try:
+            batch = next(batches)
+        except StopIteration:
+            break
+        except Exception as error:  # format libraries raise every kind for a bad file
+            return reason(error)
+        dropped.update(batch.dropped)
+        if len(batch.starts):
+            take(batch)
+            taken = True
+    if taken:
+        return dropped
+    counted = ", ".join(f"{count} dropped as {why}" for why, count in dropped.items())
+    return f"It has no usable segment{f': {counted}' if counted else ''}. Check the signal, and [segments]."
+
+
+def _cut_open(
     recording: Recording | None,
     beats: Beats | None,
     archive: ArchiveSettings,

@@ -136,7 +136,9 @@ class TableJoin:
             for name in names:
                 self._add_row(name, {heading: row[column] for heading, column in kept.items()}, path)
         if without_file:
-            self.notes.append(f"{len(without_file)} rows of {path} have no file: {some(without_file)}.")
+            self.notes.append(
+                f"Rows of {path} that have no file ({len(without_file):,}): {some(without_file)}."
+            )
         for cell in ambiguous:
             for name in records[cell_key(cell)]:
                 self.conflicts[name] = f"'{cell}' in {path} fits several files. Add the folder to that name."
@@ -198,7 +200,9 @@ class TableJoin:
         if overruled:
             self.notes.append(f"The table overrules the file name for: {some(overruled)}.")
         if without_row := [name for name in self.columns if name not in self._from_tables]:
-            self.notes.append(f"{len(without_row)} files have no row in the table: {some(without_row)}.")
+            self.notes.append(
+                f"Files that have no row in the table ({len(without_row):,}): {some(without_row)}."
+            )
         _merge_subjects(self.columns)
 
 

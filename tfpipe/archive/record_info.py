@@ -21,11 +21,12 @@ from tfpipe.formats.settings import ArchiveSettings
 from tfpipe.io.faults import with_retries
 from tfpipe.segments import SegmentSettings
 
+_NO_EVENTS = "It has no events to lock epochs to. Check `file` and `only` in [archive.events]."
 READING_VERSION = 1
 """Raise it when ordinary files give other samples than before. Every store and model is then out of date; to
 correct the reading of some files, call `revise` for those."""
 SURVEY_VERSION = 2
-"""Raise it when the same file and settings give other facts than before. Stored cubes stay valid."""
+"""Raise it when the same file and settings give other info than before. Stored cubes stay valid."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,27 +62,34 @@ _JSON = TypeAdapter(RecordInfo)
 
 @lru_cache(maxsize=256)
 def _shared(channels: tuple[Channel, ...]) -> tuple[Channel, ...]:
-    """The client holds the facts of every record, and most records have the same channels."""
+    """The client holds the info of every record, and most records have the same channels."""
     return channels
 
 
 def survey(entry: Entry, archive: ArchiveSettings, segments: SegmentSettings) -> RecordInfo:
     """Look at one record. Raises for a file that cannot be used."""
     with collecting() as remarks:
-        facts = with_retries(partial(_survey, entry, entry.with_its_rate(archive), segments))
+        info = with_retries(partial(_survey, entry, entry.with_its_rate(archive), segments))
     if segments.epochs:
-        if facts.seconds and not facts.events:
-            raise InputError(
-                "It has no events to lock epochs to. Check `file` and `only` in [archive.events]."
-            )
-        remarks.revisions.append(epoch_onsets(facts.events).tobytes().hex())
+        if info.seconds and not info.events:
+            raise InputError(_NO_EVENTS)
+        remarks.revisions.append(epoch_onsets(info.events).tobytes().hex())
     if revisions := remarks.revisions + [f"{entry.sample_rate} Hz"] * bool(entry.sample_rate):
-        facts = replace(facts, content=digest(facts.content, revisions))
-    return replace(facts, notes=tuple(remarks.notes), warnings=tuple(remarks.warnings))
+        info = replace(info, content=digest(info.content, revisions))
+    return replace(info, notes=tuple(remarks.notes), warnings=tuple(remarks.warnings))
 
 
 def epoch_onsets(events: list[TimedLabel]) -> Array:
     return np.unique([onset for onset, _, _ in events])
+
+
+def read_epoch_onsets(entry: Entry, archive: ArchiveSettings, recording: Recording) -> Array:
+    """In seconds, for a recording that is open."""
+    spans = recording.spans() if recording.frame_rate else [(0.0, 0.0)]
+    events = _info(entry, entry.with_its_rate(archive), recording, "", [], spans).events
+    if not events:
+        raise InputError(_NO_EVENTS)
+    return epoch_onsets(events)
 
 
 def _survey(entry: Entry, archive: ArchiveSettings, segments: SegmentSettings) -> RecordInfo:
@@ -89,7 +97,7 @@ def _survey(entry: Entry, archive: ArchiveSettings, segments: SegmentSettings) -
         with open_recording(entry, archive) as recording:
             require_samples(recording)
             spans = recording.spans() if recording.frame_rate else [(0.0, 0.0)]
-            return _facts(entry, archive, recording, recording.content(), recording.channels, spans)
+            return _info(entry, archive, recording, recording.content(), recording.channels, spans)
     with open_beats(entry, archive, segments) as (source, beats):
         total = hashlib.sha256()
         if beats:
@@ -102,8 +110,15 @@ def _survey(entry: Entry, archive: ArchiveSettings, segments: SegmentSettings) -
         spans = beats.spans(source) if beats else source.spans() if source else []
         total.update(repr(spans).encode())
         channels = source.channels if source and segments.beats else [RR_CHANNEL]
-        return _facts(
-            entry, archive, source, total.hexdigest(), channels, spans, segments.beats, beats and beats.start
+        return _info(
+            entry,
+            archive,
+            source,
+            total.hexdigest(),
+            channels,
+            spans,
+            per_beat=segments.beats,
+            start=beats and beats.start,
         )
 
 
@@ -116,7 +131,7 @@ def require_samples(recording: Recording) -> None:
         raise InputError("It ends before its first sample. Copy it again, or remove it.")
 
 
-def _facts(
+def _info(
     entry: Entry,
     archive: ArchiveSettings,
     recording: Recording | None,
@@ -127,7 +142,8 @@ def _facts(
     start: Start | None = None,
 ) -> RecordInfo:
     seconds = sum(spans[-1])
-    events, codes = list[TimedLabel](), tuple[str, ...]()
+    events: list[TimedLabel] = []
+    codes: tuple[str, ...] = ()
     if archive.events:
         events, codes = read_events(
             entry, archive, recording, timebase_of(recording, archive, seconds, start), per_beat

@@ -1,13 +1,14 @@
 """What each command does with its flags. Those under `store` are in store.py."""
 
 from argparse import Namespace
-from dataclasses import asdict, fields, replace
+from dataclasses import fields, replace
 from typing import Any
 
 from tfpipe.cli.terminal import print_summary, print_table, showing_progress
 from tfpipe.core.registry import Registry
 from tfpipe.features.pooling import POOLINGS
 from tfpipe.formats import FORMATS
+from tfpipe.io.locations import absolute
 from tfpipe.learn.classify import CLASSIFIERS
 from tfpipe.learn.reduce import REDUCERS
 from tfpipe.learn.relevance import MEASURES
@@ -21,72 +22,57 @@ def options_of(given: Namespace) -> Options:
     return replace(Options(), **{name: value for name, value in values.items() if value is not None})
 
 
-def run(given: Namespace, is_small: bool = False) -> None:
-    """A small study is done in this process, unless a flag asks for workers."""
-    options = options_of(given)
+def _execute(
+    command: str, file: str, given: Namespace, options: Options | None = None, **arguments: Any
+) -> None:
+    """Under Prefect, if the command has a flow, and a flag or a configured server asks for it."""
+    options = options or options_of(given)
+    has_flow = hasattr(given, "prefect") and not options.dry_run
     with showing_progress() as progress:
-        if (given.prefect or server_is_configured()) and not options.dry_run:
+        if has_flow and (given.prefect or server_is_configured()):
             from tfpipe_flows.foreground import run_flow
 
-            summary = run_flow(given.command, given.study, options, progress)
+            summary = run_flow(command, file, options, progress, **arguments)
         else:
             from tfpipe.workflow.executor import execute
 
-            if is_small and options.workers is None and not (options.scheduler or options.dashboard):
-                from tfpipe.api import arguments
-
-                options = arguments.options_of(asdict(options) | {"cluster": False})
-            summary = execute(given.command, given.study, options, progress)
+            summary = execute(command, file, options, progress, **arguments).summary
     print_summary(summary)
 
 
+def run(given: Namespace) -> None:
+    _execute(given.command, given.study, given)
+
+
 def demo(given: Namespace) -> None:
+    """The study is small, so it is done in this process unless a flag asks for workers."""
     from tfpipe.io.folder import Folder
-    from tfpipe.io.locations import absolute
     from tfpipe.workflow.demo import simulate
 
     study = simulate(Folder(absolute(given.out)))
     print(f"These recordings are simulated, and come from no person. The study file is {study}")
-    run(Namespace(**vars(given) | {"command": "run", "study": study, "settle": 0.0}), is_small=True)
+    options = options_of(given)
+    has_cluster = options.workers is not None or bool(options.scheduler) or options.dashboard
+    _execute("run", study, given, replace(options, settle=0.0, cluster=has_cluster))
 
 
 def init(given: Namespace) -> None:
     from tfpipe.archive import describe_folder
-    from tfpipe.io.locations import absolute
 
     print(describe_folder(absolute(given.folder), options_of(given).sample_rate).rstrip())
 
 
 def predict(given: Namespace) -> None:
-    options = options_of(given)
-    with showing_progress() as progress:
-        if given.prefect or server_is_configured():
-            from tfpipe_flows.foreground import run_flow
-
-            more = {"paths": given.paths, "only_new": given.only_new}
-            summary = run_flow("predict", given.model, options, progress, **more)
-        else:
-            from tfpipe.workflow.predict.scoring import predict
-
-            summary = predict(given.model, given.paths, options, progress, only_new=given.only_new).summary()
-    print_summary(summary)
+    _execute("predict", given.model, given, paths=given.paths, only_new=given.only_new)
 
 
 def explain(given: Namespace) -> None:
-    from tfpipe.workflow.explain import explain
-
-    with showing_progress() as progress:
-        chosen = given.record, given.start, given.label
-        summary = explain(given.model, given.paths, options_of(given), *chosen, progress)
-    print_summary(summary)
+    segment = {"record": given.record, "start": given.start, "label": given.label}
+    _execute("explain", given.model, given, paths=given.paths, **segment)
 
 
 def features(given: Namespace) -> None:
-    from tfpipe.workflow.features.steps import export_features
-
-    with showing_progress() as progress:
-        summary = export_features(given.study, options_of(given), given.by, given.model, progress)
-    print_summary(summary)
+    _execute("features", given.study, given, by=given.by, model=given.model)
 
 
 def serve(given: Namespace) -> None:

@@ -4,13 +4,12 @@ import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TimeElapsedColumn
 from rich.table import Table
 
-from tfpipe.report.wording import counts_of, whereabouts
+from tfpipe.report.summary import Summary
 from tfpipe.workflow.log import logging_to, stamped
 
 MOST_SKIPPED = 10
@@ -64,22 +63,20 @@ def print_table(headings: list[str], rows: Iterable[Iterable[object]]) -> None:
     console.print(table)
 
 
-def print_summary(summary: dict[str, Any]) -> None:
-    """A command's summary may have `headline`: rows of texts, the first of which are the headings."""
-    print(counts_of(summary))
-    skipped = summary["skipped"]
-    for item in skipped[:MOST_SKIPPED]:
-        print(f"Skipped {item['record']}: {item['reason']}")
-    if len(skipped) > MOST_SKIPPED:
-        print(f"Skipped {len(skipped) - MOST_SKIPPED} more.")
-    if dropped := summary["dropped_segments"]:
+def print_summary(summary: Summary) -> None:
+    print(summary.counts())
+    for item in summary.skipped[:MOST_SKIPPED]:
+        print(f"Skipped {item.record}: {item.reason}")
+    if len(summary.skipped) > MOST_SKIPPED:
+        print(f"Skipped {len(summary.skipped) - MOST_SKIPPED} more.")
+    if dropped := summary.dropped_segments:
         print("Segments dropped: " + ", ".join(f"{count:,} ({why})" for why, count in dropped.items()))
-    for note in summary["notes"]:
+    for note in summary.notes:
         print(f"Note: {note}")
-    if headline := summary.get("headline"):
+    if summary.headline:
         print()
-        print_table(headline[0], headline[1:])
+        print_table(summary.headline[0], summary.headline[1:])
         print()
-    for warning in summary["warnings"]:
+    for warning in summary.warnings:
         print(f"Warning: {warning}")
-    print(whereabouts(summary))
+    print(summary.whereabouts())

@@ -74,9 +74,9 @@ class TimeFrequency(TransformerMixin, _OnSignals):  # type: ignore[misc]
         return dict(super().get_params(deep)) | self._options
 
     def set_params(self, **params: Any) -> Self:
-        own = {key: params.pop(key) for key in ("kind", "sample_rate", "scale") if key in params}
+        declared = {key: params.pop(key) for key in ("kind", "sample_rate", "scale") if key in params}
         self._options = self._options | params
-        super().set_params(**own)
+        super().set_params(**declared)
         return self
 
     def fit(self, X: Any, y: Any = None) -> Self:

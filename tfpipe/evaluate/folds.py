@@ -12,10 +12,11 @@ from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import Folding, Training, one_of_many, some_folds
 from tfpipe.core.errors import InputError
 from tfpipe.evaluate.columns import blocks_to_hold_apart, column_named
+from tfpipe.formats.entries import SUBJECTS_ADVICE
 from tfpipe.learn.decide.timeline import people
 from tfpipe.study import Evaluation
 
-_NO_SUBJECTS = "no subjects are known. Put {subject} into `files`, or a subject column into `table`."
+_NO_SUBJECTS = f"no subjects are known. {SUBJECTS_ADVICE}"
 DEFAULT_FOLDS = 10
 UNEVEN = 2.0
 """Classes are uneven when the largest has more than this many times the segments of the smallest."""

@@ -10,6 +10,7 @@ import pandas as pd
 from tfpipe.archive import RecordInfo
 from tfpipe.core.arrays import Array
 from tfpipe.evaluate.folds import DEFAULT_FOLDS, Design
+from tfpipe.formats.entries import SUBJECTS_ADVICE
 from tfpipe.io.text import name_key, some
 from tfpipe.segments.sketch import SKETCH
 from tfpipe.study import Evaluation
@@ -149,14 +150,14 @@ def _duplicates_across_folds(design: Design, table: pd.DataFrame, workers: Worke
     ]
 
 
-def _unknown_subjects(design: Design, table: pd.DataFrame) -> list[str]:
+def _unknown_subjects(design: Design, table: pd.DataFrame, advice: str) -> list[str]:
     unknown = table["record"][table["subject"] == ""].nunique()
     if not unknown:
         return []
     which = "No subject ids are known" if design.unit == "record" else f"{unknown} records have no subject id"
     return [
         f"{which}, so one person's recordings may lie on both sides of a fold, and the scores may "
-        "not hold for a new patient. Put {subject} into `files`, or a subject column into `table`."
+        f"not hold for a new patient. {advice}"
     ]
 
 
@@ -178,18 +179,22 @@ def _recorded_differently(
 
 
 def pitfalls(
-    design: Design, table: pd.DataFrame, facts: Mapping[str, RecordInfo], workers: Workers | None = None
+    design: Design,
+    table: pd.DataFrame,
+    record_infos: Mapping[str, RecordInfo],
+    workers: Workers | None = None,
+    subjects_advice: str = SUBJECTS_ADVICE,
 ) -> list[str]:
-    """Warnings about the segments of `table`, which are those of `design`. `facts` is by record."""
+    """Warnings about the segments of `table`, which are those of `design`."""
     records = table[design.labels >= 0].drop_duplicates(["record", "label"])
-    infos = [facts[name] for name in records["record"]]
+    infos = [record_infos[name] for name in records["record"]]
     rates = np.array([max(channel.sample_rate or 0 for channel in info.channels) for info in infos])
     lengths = np.array([info.seconds for info in infos])
     labels = records["label"].to_numpy()
     return [
         *_misspelt(design.classes),
         *_duplicates_across_folds(design, table, workers),
-        *_unknown_subjects(design, table),
+        *_unknown_subjects(design, table, subjects_advice),
         *_recorded_differently(design.classes, labels, rates, "sample rate", "Hz"),
         *_recorded_differently(design.classes, labels, lengths, "length", "s"),
     ]

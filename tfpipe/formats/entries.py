@@ -1,13 +1,21 @@
 """A recording as the listing knows it: its files and its columns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from hashlib import blake2b
+from hashlib import blake2b, sha256
+from typing import Literal
 
+import numpy as np
+
+from tfpipe.core.arrays import Array
 from tfpipe.formats.settings import ArchiveSettings
 from tfpipe.io.files import File
 from tfpipe.io.tables import Table
 from tfpipe.io.text import some
 from tfpipe.io.tree import Tree
+
+LabelType = Literal["str", "int", "float", "bool"]
+SUBJECTS_ADVICE = "Put {subject} into `files`, or a subject column into `table`."
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,39 @@ class Entry:
         return archive.model_copy(update={"sample_rate": self.sample_rate}) if self.sample_rate else archive
 
 
+@dataclass(frozen=True, kw_only=True)
+class Samples(File):
+    """A program's samples, which stand where a recording has its file. `stamp` is their hash."""
+
+    values: Array = field(compare=False, repr=False)
+    """(trial, channel, sample). A recording that is not cut has one trial."""
+    sample_rate: float
+    channels: Sequence[str]
+    units: Sequence[str]
+
+    def digest(self) -> str:
+        return self.stamp
+
+
+def entry_in_memory(
+    name: str, values: Array, sample_rate: float, *, channels: Sequence[str], units: Sequence[str]
+) -> Entry:
+    """A recording whose `values` (trial, channel, sample) a program holds."""
+    total = sha256(repr((values.shape, values.dtype.str, sample_rate, channels, units)).encode())
+    total.update(np.ascontiguousarray(values).data)
+    samples = Samples(
+        path=name,
+        size=values.nbytes,
+        modified=0.0,
+        stamp=total.hexdigest(),
+        values=values,
+        sample_rate=sample_rate,
+        channels=channels,
+        units=units,
+    )
+    return Entry(name, {}, samples.stamp, samples.size, samples.modified, samples, "memory")
+
+
 @dataclass
 class Listing:
     """`skipped` holds (record, reason); `left_out` the records whose label no class picks.
@@ -56,6 +97,10 @@ class Listing:
     warnings: list[str] = field(default_factory=list)
     left_out: list[Entry] = field(default_factory=list)
     paths: list[str] = field(default_factory=list)
+    label_type: LabelType = "str"
+    """Of the labels as they were given. The columns hold them as text."""
+    subjects_advice: str = SUBJECTS_ADVICE
+    """How to say whose each record is."""
 
     def name_unread_folders(self, tree: Tree) -> None:
         self.skipped += [

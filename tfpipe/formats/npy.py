@@ -58,6 +58,6 @@ class NpyRecording(Recording):
 
 
 def _name_and_unit(field: str) -> tuple[str, str]:
-    """As `tfpipe.compare` writes its fields: 'Cz /V'."""
+    """A field's name may end in its unit: 'Cz /V'."""
     name, mark, unit = field.rpartition(" /")
     return (name, unit) if mark else (field, "")

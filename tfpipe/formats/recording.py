@@ -15,7 +15,7 @@ from tfpipe.formats import FORMATS
 from tfpipe.formats.bids import with_channel_table
 from tfpipe.formats.channels import Channel, distinct_names, tidy_unit, with_aliases
 from tfpipe.formats.clocks import Start
-from tfpipe.formats.entries import Entry
+from tfpipe.formats.entries import Entry, Samples
 from tfpipe.formats.remarks import note, revise, warn
 from tfpipe.formats.settings import ArchiveSettings
 from tfpipe.io.watchdog import watched
@@ -82,7 +82,8 @@ class Recording(ABC):
 
         `types` are those that the file shows, and "" where the name has to tell.
         """
-        self.frames, self.frame_rate = frames, frame_rate
+        self.frames = frames
+        self.frame_rate = frame_rate
         self.per_frame = per_frame or [1] * len(names)
         blank = [""] * len(names)
         self.channels = [
@@ -90,9 +91,9 @@ class Recording(ABC):
                 name,
                 frame_rate and float(f"{frame_rate * count:.12g}"),
                 tidy_unit(unit),
-                own or channel_type(name),
+                shown_type or channel_type(name),
             )
-            for name, count, unit, own in zip(
+            for name, count, unit, shown_type in zip(
                 distinct_names(names), self.per_frame, units or blank, types or blank, strict=True
             )
         ]
@@ -137,7 +138,8 @@ class Recording(ABC):
 
     def source(self, channels: Sequence[int], run: FrameRange, gains: Array | None = None) -> SampleReader:
         """One run of channels of one rate, addressed by sample and multiplied by `gains` (channels,)."""
-        count, rate = self.per_frame[channels[0]], self.channels[channels[0]].sample_rate
+        count = self.per_frame[channels[0]]
+        rate = self.channels[channels[0]].sample_rate
         if not rate:
             raise InputError(NO_RATE)
 
@@ -151,6 +153,22 @@ class Recording(ABC):
             return samples if gains is None else samples * gains[:, None]
 
         return SampleReader(read, run.frames * count, rate)
+
+
+class MemoryRecording(Recording):
+    def __init__(self, entry: Entry, samples: Samples) -> None:
+        self.entry = entry
+        self._values = samples.values
+        trials, _, self._length = samples.values.shape
+        self.is_trials = trials > 1
+        self.describe(samples.channels, trials * self._length, samples.sample_rate, samples.units)
+
+    def read(self, channels: Sequence[int], first: int, last: int) -> Array:
+        trial, offset = divmod(first, self._length)
+        return np.asarray(self._values[trial, list(channels), offset : offset + last - first], float)
+
+    def runs(self) -> list[FrameRange]:
+        return adjoining_runs(range(0, self.frames + 1, self._length), self.frame_rate)
 
 
 def adjoining_runs(edges: Sequence[int], frame_rate: float | None) -> list[FrameRange]:
@@ -174,8 +192,11 @@ def open_recording(entry: Entry, archive: ArchiveSettings) -> Iterator[Recording
         raise InputError("The file is empty. Copy it again, or remove it.")
     archive = entry.with_its_rate(archive)
     with ExitStack() as cleanup:
-        with watched(entry.file.name, entry.size):
-            recording = FORMATS[entry.format].open(entry, archive, cleanup)
+        if isinstance(entry.file, Samples):
+            recording: Recording = MemoryRecording(entry, entry.file)
+        else:
+            with watched(entry.file.name, entry.size):
+                recording = FORMATS[entry.format].open(entry, archive, cleanup)
         _check_rate(recording, archive.sample_rate)
         recording.channels = with_aliases(
             with_channel_table(recording.channels, entry.channel_table), archive

@@ -4,6 +4,7 @@ import hashlib
 import io
 import json
 import math
+import os
 import sys
 import zipfile
 import zlib
@@ -22,6 +23,7 @@ from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError
 from tfpipe.core.registry import REGISTRIES, Extension, installed_plugins
 from tfpipe.features.pooling import POOLINGS
+from tfpipe.io.folder import folder_and_name
 from tfpipe.learn.decide.decision import Blend, Decision
 from tfpipe.learn.decide.events import Detector
 from tfpipe.learn.reduce.projections import PROJECTIONS
@@ -31,12 +33,27 @@ from tfpipe.segments.quality import ChannelNorms
 from tfpipe.study import Inputs, Representation
 from tfpipe.tfr import KINDS
 
+PLAIN_VALUES = {"numpy.dtype", "collections.OrderedDict", "collections.defaultdict"}
+READING = "the reading of recordings"
+FORMAT = 2
+DOCUMENT = "model.json"
+OF_THE_TRAINING_ARCHIVE = {"root", "study_folder", "table", "columns", "same_subject", "classes", "events"}
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    RuntimeError,
+    LookupError,
+    TypeError,
+    ValueError,
+)
 MOST_ADDED = 100 * 10**6
 """Bytes that unpacking may add to a model's file. tfpipe's own are not compressed, and gain nothing."""
 
 
 class Refused(InputError):
-    """The file is sound, but is not to be loaded."""
+    """The file is intact, but is not to be loaded."""
 
 
 class Unpacker:
@@ -74,17 +91,16 @@ def read_part(archive: zipfile.ZipFile, name: str) -> bytes:
 
 
 def read_array(archive: zipfile.ZipFile, name: str) -> Array:
-    stream = io.BytesIO(content := read_part(archive, name))
-    first = np.lib.format.read_magic(stream) == (1, 0)
-    shape, _, kind = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
-        stream
+    content = read_part(archive, name)
+    stream = io.BytesIO(content)
+    is_first_version = np.lib.format.read_magic(stream) == (1, 0)
+    read_header = (
+        np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
     )
+    shape, _, kind = read_header(stream)
     if math.prod(shape) * max(kind.itemsize, 1) > len(content):
         raise ValueError(f"{name} has fewer values than it declares")
     return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
-
-
-PLAIN_VALUES = {"numpy.dtype", "collections.OrderedDict", "collections.defaultdict"}
 
 
 def encode_estimator(estimator: Any) -> bytes:
@@ -129,9 +145,6 @@ def _is_from(name: str, packages: set[str]) -> bool:
     return str(getattr(found, "__module__", "")).partition(".")[0] in packages
 
 
-READING = "the reading of recordings"
-
-
 def feature_versions(model: Model) -> dict[str, int | str]:
     """As installed here. A user's function has its number, a dash, and a hash of its source."""
     poolings = [POOLINGS[member.inputs.pooling.name] for member in model.members if member.inputs.pooling]
@@ -150,7 +163,8 @@ def feature_versions(model: Model) -> dict[str, int | str]:
 def check_versions(model: Model, document: dict[str, Any]) -> tuple[str, ...]:
     """Raises Refused, or returns warnings. A file that states no version was written when it was 1."""
     kinds = {f"the kind '{each['kind']}'": each["version"] for each in document["representations"].values()}
-    trained, warnings = document.get("versions", {}) | kinds, []
+    trained = document.get("versions", {}) | kinds
+    warnings = []
     for what, version in feature_versions(model).items():
         then = trained.get(what, 1 if isinstance(version, int) else version)
         before, now = (str(each).partition("-")[0] for each in (then, version))
@@ -167,24 +181,22 @@ def check_versions(model: Model, document: dict[str, Any]) -> tuple[str, ...]:
     return tuple(warnings)
 
 
-FORMAT = 2
-DOCUMENT = "model.json"
-OF_THE_TRAINING_ARCHIVE = {"root", "study_folder", "table", "columns", "same_subject", "classes", "events"}
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    OSError,
-    RuntimeError,
-    LookupError,
-    TypeError,
-    ValueError,
-)
+def file_hash(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
 
 
-def model_id(content: bytes) -> str:
-    """The first digits of the file's SHA-256, after a letter that keeps spreadsheets from seeing a number."""
-    return "m" + hashlib.sha256(content).hexdigest()[:12]
+def model_id(hash_of_file: str) -> str:
+    """The hash's first digits, after a letter that keeps spreadsheets from seeing a number."""
+    return "m" + hash_of_file[:12]
+
+
+def load_model(path: str | os.PathLike[str]) -> Model:
+    folder, name = folder_and_name(path)
+    try:
+        content = folder.read(name)
+    except (FileNotFoundError, IsADirectoryError):
+        raise InputError(f"{path} is not a model file. Give the model.tfpipe that a run wrote.") from None
+    return decode_model(content, name)
 
 
 def _arrays(member: Member) -> dict[str, dict[str, Any]]:
@@ -257,7 +269,7 @@ def decode_model(content: bytes, name: str) -> Model:
             document = json.loads(read_part(archive, DOCUMENT))
             if (found := document["format"]) <= FORMAT:
                 model = _model(document, partial(_read, unpacker, archive))
-                return replace(model, warnings=check_versions(model, document))
+                return replace(model, warnings=check_versions(model, document), file_hash=file_hash(content))
     except Refused as error:
         raise InputError(f"{name} cannot be loaded: {error}") from None
     except _DAMAGE as error:
@@ -311,8 +323,8 @@ def _member(document: dict[str, Any], read: Callable[[str], Any], number: int) -
 
 def _decision(blends: dict[str, Any], offsets: dict[str, Any], usual: int, detector: Any = None) -> Decision:
     return Decision(
-        {step: Blend(np.array(own["weights"]), np.array(own["bias"])) for step, own in blends.items()},
-        {level: np.array(own) for level, own in offsets.items()},
+        {step: Blend(np.array(blend["weights"]), np.array(blend["bias"])) for step, blend in blends.items()},
+        {level: np.array(values) for level, values in offsets.items()},
         usual,
         detector and Detector(**detector),
     )
@@ -323,17 +335,17 @@ def _model(document: dict[str, Any], read: Callable[[str], Any]) -> Model:
     members = [_member(member, read, number) for number, member in enumerate(document["members"])]
     norms = {name: read(f"channels/{name}") for name in document.get("channels", ())}
     return Model(
-        ArchiveSettings.parse(document["archive"]),
-        SegmentSettings.parse(document["segments"]),
-        Layout.model_validate(document["layout"]),
-        {
-            n: Representation.of(n, {"kind": r["kind"], **r["options"]})
-            for n, r in document["representations"].items()
+        archive=ArchiveSettings.parse(document["archive"]),
+        segments=SegmentSettings.parse(document["segments"]),
+        layout=Layout.model_validate(document["layout"]),
+        representations={
+            name: Representation.of(name, {"kind": saved["kind"], **saved["options"]})
+            for name, saved in document["representations"].items()
         },
-        document["classes"],
-        members,
-        extensions,
-        _decision(**document.get("decision", {"blends": {}, "offsets": {}, "usual": 0})),
-        Usage.parse(document.get("usage", {})),
-        ChannelNorms(**norms) if norms else None,
+        classes=document["classes"],
+        members=members,
+        extensions=extensions,
+        decision=_decision(**document.get("decision", {"blends": {}, "offsets": {}, "usual": 0})),
+        usage=Usage.parse(document.get("usage", {})),
+        norms=ChannelNorms(**norms) if norms else None,
     )

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -17,6 +16,7 @@ from tfpipe.report.names import kind_name, plain_names
 from tfpipe.report.overview import Evidence, Excerpt, Pictures
 from tfpipe.report.page import Drawn, Files, drawn, render
 from tfpipe.report.paragraph import methods_paragraph
+from tfpipe.report.summary import RunSummary
 from tfpipe.report.wording import METRICS, as_figure, as_range, event_figures
 from tfpipe.study import Study
 
@@ -31,11 +31,12 @@ DrawAll = Callable[[Iterable[Callable[[], Drawn]]], list[Drawn]]
 
 def _of_scores(comparison: Comparison, groups: pd.DataFrame, is_grid: bool) -> Makers:
     trials, results, design = comparison.trials, comparison.results, comparison.trials.design
-    truth, found = trials.index["truth"].to_numpy(), comparison.calls["segment"].scores
+    truth = trials.index["truth"].to_numpy()
+    probabilities = comparison.calls["segment"].scores
     counts = trials.confusions("split", comparison.calls).sum(axis=0)
     makers: Makers = {
-        "predictions": partial(scores.predictions, truth, found, counts, design.classes),
-        "calibration": partial(scores.calibration, truth, found, design.classes),
+        "predictions": partial(scores.predictions, truth, probabilities, counts, design.classes),
+        "calibration": partial(scores.calibration, truth, probabilities, design.classes),
     }
     if groups["segments"].median() > 2 and groups["accuracy"].min() < 1:
         makers[f"each-{design.unit}"] = partial(scores.per_group, groups, design.unit)
@@ -48,11 +49,13 @@ def _of_scores(comparison: Comparison, groups: pd.DataFrame, is_grid: bool) -> M
 
 def _of_pictures(pictures: Pictures, comparison: Comparison) -> Makers:
     """Effect sizes are shown in the first representation, and in any other that has a region."""
-    classes, found, makers = comparison.trials.design.classes, pictures.differences, Makers()
+    classes = comparison.trials.design.classes
+    found = pictures.differences
+    makers = Makers()
     for name in dict.fromkeys(each.representation for each in found.effects):
-        own = [each for each in found.effects if each.representation == name]
-        if not makers or any(each.survives.any() for each in own):
-            makers[f"effects-{name}"] = partial(cubes.effect_maps, own, pictures.limit)
+        effects = [each for each in found.effects if each.representation == name]
+        if not makers or any(each.survives.any() for each in effects):
+            makers[f"effects-{name}"] = partial(cubes.effect_maps, effects, pictures.limit)
     if found.spectra:
         channels = list(range(len(found.spectra.channels)))
         channels = cubes.telling_channels(found.effects, pictures.limit) if found.effects else channels
@@ -70,7 +73,8 @@ def _of_pictures(pictures: Pictures, comparison: Comparison) -> Makers:
 
 
 def comparison_page(
-    summary: dict[str, Any],
+    summary: RunSummary,
+    *,
     study: Study,
     comparison: Comparison,
     evidence: Evidence,
@@ -80,7 +84,8 @@ def comparison_page(
 ) -> Files:
     """`run_all` draws the figures, which takes most of the time."""
     trials, results, design = comparison.trials, comparison.results, comparison.trials.design
-    groups, makers = trials.by(design.unit, comparison.calls), Makers()
+    groups = trials.by(design.unit, comparison.calls)
+    makers = Makers()
     if isinstance(evidence.importance, Importance):
         makers["importance"] = partial(importance_figure, evidence.importance)
     found = evidence.pictures.differences.effects
@@ -98,7 +103,7 @@ def comparison_page(
     )
     figures = dict(zip(makers, run_all(partial(drawn, each) for each in makers.values()), strict=True))
     tested = max((each.subjects for each in found), default=0)
-    kinds = {name: table["kind"] for name, table in summary["settings"]["representations"].items()}
+    kinds = {name: table["kind"] for name, table in summary.settings["representations"].items()}
     names = plain_names(comparison.methods, kinds)
     varying = [axis for axis in comparison.axes if results[axis].nunique(dropna=False) > 1]
     constant = {axis: results[axis].iloc[0] for axis in comparison.axes if axis not in varying}

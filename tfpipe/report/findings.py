@@ -6,29 +6,28 @@ import pandas as pd
 
 from tfpipe.evaluate.explain.importance import UNPLACED
 from tfpipe.report.names import joined
+from tfpipe.report.summary import RunSummary
 from tfpipe.report.wording import METRICS, as_figure, as_range
 
-FEW_SUBJECTS, WEAK_SENSITIVITY, POOR_CALIBRATION, AGREEING = 20, 0.5, 0.1, 0.6
+FEW_SUBJECTS = 20
 FEW_TESTED = 10
-Shown = dict[str, Any]
-"""A summary."""
+WEAK_SENSITIVITY = 0.5
+POOR_CALIBRATION = 0.1
+AGREEING = 0.6
+"""The correlation between two folds' importances."""
 
 
-def _headline(summary: Shown) -> dict[str, Any]:
-    scores: dict[str, Any] = summary["nested"] or summary["best"]
-    return scores
+def _segments(summary: RunSummary) -> str:
+    kind = summary.layout["kind"]
+    return "recordings" if kind == "record" else f"{kind}s"
 
 
-def _segments(summary: Shown) -> str:
-    return {"record": "recordings", "window": "windows"}.get(kind := summary["layout"]["kind"], f"{kind}s")
-
-
-def has_skill(summary: Shown) -> bool:
+def has_skill(summary: RunSummary) -> bool:
     """Whether the interval of the headline lies above chance."""
-    if events := summary.get("events"):
+    if events := summary.events:
         return bool(events["f1_interval"][0] > events["chance"]["f1"])
-    metric = summary["evaluation"]["metric"]
-    return bool(_headline(summary)[f"{metric}_interval"][0] > summary["chance"][metric])
+    metric = summary.evaluation.metric
+    return bool(summary.scores.interval(metric)[0] > summary.chance[metric])
 
 
 def leading_items(importance: dict[str, Any], channels: int) -> list[str]:
@@ -45,14 +44,15 @@ def leading_items(importance: dict[str, Any], channels: int) -> list[str]:
 
 def what_is_used(importance: dict[str, Any], channels: int) -> str:
     """One or two sentences."""
-    (family, *others), parts = importance["family"], leading_items(importance, channels)
-    places = f"relies most on {joined(parts)}" if parts else "relies on no one band, channel or time"
+    family, *others = importance["family"]
+    parts = leading_items(importance, channels)
+    reliance = f"relies most on {joined(parts)}" if parts else "relies on no one band, channel or time"
     features = f" Its chief features are of the {family['item']} ({family['share']:.0%})." if others else ""
-    return f"The model {places}.{features}"
+    return f"The model {reliance}.{features}"
 
 
-def _region(region: dict[str, Any], summary: Shown) -> str:
-    layout = summary["layout"]
+def _region(region: dict[str, Any], summary: RunSummary) -> str:
+    layout = summary.layout
     channel = f" in {region['channel']}" * (len(layout["channels"]) > 1)
     is_timed = region["end"] - region["start"] < 0.7 * layout["samples"] / layout["sample_rate"]
     when = f", from {region['start']:.2g} to {region['end']:.2g} s" if is_timed else ""
@@ -64,16 +64,16 @@ def _region(region: dict[str, Any], summary: Shown) -> str:
     )
 
 
-def found(summary: Shown, tested: int) -> list[str]:
+def found(summary: RunSummary, tested: int) -> list[str]:
     """`tested` is the number of subjects in the largest test of a class difference."""
-    scores, metric, lines = _headline(summary), summary["evaluation"]["metric"], []
-    if "events" not in summary:
-        shares = [
-            f"{scores[f'sensitivity_{label}']:.0%} of “{label}”" for label in list(summary["classes"])[:6]
-        ]
+    scores = summary.scores
+    metric = summary.evaluation.metric
+    lines = []
+    if not summary.events:
+        shares = [f"{scores[f'sensitivity_{label}']:.0%} of “{label}”" for label in list(summary.classes)[:6]]
         line = f"Of the {_segments(summary)} in the test folds, the model recognised {joined(shares)}."
-        level = next((own for own in ("subject", "record") if f"{own}_{metric}" in scores), None)
-        if level and summary["segments"] > summary["subjects" if level == "subject" else "records"]:
+        level = next((level for level in ("subject", "record") if f"{level}_{metric}" in scores), None)
+        if level and summary.segments > (summary.subjects if level == "subject" else summary.records):
             line += (
                 f" For whole {level}s its {METRICS[metric]} is "
                 f"{as_figure(scores[f'{level}_{metric}'], metric)}."
@@ -81,10 +81,10 @@ def found(summary: Shown, tested: int) -> list[str]:
         lines.append(
             line if has_skill(summary) else "These data do not show that the classes can be told apart."
         )
-    if (importance := summary["importance"]) and has_skill(summary) and importance["log_odds"] > 0:
-        lines.append(what_is_used(importance, len(summary["layout"]["channels"])))
-    unit = summary["evaluation"]["grouped_by"]
-    if regions := summary["regions"]:
+    if (importance := summary.importance) and has_skill(summary) and importance["log_odds"] > 0:
+        lines.append(what_is_used(importance, len(summary.layout["channels"])))
+    unit = summary.evaluation.grouped_by
+    if regions := summary.regions:
         lines.append(f"The largest difference that holds across {unit}s: {_region(regions[0], summary)}.")
     elif tested:
         weak = f", but with {tested} {unit}s it can find only very large ones" * (tested < FEW_TESTED)
@@ -92,11 +92,12 @@ def found(summary: Shown, tested: int) -> list[str]:
     return lines
 
 
-def sure(summary: Shown, groups: pd.DataFrame) -> list[str]:
+def sure(summary: RunSummary, groups: pd.DataFrame) -> list[str]:
     """`groups` has the accuracy of each subject, or record."""
-    scores, evaluation = _headline(summary), summary["evaluation"]
-    unit, lines = evaluation["grouped_by"], [evaluation["question"]]
-    if events := summary.get("events"):
+    scores, evaluation = summary.scores, summary.evaluation
+    unit = evaluation.grouped_by
+    lines = [evaluation.question]
+    if events := summary.events:
         each = pd.DataFrame(events["subjects"])["f1"].dropna()
         lines.append(
             f"The F1 by event ranges from {each.min():.2f} to {each.max():.2f} over the "
@@ -104,9 +105,9 @@ def sure(summary: Shown, groups: pd.DataFrame) -> list[str]:
         )
     else:
         others = [
-            f"{METRICS[key]} {as_figure(scores[key], key)} ({as_range(scores[f'{key}_interval'], key)})"
+            f"{METRICS[key]} {as_figure(scores[key], key)} ({as_range(scores.interval(key), key)})"
             for key in ("balanced_accuracy", "macro_f1", "kappa", "roc_auc")
-            if key != evaluation["metric"]
+            if key != evaluation.metric
         ]
         lines.append(f"With 95% intervals over {groups[unit].nunique():,} {unit}s: {joined(others)}.")
         if groups["segments"].median() > 2 and groups["accuracy"].min() < 1:
@@ -115,9 +116,9 @@ def sure(summary: Shown, groups: pd.DataFrame) -> list[str]:
                 f"The median {unit} had {right.median():.0%} of its {_segments(summary)} right, and "
                 f"the worst {right.min():.0%}."
             )
-    if test := summary["permutation_test"]:
+    if test := summary.permutation_test:
         lines.append(f"Against {len(test['scores'])} runs with shuffled labels, p = {test['p']:.3g}.")
-    if (importance := summary["importance"]) and has_skill(summary):
+    if (importance := summary.importance) and has_skill(summary):
         known = {
             view: value
             for view, value in importance["agreement"].items()
@@ -134,21 +135,23 @@ def sure(summary: Shown, groups: pd.DataFrame) -> list[str]:
     return lines
 
 
-def distrust(summary: Shown, groups: pd.DataFrame) -> list[str]:
+def distrust(summary: RunSummary, groups: pd.DataFrame) -> list[str]:
     """What the summary's warnings do not already say."""
-    scores, unit, lines = _headline(summary), summary["evaluation"]["grouped_by"], []
-    if "events" not in summary and has_skill(summary):
+    scores = summary.scores
+    unit = summary.evaluation.grouped_by
+    lines: list[str] = []
+    if not summary.events and has_skill(summary):
         for key, words in (
             ("sensitivity", "Most {1} of “{0}” are missed: {2:.0%} are found."),
             ("precision", "Most calls of “{0}” are wrong: {2:.0%} are right."),
         ):
             lines += [
                 words.format(label, _segments(summary), scores[f"{key}_{label}"])
-                for label in summary["classes"]
+                for label in summary.classes
                 if scores[f"{key}_{label}"] < WEAK_SENSITIVITY
             ][:2]
         lines = [" ".join(lines)] * bool(lines)
-        if (error := summary["calibration_error"]) > POOR_CALIBRATION + summary["segments"] ** -0.5:
+        if (error := summary.calibration_error) > POOR_CALIBRATION + summary.segments**-0.5:
             lines.append(
                 f"The scores are not probabilities: they are off by {100 * error:.0f} percentage "
                 "points on average."

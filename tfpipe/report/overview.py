@@ -1,5 +1,7 @@
 """What the report shows of the data, beside the scores."""
 
+import io
+import json
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +11,11 @@ from tfpipe.core.arrays import Array
 from tfpipe.evaluate.explain.differences import Differences
 from tfpipe.evaluate.explain.importance import Importance
 
+ARRAYS = ("frequency", "time", "means", "relevance", "valid")
+"""The fields of an Overview that JSON does not hold."""
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Overview:
     name: str
     scale: str
@@ -34,8 +39,29 @@ class Overview:
         around = np.lib.stride_tricks.sliding_window_view(np.pad(profile, 5, mode="reflect"), 11)
         height = profile - np.maximum(around[:, :5].min(axis=1), around[:, 6:].min(axis=1))
         least = max(4 * np.median(np.abs(np.diff(profile))), 0.15 * np.median(profile))
-        places = np.flatnonzero((profile >= around[:, 2:9].max(axis=1)) & (height > least))
-        return [float(f"{self.frequency[place]:.4g}") for place in places[np.argsort(-height[places])][:8]]
+        peaks = np.flatnonzero((profile >= around[:, 2:9].max(axis=1)) & (height > least))
+        return [float(f"{self.frequency[peak]:.4g}") for peak in peaks[np.argsort(-height[peaks])][:8]]
+
+
+def encode_overviews(overviews: list[Overview]) -> bytes:
+    """Their relevance maps, so that a program can draw them again. The class means are left out."""
+    arrays: dict[str, Any] = {}
+    for number, overview in enumerate(overviews):
+        fields = vars(overview) | {"means": np.empty(0)}
+        arrays |= {f"{number}/{key}": np.asarray(fields.pop(key)) for key in ARRAYS}
+        arrays[str(number)] = json.dumps(fields)
+    content = io.BytesIO()
+    np.savez(content, **arrays)
+    return content.getvalue()
+
+
+def decode_overviews(content: bytes) -> list[Overview]:
+    with np.load(io.BytesIO(content)) as saved:
+        return [
+            Overview(**json.loads(saved[number].item()), **{key: saved[f"{number}/{key}"] for key in ARRAYS})
+            for number in saved
+            if number.isdigit()
+        ]
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,7 @@ def showing(made: Figure, numbers: pd.DataFrame) -> Figure:
 
 def long_table(**axes: Any) -> pd.DataFrame:
     """A row for each combination of the axes' values, in the order of a flattened array with those axes."""
-    return pd.MultiIndex.from_product([list(own) for own in axes.values()], names=list(axes)).to_frame(
+    return pd.MultiIndex.from_product([list(values) for values in axes.values()], names=list(axes)).to_frame(
         index=False
     )
 
@@ -82,13 +82,14 @@ def _svg(made: Figure) -> bytes:
     """Text stays text, for an editor. Pictures and long traces become bitmaps, which keeps the file small."""
     for axes in made.axes:
         is_dense = sum(np.size(line.get_xdata()) for line in axes.lines) > MOST_VERTICES
-        meshes = [own for own in axes.collections if isinstance(own, QuadMesh)]
+        meshes = [artist for artist in axes.collections if isinstance(artist, QuadMesh)]
         for artist in [*meshes, *(axes.lines if is_dense else ())]:
             artist.set_rasterized(True)
     if engine := made.get_layout_engine():  # savefig would draw everything once more for this
         engine.execute(made)
         made.set_layout_engine(None)
-    content, no_metadata = io.BytesIO(), dict.fromkeys(("Date", "Creator", "Format", "Type"))
+    content = io.BytesIO()
+    no_metadata = dict.fromkeys(("Date", "Creator", "Format", "Type"))
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "tfpipe"}):
         made.savefig(content, format="svg", dpi=120, metadata=no_metadata)
     return content.getvalue()
@@ -104,22 +105,20 @@ def _csv(numbers: pd.DataFrame) -> bytes:
 
 def drawn(made: Figure | Callable[[], Figure]) -> Drawn:
     """Of a figure, or of a function that makes one, which may be sent to a worker."""
-    own = made if isinstance(made, Figure) else made()
-    assert isinstance(own, _Figure)
-    return Drawn(_svg(own), _csv(own.numbers), own.get_figwidth())
+    made = made if isinstance(made, Figure) else made()
+    assert isinstance(made, _Figure)
+    return Drawn(_svg(made), _csv(made.numbers), made.get_figwidth())
 
 
 def _image(files: Files, made: Figure | Drawn, description: str, name: str) -> Markup:
-    path, own = (
-        f"{FIGURES}/{re.sub(r'[^A-Za-z0-9_]+', '-', name)}",
-        made if isinstance(made, Drawn) else drawn(made),
-    )
-    files |= {f"{path}.svg": own.svg, f"{path}.csv": own.csv}
+    path = f"{FIGURES}/{re.sub(r'[^A-Za-z0-9_]+', '-', name)}"
+    image = made if isinstance(made, Drawn) else drawn(made)
+    files |= {f"{path}.svg": image.svg, f"{path}.csv": image.csv}
     tag = Markup(
         '<figure><img alt="{0}" width="{1}" src="data:image/svg+xml;base64,{2}">'
         '<figcaption><a href="{3}.svg">SVG</a> · <a href="{3}.csv">CSV</a></figcaption></figure>'
     )
-    return tag.format(description, round(own.width * 96), base64.b64encode(own.svg).decode(), path)
+    return tag.format(description, round(image.width * 96), base64.b64encode(image.svg).decode(), path)
 
 
 def _missing(value: Any) -> bool:

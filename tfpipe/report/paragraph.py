@@ -7,6 +7,7 @@ from tfpipe.evaluate.explain.differences import FORMING, PERMUTATIONS
 from tfpipe.learn.reduce import REDUCERS
 from tfpipe.learn.relevance import MEASURES
 from tfpipe.report.names import classifier_name, joined, kind_name, pooling_name
+from tfpipe.report.summary import RunSummary
 from tfpipe.report.wording import METRICS
 from tfpipe.segments import SegmentSettings
 from tfpipe.study import Method, Study
@@ -64,9 +65,10 @@ def _cited(words: str, name: str) -> str:
     return f"{words} [@{_SOURCES[name]}]" if name in _SOURCES else words
 
 
-def _data(summary: dict[str, Any], segments: SegmentSettings) -> list[str]:
-    layout, steps = summary["layout"], []
-    people = f" of {summary['subjects']:,} subjects" * bool(summary["subjects"])
+def _data(summary: RunSummary, segments: SegmentSettings) -> list[str]:
+    layout = summary.layout
+    steps = []
+    people = f" of {summary.subjects:,} subjects" * bool(summary.subjects)
     signals = (
         "RR series"
         if layout["rr"]
@@ -82,7 +84,7 @@ def _data(summary: dict[str, Any], segments: SegmentSettings) -> list[str]:
     if segments.highpass:
         steps.append(f"high-pass filtered at {segments.highpass:g} Hz")
     if segments.notch:
-        steps.append(f"notch filtered at {joined([f'{own:g}' for own in segments.notch])} Hz")
+        steps.append(f"notch filtered at {joined([f'{hertz:g}' for hertz in segments.notch])} Hz")
     length = f"{layout['seconds']:.4g} s"
     steps.append(
         {
@@ -92,28 +94,28 @@ def _data(summary: dict[str, Any], segments: SegmentSettings) -> list[str]:
             "epoch": f"cut into epochs of {length}, from {layout['before']:g} s before each event",
         }[layout["kind"]]
     )
-    counts = joined([f"{count:,} “{label}”" for label, count in summary["classes"].items()])
+    counts = joined([f"{count:,} “{label}”" for label, count in summary.classes.items()])
     lines = [
         (
-            f"We analysed {summary['records']:,} recordings{people} ({signals} at "
-            f"{layout['sample_rate']:g} Hz) with tfpipe {summary['versions']['tfpipe']}."
+            f"We analysed {summary.records:,} recordings{people} ({signals} at "
+            f"{layout['sample_rate']:g} Hz) with tfpipe {summary.versions['tfpipe']}."
         ),
-        f"The signals were {joined(steps)}, which gave {summary['segments']:,} segments: {counts}.",
+        f"The signals were {joined(steps)}, which gave {summary.segments:,} segments: {counts}.",
     ]
     if segments.normalize != "none":
         lines.append(
             f"Each segment was {_NORMALIZED.get(segments.normalize, f'normalised ({segments.normalize})')}."
         )
-    if summary["skipped"]:
-        lines.append(f"Another {len(summary['skipped']):,} recordings were unlabelled or unusable.")
+    if summary.skipped:
+        lines.append(f"Another {len(summary.skipped):,} recordings were unlabelled or unusable.")
     return lines
 
 
-def _methods(summary: dict[str, Any], methods: list[Method]) -> list[str]:
+def _methods(summary: RunSummary, methods: list[Method]) -> list[str]:
     def distinct(words: Any) -> str:
         return joined(list(dict.fromkeys(words)))
 
-    tables = summary["settings"]["representations"]
+    tables = summary.settings["representations"]
     kinds = distinct(kind_name(tables[name]["kind"]) for method in methods for name in method.representations)
     lines = [f"Each segment was represented by its {kinds}."]
     if poolings := [method.pooling for method in methods if method.pooling]:
@@ -122,7 +124,7 @@ def _methods(summary: dict[str, Any], methods: list[Method]) -> list[str]:
             f"({'; '.join(dict.fromkeys(_cited(pooling_name(name), name) for name in poolings))})."
         )
     if not all(method.is_alone for method in methods):
-        whose = "subject's recordings" if summary["evaluation"]["baseline"] == "subject" else "recording"
+        whose = "subject's recordings" if summary.evaluation.baseline == "subject" else "recording"
         lines.append(f"Features were also set in the context of the same {whose}, without its labels.")
     if measures := distinct(MEASURES[method.relevance].summary for method in methods if not method.keeps_all):
         lines.append(f"Points or bands were selected by {measures} [@martinez].")
@@ -141,13 +143,11 @@ def _methods(summary: dict[str, Any], methods: list[Method]) -> list[str]:
     ]
 
 
-def _evaluation(summary: dict[str, Any], study: Study, was_tested: bool) -> list[str]:
-    given, unit, metric = (
-        study.evaluation,
-        summary["evaluation"]["grouped_by"],
-        METRICS[summary["evaluation"]["metric"]],
-    )
-    splits = summary["evaluation"]["splits"] // given.repeats
+def _evaluation(summary: RunSummary, study: Study, was_tested: bool) -> list[str]:
+    given = study.evaluation
+    unit = summary.evaluation.grouped_by
+    metric = METRICS[summary.evaluation.metric]
+    splits = summary.evaluation.splits // given.repeats
     scheme = {
         "kfold": f"{splits}-fold stratified cross-validation that never divided a {unit}",
         "holdout": f"holding out {given.test_share:.0%} of the {unit}s",
@@ -156,11 +156,12 @@ def _evaluation(summary: dict[str, Any], study: Study, was_tested: bool) -> list
         "leave_one_record_out": "leaving out one recording at a time, within each subject",
         "earlier_to_later": "training on each subject's earlier recordings and testing on the later ones",
     }[given.scheme]
-    scheme += f" or a value of “{given.hold_apart}”" * bool(
-        given.hold_apart
-    ) + f", repeated {given.repeats} times" * (given.repeats > 1)
+    if given.hold_apart:
+        scheme += f" or a value of “{given.hold_apart}”"
+    if given.repeats > 1:
+        scheme += f", repeated {given.repeats} times"
     lines = [f"Performance was estimated by {scheme}, with all fitting done on the training folds."]
-    if not summary["nested"]:
+    if not summary.nested:
         lines.append(
             "The best method was chosen on the folds on which it is reported, so its score is optimistic."
         )
@@ -169,7 +170,7 @@ def _evaluation(summary: dict[str, Any], study: Study, was_tested: bool) -> list
             "The choice and the weights of the methods, their calibration, and the thresholds for "
             f"{metric} were learnt in inner folds [@varma]."
         )
-    elif summary["methods"]["count"] > summary["evaluation"]["average"]:
+    elif summary.methods.count > summary.evaluation.average:
         lines.append(f"Methods were chosen by {metric} in inner folds [@varma].")
     if rules := study.detection:
         lines.append(
@@ -178,11 +179,11 @@ def _evaluation(summary: dict[str, Any], study: Study, was_tested: bool) -> list
             "the threshold and the least duration of a detection were learnt in the inner folds."
         )
     lines.append(f"The 95% intervals come from a Bayesian bootstrap over {unit}s [@rubin].")
-    if test := summary["permutation_test"]:
+    if test := summary.permutation_test:
         lines.append(
             f"The whole procedure was repeated on {len(test['scores'])} permutations of the labels [@ojala]."
         )
-    if importance := summary["importance"]:
+    if importance := summary.importance:
         lines.append(
             "Importance was measured by sampled Shapley values [@strumbelj] of "
             f"{importance['segments']:,} held-out segments from {importance['folds']} of the splits."
@@ -197,7 +198,7 @@ def _evaluation(summary: dict[str, Any], study: Study, was_tested: bool) -> list
 
 
 def methods_paragraph(
-    summary: dict[str, Any], study: Study, comparison: Comparison, was_tested: bool
+    summary: RunSummary, study: Study, comparison: Comparison, was_tested: bool
 ) -> tuple[str, list[str]]:
     """The text, and the works that it cites, numbered from 1. `was_tested` is of the class differences."""
     text = " ".join(

@@ -1,14 +1,14 @@
-"""The lines that sum up a run, for the terminal and for Prefect."""
+"""Figures and warnings in words, as the report, the terminal and Prefect all show them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from tfpipe.core.arrays import Array
 from tfpipe.io.text import some
-from tfpipe.segments.quality import VERDICTS
+from tfpipe.report.summary import BadChannel, Scores
+from tfpipe.segments.quality import GOOD, VERDICTS
 
 METRICS = {
     "accuracy": "accuracy",
@@ -17,6 +17,9 @@ METRICS = {
     "kappa": "kappa",
     "roc_auc": "ROC area",
 }
+SERIOUS = 0.1
+"""A channel that is bad in this share of a record's segments gets a warning, and otherwise a note."""
+MOST_FAULTS = 24
 
 
 def as_figure(value: float | None, metric: str) -> str:
@@ -49,12 +52,13 @@ def event_figures(scores: dict[str, Any]) -> list[list[str]]:
     ]
 
 
-def like_chance(scores: dict[str, Any], chance: dict[str, float], metric: str) -> list[str]:
+def like_chance(scores: Scores, chance: Scores, metric: str) -> list[str]:
     """A warning, unless the interval of the metric lies above chance."""
-    low, high = scores[f"{metric}_interval"]
+    low, high = scores.interval(metric)
     if not low <= chance[metric]:
         return []
-    ends, level = as_range((low, high), metric), as_figure(chance[metric], metric)
+    ends = as_range((low, high), metric)
+    level = as_figure(chance[metric], metric)
     relation = "includes" if high >= chance[metric] else "lies below"
     return [
         f"The 95% interval of {METRICS[metric]}, {ends}, {relation} chance ({level}). "
@@ -62,60 +66,37 @@ def like_chance(scores: dict[str, Any], chance: dict[str, float], metric: str) -
     ]
 
 
-def counts_of(summary: dict[str, Any]) -> str:
-    counts = "{records:,} records, {segments:,} segments ({computed:,} computed, {reused:,} reused"
-    counts += f", {len(summary['skipped'])} skipped" + (
-        ", {removed:,} removed" if summary.get("removed") else ""
-    )
-    line = f"{counts.format(**summary)})"
-    return f"A run would have about {line}" if summary.get("dry_run") else f"{line} in {summary['seconds']} s"
-
-
-def whereabouts(summary: dict[str, Any]) -> str:
-    if summary.get("dry_run"):
-        disk, memory = summary["estimate"]["disk_mb"], summary["estimate"]["worker_mb"]
-        needs = f", and a worker would need about {memory:,} MB" if memory else ""
-        return f"The store would grow by about {disk:,} MB{needs}. This was a dry run: nothing was changed."
-    if "files" in summary:
-        return "Wrote " + ", ".join(summary["files"])
-    return (
-        f"Report: {summary['out']}/report.html" if summary.get("headline") else f"Store: {summary['store']}"
-    )
-
-
-SERIOUS = 0.1
-"""A channel that is bad in this share of a record's segments gets a warning, and otherwise a note."""
-
-
-def bad_channels(records: Sequence[str], verdicts: Array, channels: Sequence[str]) -> list[dict[str, Any]]:
-    """An item for each record, channel and fault, from `records` (n,) and `verdicts` (n, channel)."""
-    segment, channel = np.nonzero(verdicts)
-    names = pd.Series(records, dtype=object)
-    table = {"record": names.to_numpy()[segment], "channel": channel, "fault": verdicts[segment, channel]}
-    sizes = names.value_counts().to_dict()
+def bad_channels(verdict_counts: Mapping[str, Array], channels: Sequence[str]) -> list[BadChannel]:
+    """An item for each record, channel and fault, from each record's segments by (channel, verdict)."""
     return [
-        {
-            "record": name,
-            "channel": channels[place],
-            "fault": VERDICTS[fault],
-            "segments": n,
-            "of": sizes[name],
-        }
-        for (name, place, fault), n in pd.DataFrame(table).groupby(list(table)).size().items()
+        BadChannel(
+            record=record,
+            channel=channels[channel],
+            fault=VERDICTS[verdict],
+            segments=int(counts[channel, verdict]),
+            of=int(counts[channel].sum()),
+        )
+        for record, counts in sorted(verdict_counts.items())
+        for channel, verdict in np.argwhere(counts)
+        if verdict != GOOD
     ]
 
 
-def channel_remarks(found: list[dict[str, Any]], consequence: str) -> tuple[list[str], list[str]]:
-    """Notes and warnings on what `bad_channels` found."""
-    remarks: tuple[list[str], list[str]] = [], []
-    for serious, heading in enumerate(("Channels that are bad now and then", "Bad channels")):
-        records: dict[str, list[str]] = {}
-        for item in found:
-            if (item["segments"] >= SERIOUS * item["of"]) == serious:
-                records.setdefault(f"{item['channel']} is {item['fault']}", []).append(item["record"])
-        parts = [f"{fault} in {some(names, 3)}" for fault, names in records.items()]
-        more = f"; and {len(parts) - 24} more" * (len(parts) > 24)
-        remarks[serious].extend(
-            [f"{heading}: {'; '.join(parts[:24])}{more}. {consequence}".strip()] * bool(parts)
-        )
-    return remarks
+def channel_remarks(bad: list[BadChannel], consequence: str) -> tuple[list[str], list[str]]:
+    """Notes on the channels that are bad now and then, and warnings on the others."""
+    rare = [item for item in bad if item.segments < SERIOUS * item.of]
+    serious = [item for item in bad if item.segments >= SERIOUS * item.of]
+    return (
+        _channel_lines("Channels that are bad now and then", rare, consequence),
+        _channel_lines("Bad channels", serious, consequence),
+    )
+
+
+def _channel_lines(heading: str, bad: list[BadChannel], consequence: str) -> list[str]:
+    records: dict[str, list[str]] = {}
+    for item in bad:
+        records.setdefault(f"{item.channel} is {item.fault}", []).append(item.record)
+    parts = [f"{fault} in {some(names, 3)}" for fault, names in records.items()]
+    if len(parts) > MOST_FAULTS:
+        parts[MOST_FAULTS:] = [f"and {len(parts) - MOST_FAULTS} more"]
+    return [f"{heading}: {'; '.join(parts)}. {consequence}".strip()] if parts else []

@@ -1,4 +1,4 @@
-"""The format of a store: what is declared in it, and where each chunk lies. docs/store.md describes it."""
+"""The format of a store: what is declared in it, and where each chunk lies. See docs/reference/store.md."""
 
 import math
 from collections.abc import Iterator, Mapping

@@ -1,4 +1,4 @@
-"""The portfolio of a study that names no representations or no methods. docs/default-study.md says why.
+"""The portfolio of a study that names no representations or no methods: docs/reference/default-study.md.
 
 It follows the study file and the segments' shape and modality: neither the labels, nor the archive's size.
 """

@@ -1,4 +1,5 @@
-"""Time-frequency representations: arrays in, arrays out. docs/representations.md defines each kind."""
+"""Time-frequency representations: arrays in, arrays out. docs/reference/representations.md defines each
+kind."""
 
 from tfpipe.tfr.kinds import BUILT_IN
 from tfpipe.tfr.labelled import transform

@@ -1,4 +1,4 @@
-"""The kinds `rhythm`, `median_beat` and `median_beat_cwt`."""
+"""The kinds `rhythm`, `median_beat`, `median_beat_cwt` and `hrv`."""
 
 import math
 from typing import Annotated
@@ -8,8 +8,9 @@ from pydantic import Field
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError
-from tfpipe.core.settings import one_of
+from tfpipe.core.settings import Settings, one_of
 from tfpipe.features.heart import ecg, pcg
+from tfpipe.features.heart.hrv import UNITS, of_ecg
 from tfpipe.features.heart.intervals import rr_rows
 from tfpipe.features.heart.statistics import median
 from tfpipe.segments import heartbeats, sounds
@@ -110,3 +111,7 @@ def _standardised(signal: Array) -> tuple[Array, float]:
 def _averaging_matrix(points: int, cells: int) -> Array:
     """The matrix (at most `cells`, points) that averages over equal cells."""
     return np.asarray(cell_means(np.linspace(0, points, min(cells, points) + 1), points).toarray(), float)
+
+
+def hrv(options: Settings, samples: int, sample_rate: float) -> Plan:
+    return named_plan(UNITS, "various", samples, sample_rate, lambda lead: of_ecg(lead, sample_rate)[:, None])

@@ -8,7 +8,7 @@ from tfpipe.tfr import cohen, dynamic, heart, parametric, spectrogram, wavelets
 from tfpipe.tfr.cohen import distribution
 from tfpipe.tfr.coupling import coupling
 from tfpipe.tfr.grid import Grid, GridOptions, cell_means
-from tfpipe.tfr.hrv import hrv
+from tfpipe.tfr.heart import hrv
 from tfpipe.tfr.measures import measures
 from tfpipe.tfr.plans import Plan
 from tfpipe.tfr.registry import Kind

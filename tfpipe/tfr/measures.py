@@ -1,4 +1,4 @@
-"""The standard EEG measures, each with its name and unit. docs/export.md defines them."""
+"""The standard EEG measures, each with its name and unit. docs/guides/queries.md defines them."""
 
 import numpy as np
 

@@ -1,129 +1,143 @@
-"""What each command does, as a sequence of steps. The command line, the functions and the flows come here."""
+"""The one way in which a command runs, whether the command line, a function or a flow asks for it."""
 
+import os
+import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
+from functools import wraps
+from importlib import import_module
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
+import tfpipe
+from tfpipe.core.errors import InputError, StoreError
+from tfpipe.io.files import exists
+from tfpipe.io.folder import Folder
+from tfpipe.io.locations import absolute
+from tfpipe.report.summary import StudySummary, Summary
 from tfpipe.store.layout import DamagedChunk
 from tfpipe.store.upkeep import verify
 from tfpipe.store.writer import report_damage
-from tfpipe.workflow.ingest.update import Purpose, ingest, rehearse
-from tfpipe.workflow.job import Job, start_job
-from tfpipe.workflow.log import Progress, RunStep, directly
-from tfpipe.workflow.options import Options
-from tfpipe.workflow.study_file import GivenStudy, load_study, path_of
-from tfpipe.workflow.summary import Summary, dry_run_summary, ingestion_summary, write_summary
+from tfpipe.workflow.log import Progress, RunLog
+from tfpipe.workflow.options import Options, PathLike
+from tfpipe.workflow.outputs import HISTORY, write_summary
 
-__all__ = ["COMMANDS", "Summary", "execute", "load_study", "open_job", "prepared"]
+if TYPE_CHECKING:
+    import pandas as pd
 
+    from tfpipe.model.model import Model
 
-def _purpose(job: Job) -> Purpose:
-    if job.command == "run":
-        return "comparison"
-    return "cubes" if job.study.representations and not job.study.methods else "features"
-
-
-def prepared(job: Job) -> Job:
-    """The job as its command ingests it. Raises InputError for what the listing already shows cannot work."""
-    if job.command == "stages":
-        from tfpipe.workflow.stages.steps import windowed
-
-        job = windowed(job)
-    elif job.command == "stationarity":
-        from tfpipe.workflow.stationarity.decomposition import with_signals
-
-        job = with_signals(job)
-    elif job.command == "run":
-        from tfpipe.workflow.run.methods import check_labels
-
-        check_labels(job)
-    return job
+P = ParamSpec("P")
+T = TypeVar("T")
+RunStep = Callable[[Callable[[], Any]], Any]
+"""Calls a step, which has the name of its function. A flow passes one that makes a Prefect task of it."""
 
 
-def _ingest(job: Job, run_step: RunStep) -> Summary:
-    return write_summary(job, ingestion_summary(job, run_step(ingest, job, _purpose(job))))
+@dataclass(frozen=True)
+class CommandResult:
+    """A command's summary, and what a program gets without reading a file."""
+
+    summary: Summary
+    tables: dict[str, "pd.DataFrame"] = field(default_factory=dict)
+    model: "Model | None" = None
 
 
-def _run(job: Job, run_step: RunStep) -> Summary:
-    from tfpipe.report.overview import Evidence
-    from tfpipe.workflow.run.checks import find_confounds, permutation_test
-    from tfpipe.workflow.run.explaining import explain_methods
-    from tfpipe.workflow.run.methods import compare_methods
-    from tfpipe.workflow.run.model import fit_model
-    from tfpipe.workflow.run.pictures import picture_data
-    from tfpipe.workflow.run.results import write_results
+class Runner(ExitStack):
+    """What the steps of one command share: its options, its cluster and its log. Closing it frees them."""
 
-    ingested = run_step(ingest, job, _purpose(job))
-    compared = run_step(compare_methods, job, ingested)
-    model = run_step(fit_model, job, ingested, compared)
-    evidence = Evidence(
-        run_step(picture_data, job, compared),
-        run_step(explain_methods, job, ingested, compared),
-        run_step(find_confounds, job, ingested, compared),
-        run_step(permutation_test, job, ingested, compared),
-    )
-    summary: Summary = run_step(write_results, job, ingested, compared, model, evidence)
-    return summary
+    def __init__(self, command: str, options: Options, progress: Progress | None, run_step: RunStep) -> None:
+        super().__init__()
+        self.command = command
+        self.options = options
+        self.log = RunLog(progress)
+        self.cluster = self.enter_context(options.open_cluster())
+        self.cluster.progress = self.log.progress
+        self.history = f"{HISTORY}/{datetime.now(UTC):%Y-%m-%dT%H%M%S.%f}"[:-3] + f"Z-{command}"
+        self.out: Folder | None = None
+        self.store: Folder | None = None
+        self._run_step = run_step
+        self._started = time.monotonic()
+
+    def use_folders(self, out: PathLike) -> tuple[Folder, Folder]:
+        """The output folder and the store of a study. The log and the summary then go to the former."""
+        self.out = Folder(absolute(out))
+        self.store = Folder(absolute(self.options.store)) if self.options.store else self.out / "store.zarr"
+        for flag, folder in (("--out", self.out), ("--store", self.store)):
+            path = PurePath(folder.url)
+            if folder.local and any(map(os.path.isfile, (path, *path.parents))):
+                raise InputError(f"{flag} {folder.url} is a file, or lies under one. Give a folder.")
+        if not self.options.dry_run:
+            self.log.folder = self.out / self.history
+        return self.out, self.store
+
+    def step(self, function: Callable[P, T], *arguments: P.args, **keywords: P.kwargs) -> T:
+        """Call `function` as a step: logged and timed, and under Prefect as a task."""
+        name = function.__name__.replace("_", " ")
+        started = time.monotonic()
+        self.log.say(f"Step started: {name}")
+        result: T = self._run_step(wraps(function, ("__name__",))(lambda: function(*arguments, **keywords)))
+        self.log.say(f"Step finished: {name}, in {time.monotonic() - started:.1f} s")
+        return result
+
+    def run(self, file: Any, arguments: dict[str, Any]) -> CommandResult:
+        """Do the command's steps, and write its summary, which is the last of its files."""
+        steps = getattr(import_module("tfpipe.workflow.commands"), self.command)
+        name = absolute(file) if isinstance(file, str | os.PathLike) else "a study in memory"
+        self.log.say(f"tfpipe {tfpipe.__version__}: {self.command} {name}")
+        try:
+            with self:
+                result: CommandResult = steps(self, file, **arguments)
+                result.summary.seconds = round(time.monotonic() - self._started, 1)
+                summary = result.summary.as_written()
+                for warning in summary.warnings:
+                    self.log.keep(f"Warning: {warning}")
+                if self.out and isinstance(summary, StudySummary) and not summary.dry_run:
+                    write_summary(self.out, summary)
+                self.log.keep(summary.counts())
+                self.options.require_few_skipped(summary)
+        except _Checked:
+            raise
+        except BaseException as error:
+            with suppress(OSError, StoreError):
+                # A first attempt that is refused leaves nothing behind.
+                if self.out and (self.log.begun or exists(self.out.path(HISTORY))):
+                    self.log.failed(error)
+            raise
+        return replace(result, summary=summary)
 
 
-def _stages(job: Job, run_step: RunStep) -> Summary:
-    from tfpipe.workflow.stages.outputs import write_stages
-    from tfpipe.workflow.stages.steps import compare_groups, measure_stages
-
-    ingested = run_step(ingest, job)
-    measured = run_step(measure_stages, job, ingested)
-    compared = run_step(compare_groups, job, measured)
-    summary: Summary = run_step(write_stages, job, ingested, measured, compared)
-    return summary
-
-
-def _stationarity(job: Job, run_step: RunStep) -> Summary:
-    from tfpipe.workflow.stationarity.decomposition import export_parts, map_variability
-    from tfpipe.workflow.stationarity.measurements import index_parts, measure_distances
-    from tfpipe.workflow.stationarity.outputs import write_stationarity
-
-    ingested = run_step(ingest, job)
-    decomposition = run_step(map_variability, job, ingested)
-    run_step(export_parts, job, decomposition)
-    indices = run_step(index_parts, job, decomposition)
-    distances = run_step(measure_distances, job, decomposition)
-    summary: Summary = run_step(write_stationarity, job, ingested, decomposition, indices, distances)
-    return summary
-
-
-COMMANDS: dict[str, Callable[[Job, RunStep], Summary]] = {
-    "ingest": _ingest,
-    "run": _run,
-    "stages": _stages,
-    "stationarity": _stationarity,
-}
-
-
-def open_job(
-    command: str, study: GivenStudy, options: Options, progress: Progress | None = None
-) -> AbstractContextManager[Job]:
-    return start_job(command, load_study(study, options.root), path_of(study), options, progress)
-
-
-def _carry_out(job: Job, run_step: RunStep) -> Summary:
-    job = prepared(job)
-    if job.options.dry_run:
-        summary = dry_run_summary(job, *rehearse(job, _purpose(job)))
-    else:
-        summary = COMMANDS[job.command](job, job.log.steps(run_step))
-    job.options.require_few_skipped(summary)
-    return summary
+def directly(step: Callable[[], T]) -> T:
+    return step()
 
 
 def execute(
     command: str,
-    study: GivenStudy,
+    file: Any,
     options: Options,
     progress: Progress | None = None,
     run_step: RunStep = directly,
-) -> Summary:
-    """Run a command on a study file, and return its summary."""
-    with suppress(DamagedChunk), open_job(command, study, options, progress) as job:
-        return _carry_out(job, run_step)
-    report_damage(job.store, verify(job.store))  # which ingestion then mends
-    with open_job(command, study, options, progress) as job:
-        return _carry_out(job, run_step)
+    **arguments: Any,
+) -> CommandResult:
+    """Run a function of `commands` on `file`, which is a study or a model, and on its other `arguments`."""
+    runner = Runner(command, options, progress, run_step)
+    with suppress(DamagedChunk):
+        return runner.run(file, arguments)
+    assert runner.store
+    report_damage(runner.store, verify(runner.store))  # which ingestion then mends
+    return Runner(command, options, progress, run_step).run(file, arguments)
+
+
+class _Checked(Exception):
+    """The command has come to its first step."""
+
+
+def check(command: str, file: Any, options: Options, **arguments: Any) -> None:
+    """Raise what the command would raise before its first step. Nothing is started."""
+
+    def stop(step: object) -> None:
+        raise _Checked
+
+    with suppress(_Checked):
+        execute(command, file, replace(options, settle=0), run_step=stop, **arguments)

@@ -5,22 +5,15 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
-from typing import Any
 
 from tfpipe.core.errors import StoreError, reason
 from tfpipe.io.folder import Folder
 
 Progress = Callable[[str, float, float], None]
-RunStep = Callable[..., Any]
-"""Runs `function(*arguments)` as one step of a command. A flow passes one that makes a Prefect task of it."""
 
 LOGGER = logging.getLogger("tfpipe")
 LOG = "run.log"
 PROGRESS_SECONDS = 10.0
-
-
-def directly(function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*arguments)
 
 
 def stamped(text: str) -> str:
@@ -30,7 +23,8 @@ def stamped(text: str) -> str:
 @contextmanager
 def logging_to(handler: logging.Handler) -> Iterator[None]:
     """Send the logger's lines to `handler`, and not to the handlers that Prefect sets up."""
-    level, propagate = LOGGER.level, LOGGER.propagate
+    level = LOGGER.level
+    propagate = LOGGER.propagate
     LOGGER.addHandler(handler)
     LOGGER.setLevel(logging.INFO)
     LOGGER.propagate = False
@@ -45,8 +39,10 @@ def logging_to(handler: logging.Handler) -> Iterator[None]:
 class RunLog:
     """Lines wait until `begin`, so that a study which is refused at once leaves its one error alone."""
 
-    def __init__(self, folder: Folder | None, watcher: Progress | None) -> None:
-        self.folder, self.watcher, self.begun = folder, watcher, False
+    def __init__(self, watcher: Progress | None) -> None:
+        self.watcher = watcher
+        self.folder: Folder | None = None
+        self.begun = False
         self._unsaid: list[str] = []
         self._unwritten: list[str] = []
         self._shown: dict[str, tuple[float, bool]] = {}
@@ -81,18 +77,9 @@ class RunLog:
     def progress(self, activity: str, done: float, total: float) -> None:
         if self.watcher:
             self.watcher(activity, done, total)
-        (last, ended), now = self._shown.get(activity, (-PROGRESS_SECONDS, False)), time.monotonic()
+        last, ended = self._shown.get(activity, (-PROGRESS_SECONDS, False))
+        now = time.monotonic()
         if now >= last + PROGRESS_SECONDS or (done >= total and not ended):
             self._shown[activity] = now, done >= total
             self.say(f"{activity}: {int(done):,} of {int(total):,}")
             self.begin()
-
-    def steps(self, run_step: RunStep) -> RunStep:
-        def logged(function: Callable[..., Any], *arguments: Any) -> Any:
-            name, started = getattr(function, "func", function).__name__.replace("_", " "), time.monotonic()
-            self.say(f"Step started: {name}")
-            result = run_step(function, *arguments)
-            self.say(f"Step finished: {name}, in {time.monotonic() - started:.1f} s")
-            return result
-
-        return logged

@@ -2,14 +2,15 @@
 
 import math
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any
 
 from tfpipe.core.errors import InputError, TooManySkipped
 from tfpipe.io.locations import absolute
+from tfpipe.report.summary import Summary
 from tfpipe.workflow.cluster.client import Cluster
+from tfpipe.workflow.cluster.inline import Inline
 
 PathLike = str | os.PathLike[str]
 ANNOTATIONS = ("tsv", "edf", "both", "none")
@@ -38,6 +39,10 @@ class Options:
     """For `predict`: Hz, for files that store none."""
     annotations: str = "both"
     """For `predict` with a detector: one of ANNOTATIONS."""
+    cluster: bool = True
+    """Without one, the work is done in this process."""
+    security: Any = None
+    """Dask's TLS settings for `scheduler`, where they are not those of its configuration."""
 
     def __post_init__(self) -> None:
         if self.annotations not in ANNOTATIONS:
@@ -51,21 +56,23 @@ class Options:
                 f"--max-skipped is {self.max_skipped:g}. Give a share from 0 to 1, such as 0.05."
             )
 
-    def cluster(self) -> Cluster:
-        return Cluster(self.workers, self.memory_limit, self.scheduler, self.dashboard)
+    def open_cluster(self) -> Cluster:
+        if not self.cluster:
+            return Inline(memory_limit=self.memory_limit)
+        return Cluster(self.workers, self.memory_limit, self.scheduler, self.dashboard, self.security)
 
-    def excess_skipped(self, summary: Mapping[str, Any]) -> str | None:
+    def excess_skipped(self, summary: Summary) -> str | None:
         """A sentence, if the command skipped more than `max_skipped`."""
-        skipped = summary["skipped"]
-        total = summary["records"] + len(skipped)
+        skipped = summary.skipped
+        total = summary.records + len(skipped)
         if self.max_skipped is None or len(skipped) <= self.max_skipped * total + 1e-9:
             return None
         return (
             f"{len(skipped):,} of {total:,} records were skipped, and --max-skipped allows "
-            f"{100 * self.max_skipped:g}%. {skipped[0]['record']}: {skipped[0]['reason']}"
+            f"{100 * self.max_skipped:g}%. {skipped[0].record}: {skipped[0].reason}"
         )
 
-    def require_few_skipped(self, summary: dict[str, Any]) -> None:
+    def require_few_skipped(self, summary: Summary) -> None:
         if excess := self.excess_skipped(summary):
             error = TooManySkipped(excess)
             error.summary = summary

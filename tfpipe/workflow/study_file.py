@@ -39,8 +39,8 @@ def load_study(given: GivenStudy, root: str | os.PathLike[str] | None = None) ->
             tables[key] = [table]
     study = StudyFile.parse(tables)
     study.grid()
-    place = absolute(root) if root is not None else absolute(study.archive.root, folder.url)
-    archive = study.archive.model_copy(update={"root": place, "study_folder": folder.url})
+    location = absolute(root) if root is not None else absolute(study.archive.root, folder.url)
+    archive = study.archive.model_copy(update={"root": location, "study_folder": folder.url})
     return study.model_copy(update={"archive": archive})
 
 

@@ -2,9 +2,9 @@ from pathlib import Path
 
 import pytest
 
-from tfpipe.workflow.executor import load_study
 from tfpipe.workflow.stages.protocol import FORMS, StageRule, StageSettings
 from tfpipe.workflow.stationarity.options import StationaritySettings
+from tfpipe.workflow.study_file import load_study
 
 PROJECT = Path(__file__).parents[3]
 

@@ -1,5 +1,7 @@
 """`tfpipe features`: its values against other packages, and its tables."""
 
+import sys
+
 import duckdb
 import numpy as np
 import pandas as pd
@@ -149,6 +151,14 @@ def test_duckdb_needs_no_casts(study, scheduler):
         ["good", 0],
         ["flat", 1],
     ]
+
+
+def test_an_export_is_computed_again_when_recordings_are_read_in_a_new_way(study, monkeypatch):
+    assert [tfpipe.export_features(study, "f.csv", **HERE).computed for _ in range(2)] == [3, 0]
+    for name, module in list(sys.modules.items()):
+        if name.startswith("tfpipe.") and hasattr(module, "READING_VERSION"):
+            monkeypatch.setattr(module, "READING_VERSION", module.READING_VERSION + 1)
+    assert tfpipe.export_features(study, "f.csv", **HERE).computed == 3
 
 
 def test_only_new_recordings_are_computed_and_a_runs_store_is_shared(study, tmp_path):

@@ -112,7 +112,7 @@ def test_other_classes_or_another_representation_cost_only_what_is_new(tmp_path,
 def test_an_unchanged_archive_is_not_opened(tmp_path, scheduler, monkeypatch):
     study = simulated.archive(tmp_path)
     ingest(study, scheduler)
-    monkeypatch.setattr("tfpipe.workflow.ingest.survey.survey", None)
+    monkeypatch.setattr("tfpipe.workflow.ingest.workers.survey", None)
     monkeypatch.setattr("tfpipe.workflow.cluster.client.Cluster.submit", None)
     assert counts(ingest(study, scheduler)) == (0, 24, 0)
 

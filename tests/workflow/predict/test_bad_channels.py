@@ -10,8 +10,6 @@ import tfpipe
 from tests import simulated
 from tests.simulated import ARCHIVE, STFT
 from tfpipe.cli import main
-from tfpipe.workflow.executor import execute
-from tfpipe.workflow.options import Options
 
 CHANNELS = 5
 HARMS = {
@@ -111,13 +109,8 @@ def test_a_released_model_names_a_flat_channel_that_it_cannot_do_without(tmp_pat
 
 
 def test_a_flat_channel_is_not_pictured_as_the_place_where_the_classes_differ(tmp_path, scheduler):
-    study, steps = cohort(tmp_path, STFT + '[[methods]]\nreducer = "spectrum"\n'), {}
+    study = cohort(tmp_path, STFT + '[[methods]]\nreducer = "spectrum"\n')
     simulated.write(tmp_path / "archive/slow/0_0.txt", recording("slow", 0, 2, "flat"))
-
-    def keeping(function, *arguments):
-        return steps.setdefault(function.__name__, function(*arguments))
-
-    execute("run", study, Options(out=tmp_path / "out", scheduler=scheduler, settle=0), run_step=keeping)
-    (overview,) = steps["picture_data"].overviews
+    (overview,) = simulated.steps(study, scheduler)["picture_data"].overviews
     slow, fast = overview.means.mean(axis=(2, 3))
     np.testing.assert_allclose(slow, fast, atol=0.5)

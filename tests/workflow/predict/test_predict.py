@@ -11,14 +11,12 @@ import scipy.signal
 import tfpipe
 from tests import simulated
 from tests.simulated import ARCHIVE, RATE, STFT
+from tfpipe.api.models import FittedModel
 from tfpipe.cli import main
 from tfpipe.learn.classify import score
 from tfpipe.model.file import FORMAT, decode_model
 from tfpipe.study.inputs import context_of, method_inputs
-from tfpipe.workflow.executor import execute
-from tfpipe.workflow.options import Options
-from tfpipe.workflow.predict.outputs import merge_windows
-from tfpipe.workflow.predict.scoring import load_model
+from tfpipe.workflow.predict.tables import merge_windows
 
 MIXED = """
 [representations.cwt]
@@ -45,12 +43,9 @@ average = 6
 
 
 def test_a_reloaded_model_gives_exactly_what_the_fitted_one_gives_on_the_stored_cubes(tmp_path, scheduler):
-    study, steps = simulated.archive(tmp_path, study=ARCHIVE + STFT + MIXED, strength=0.3), {}
-
-    def keep(function, *arguments):
-        return steps.setdefault(function.__name__, function(*arguments))
-
-    execute("run", study, Options(out=tmp_path / "out", scheduler=scheduler, settle=0), run_step=keep)
+    steps = simulated.steps(
+        simulated.archive(tmp_path, study=ARCHIVE + STFT + MIXED, strength=0.3), scheduler
+    )
     fitted, views = steps["fit_model"], steps["compare_methods"].views
     assert len(fitted.members) == 6
     found = tfpipe.predict(tmp_path / "out/model.tfpipe", tmp_path / "archive", scheduler=scheduler)
@@ -58,7 +53,9 @@ def test_a_reloaded_model_gives_exactly_what_the_fitted_one_gives_on_the_stored_
     signals = np.array([np.loadtxt(tmp_path / f"archive/{name}.txt") for name in found["record"]], "f4")[
         :, None
     ]
-    np.testing.assert_array_equal(scores, np.vstack([fitted.scores(signal[None]) for signal in signals]))
+    np.testing.assert_array_equal(
+        scores, np.vstack([FittedModel(fitted).predict_proba(x[None]) for x in signals])
+    )
 
     cubes = {
         name: tfpipe.open_store(tmp_path / "out/store.zarr").select(name).values for name in ("stft", "cwt")
@@ -138,13 +135,15 @@ def rewritten(content, name, change):
 
 def test_a_damaged_model_is_refused_or_still_whole(model):
     content, random = model.read_bytes(), np.random.default_rng(0)
-    signal = random.standard_normal((3, 1, 2 * RATE))
-    expected, refused = load_model(model).scores(signal), 0
+    signal = 100 * random.standard_normal((3, 1, 2 * RATE))
+    expected, refused = tfpipe.load_model(model).predict_proba(signal), 0
     for place in random.integers(len(content), size=150):
         damaged = bytearray(content)
         damaged[place] ^= 0xFF
         try:
-            np.testing.assert_array_equal(decode_model(bytes(damaged), "m").scores(signal), expected)
+            np.testing.assert_array_equal(
+                FittedModel(decode_model(bytes(damaged), "m")).predict_proba(signal), expected
+            )
         except tfpipe.InputError:
             refused += 1
     assert refused > 90

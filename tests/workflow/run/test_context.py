@@ -11,8 +11,6 @@ from tests import simulated
 from tests.simulated import ARCHIVE, NIGHTS, RATE, STFT
 from tfpipe.cli import main
 from tfpipe.learn.classify import score
-from tfpipe.workflow.executor import execute
-from tfpipe.workflow.options import Options
 
 METHODS = """
 [[methods]]
@@ -40,17 +38,9 @@ def table(study, name="predictions.csv", out="out"):
 def test_the_default_learns_what_only_the_record_shows_and_its_model_sees_what_training_saw(
     tmp_path, scheduler
 ):
-    study, steps = (
-        simulated.nights(tmp_path, study=NIGHTS + '[evaluation]\nmetric = "kappa"\nfolds = 3\n'),
-        {},
-    )
-
-    def keep(function, *arguments):
-        return steps.setdefault(function.__name__, function(*arguments))
-
-    summary = execute(
-        "run", study, Options(out=tmp_path / "out", scheduler=scheduler, settle=0), run_step=keep
-    )
+    study = simulated.nights(tmp_path, study=NIGHTS + '[evaluation]\nmetric = "kappa"\nfolds = 3\n')
+    steps = simulated.steps(study, scheduler)
+    summary = steps["write_results"]
     rows, found = simulated.results(study), table(study)
     assert rows["kappa"][rows["context"].isna()].max() < 0.5
     assert summary["nested"]["kappa"] > 0.9
@@ -208,7 +198,7 @@ def test_a_subjects_baseline_takes_in_unpicked_records_in_training_and_in_predic
 
     whole, said = predict(tmp_path / "archive", "--only-new")
     assert "Warning" not in said
-    assert "The paths name 6 subjects: p0, p1" in said
+    assert "The paths name the subjects (6): p0, p1" in said
     assert set(whole["label"][whole.index.str.endswith("task")]) == {"task"}
     one, _ = predict(tmp_path / "archive/p3")
     np.testing.assert_allclose(

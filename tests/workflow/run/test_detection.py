@@ -115,7 +115,7 @@ class Here:
 
 def test_a_recording_in_parts_gets_the_scores_of_the_whole(trained, tmp_path, monkeypatch):
     from tfpipe.archive import find_paths
-    from tfpipe.workflow.predict.scoring import load_model
+    from tfpipe.model.file import load_model
 
     record(tmp_path, 7, flat=(48, 102))
     path = trained[0] / "out/model.tfpipe"

@@ -12,9 +12,6 @@ from tfpipe.evaluate import pitfalls
 from tfpipe.evaluate.folds import make_design
 from tfpipe.study import Evaluation
 from tfpipe.workflow.cluster.client import Cluster
-from tfpipe.workflow.executor import open_job
-from tfpipe.workflow.ingest.update import ingest
-from tfpipe.workflow.options import Options
 from tfpipe.workflow.run import methods
 
 BY_SUBJECT = '[evaluation]\nscheme = "leave_one_subject_out"\ninner_folds = 3\n'
@@ -54,9 +51,8 @@ def test_many_folds_give_what_few_do(tmp_path, scheduler, monkeypatch, text, res
     study = simulated.archive(tmp_path, 5, study=simulated.ARCHIVE + simulated.STFT + text, strength=0.2)
 
     def compared(out):
-        options = Options(out=tmp_path / out, store=tmp_path / "store.zarr", scheduler=scheduler, settle=0)
-        with open_job("run", study, options) as job:
-            return methods.compare_methods(job, ingest(job, "comparison"))
+        store = tmp_path / "store.zarr"
+        return simulated.steps(study, scheduler, out, until="compare_methods", store=store)["compare_methods"]
 
     few = compared("few").comparison
     for module in (cubes, methods):

@@ -16,7 +16,7 @@ CLASSES = '[archive.classes]\na = "slow"\nb = "fast"\nc = "mid"\n'
 
 @pytest.fixture(autouse=True)
 def _without_drawing(monkeypatch):
-    monkeypatch.setattr("tfpipe.report.comparison.comparison_page", lambda *_: {})
+    monkeypatch.setattr("tfpipe.report.comparison.comparison_page", lambda *_, **__: {})
 
 
 def in_place(folder):

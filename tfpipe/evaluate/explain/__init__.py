@@ -1,1 +1,1 @@
-"""What a model uses, and where the classes differ. docs/report.md has the methods."""
+"""What a model uses, and where the classes differ. docs/reference/report.md has the methods."""

@@ -8,7 +8,7 @@ A band's mean or highest power has no time of its own. Its credit is laid over t
 segment's power in that band departs from a typical segment's.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,9 +19,7 @@ from tfpipe.core.scale import rescale
 from tfpipe.evaluate.explain.atlas import NO_CHANNEL, NO_TIME, STRETCHES, Atlas, Places
 from tfpipe.features.covariance import of_eigenvalues
 from tfpipe.features.parts import CubeAxes
-from tfpipe.learn.classify import Fitted, Memo, score
-from tfpipe.learn.decide.decision import log_odds
-from tfpipe.learn.reduce.projections import Projection, positive_log
+from tfpipe.learn.reduce.projections import positive_log
 from tfpipe.study.inputs import MethodInput
 from tfpipe.tfr import KINDS
 
@@ -33,19 +31,6 @@ KEYS = ["by", "item", "time"]
 """`by` is "channel", "cell" or "family". A cell's `item` is its band, and no other has a `time`."""
 Odds = Callable[[Array], Array]
 """From cubes (n, channel, frequency, time) to log odds (n, class)."""
-
-
-def odds_of(members: Sequence[tuple[str, Projection, Fitted, float]], classes: int) -> Odds:
-    """The weighted sum of the log odds of methods (classifier, projection, fit, weight) on the same cubes."""
-
-    def odds(cubes: Array) -> Array:
-        terms = (
-            weight * log_odds(score(classifier, fitted, project(cubes), classes, Memo()))
-            for classifier, project, fitted, weight in members
-        )
-        return np.asarray(sum(terms))
-
-    return odds
 
 
 def _mixer(values: Array, centre: Array, matrices: bool) -> Callable[[Array], Array]:

@@ -1,4 +1,4 @@
-"""Heart-rate variability, as the Task Force of 1996 defines it. docs/export.md lists the measures."""
+"""Heart-rate variability, as the Task Force of 1996 defines it. docs/guides/queries.md lists the measures."""
 
 import numpy as np
 

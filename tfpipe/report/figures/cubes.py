@@ -150,7 +150,7 @@ def kept_bands(overview: Overview, bands: Array) -> Figure:
 
 
 def telling_channels(effects: list[Effect], limit: float) -> list[int]:
-    """The channels' numbers, largest effects first. Surviving regions count most, suspect points not at all."""
+    """The channels' numbers, largest effects first. Regions count most, and suspect points not at all."""
     evidence = np.zeros(len(effects[0].channels))
     for effect in effects:
         valid = valid_points(effect.channels, _centres(effect.frequency), limit)[..., None]

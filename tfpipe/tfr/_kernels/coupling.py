@@ -43,7 +43,7 @@ def add_statistics(bands: Array, length: int, varying: Array, total: Array) -> N
     """Add to `total` (n, rows) the statistics of the first `length` samples of analytic `bands`.
 
     `bands` (n, band, size) go from low to high. Only the signals that are `varying` (n,) count. The rows are
-    those of docs/representations.md.
+    those of docs/reference/representations.md.
     """
     count = bands.shape[1]
     pairs = count * (count + 1) // 2

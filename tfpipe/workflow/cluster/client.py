@@ -266,12 +266,12 @@ class Cluster:
 
     def _watch(self, client: Any, patience: float, ended: threading.Event) -> None:
         """Dask would wait for ever once every worker is gone. Closing the client ends whatever waits."""
-        seen = time.monotonic()
+        last_worker = time.monotonic()
         with suppress(Exception):  # the scheduler went away, which the run finds out by itself
             while not ended.wait(min(RECOUNT_SECONDS, patience / 2)):
                 if client.nthreads():
-                    seen = time.monotonic()
-                elif time.monotonic() > seen + patience:
+                    last_worker = time.monotonic()
+                elif time.monotonic() > last_worker + patience:
                     self._deserted = True
                     client.close()
                     return
@@ -307,8 +307,7 @@ class Cluster:
     ) -> Iterator[tuple[Item, Any]]:
         """Run the calls, and yield each one's item and finished future. `calls` is read as there is room.
 
-        With 1 `per_thread`, no call waits behind a long one while another worker is idle. With 0, they run
-        one at a time.
+        With 1 `per_thread`, no call waits behind a long one while another worker is idle.
         """
         waiting = iter(calls)
         first = next(waiting, None)
@@ -321,7 +320,7 @@ class Cluster:
         waiting = chain([first], waiting)
 
         def fill() -> None:
-            for item, call in islice(waiting, max(0, (self._room(per_thread) or 1) - len(items))):
+            for item, call in islice(waiting, max(0, self._room(per_thread) - len(items))):
                 future = self.submit(call.function, *call.needs)
                 items[future.key] = item
                 running.add(future)
@@ -336,8 +335,8 @@ class Cluster:
 
     def run_all(self, functions: Iterable[Callable[[], T]]) -> list[T]:
         """The results of the functions, in their order."""
-        results = {place: future.result() for place, future in self.as_done(enumerate(map(Call, functions)))}
-        return [results[place] for place in range(len(results))]
+        results = {index: future.result() for index, future in self.as_done(enumerate(map(Call, functions)))}
+        return [results[index] for index in range(len(results))]
 
     def each_record(
         self, function: Callable[..., list[T]], records: Sequence[Item], sizes: Sequence[int], *needs: Any
@@ -354,14 +353,14 @@ class Cluster:
         least = min(self.memory // 32, BATCH_BYTES) // BATCH_RECORDS  # a small file still has to be opened
         batches = tapering(records, [max(size, least) for size in sizes], least * BATCH_RECORDS, self.threads)
         suspects: list[Item] = []
-        calls = ((own, Call(partial(_each_record, function, own), needs)) for own in batches)
+        calls = ((batch, Call(partial(_each_record, function, batch), needs)) for batch in batches)
         for batch, future in self.as_done(calls):
             try:
                 yield from zip(batch, future.result().items, strict=True)
             except KilledWorker:
                 suspects += batch
-        singly = ((record, Call(partial(function, [record]), needs)) for record in suspects)
-        for record, future in self.as_done(singly, per_thread=0):
+        for record in suspects:
+            ((_, future),) = self.as_done([(record, Call(partial(function, [record]), needs))])
             try:
                 yield record, future.result()[0]
             except KilledWorker:
@@ -371,7 +370,8 @@ class Cluster:
 def tapering(items: Sequence[Item], sizes: Sequence[int], most: int, threads: int) -> Iterator[list[Item]]:
     """Batches of up to `most` in size. A task costs Dask 5 to 10 ms, so they start large, and they shrink
     towards the end, so that the workers finish together: a round takes two thirds of what is left."""
-    ends, first = np.cumsum([0, *sizes]), 0
+    ends = np.cumsum([0, *sizes])
+    first = 0
     least = min(most, ends[-1] // threads) // 8
     while first < len(items):
         size = min(most, max(least, 2 * (ends[-1] - ends[first]) // (3 * threads)))

@@ -3,16 +3,18 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import ArrayCubes, Folding, Training
 from tfpipe.core.sampling import draw, evenly
-from tfpipe.features.context import BaselineFeatures, Context, RecordFeatures
+from tfpipe.features.context import Context
 from tfpipe.features.reference import Reference, reference_of, typical_of, without_channels
 from tfpipe.io.folder import Folder
 from tfpipe.learn.decide.timeline import Timeline
+from tfpipe.model.features import FeatureReader
 from tfpipe.segments.quality import ChannelNorms
 from tfpipe.store.layout import Group, chunk_runs, read_chunk, read_rows
 from tfpipe.study.inputs import MethodInput
@@ -23,7 +25,15 @@ STREAMED_BYTES = 2**24
 REFERENCE_SEGMENTS, REFERENCE_VALUES = 256, 2**23
 
 
-@dataclass(frozen=True)
+class _Columns(NamedTuple):
+    """Some neighbouring features. `read` gives them (n, width) for rows that share a chunk."""
+
+    representation: str
+    width: int
+    read: Callable[[Array], Array]
+
+
+@dataclass(frozen=True, kw_only=True)
 class StoredFeatures:
     """The segments of `timeline`, which lie in these `rows` of each representation."""
 
@@ -52,109 +62,86 @@ class StoredFeatures:
         sources = {name: replace(source, weights=weights.get(name)) for name, source in self.sources.items()}
         return replace(self, sources=sources)
 
-    def reference(self, training: Array, most: int = REFERENCE_SEGMENTS) -> Reference:
+    def reference(self, training: Array) -> Reference:
         """From a few of the segments `training` (bool), whose channels are all good if there are such."""
-        rows = np.flatnonzero(training)
-        if self.quality is not None:
-            good = ~ChannelNorms.of(self.quality[rows]).replaceable(self.quality[rows]).any(axis=1)
-            rows = rows[good] if good.any() else rows
+        return self._reference(training, self._bad_channels(training), REFERENCE_SEGMENTS)
+
+    def _reference(self, training: Array, bad: Array | None, most: int) -> Reference:
+        good = training if bad is None else training & ~bad.any(axis=1)
+        rows = np.flatnonzero(good if good.any() else training)
         rows = rows[evenly(len(rows), min(most, max(16, REFERENCE_VALUES // self.context.width)))]
-        return reference_of(_FeatureReader(self).read(0, rows), self.context.matrices)
+        return reference_of(self._reader().read(rows), self.context.matrices)
+
+    def _bad_channels(self, training: Array) -> Array | None:
+        """(segment, channel), by the standards of the segments `training` (bool)."""
+        if self.quality is None:
+            return None
+        return ChannelNorms.of(self.quality[training]).replaceable(self.quality)
 
     def centre(self, training: Array) -> Array:
         """The typical cube of a few of the segments `training` (bool), in its context."""
         rows = np.flatnonzero(training)
         most = min(REFERENCE_SEGMENTS // 4, max(16, REFERENCE_VALUES // self.context.size))
-        return typical_of(_FeatureReader(self).cubes(rows[evenly(len(rows), most)]), self.context.matrices)
+        return typical_of(self._reader().cubes(rows[evenly(len(rows), most)]), self.context.matrices)
 
     def summed_up(self, name: str, segments: Array, function: Callable[[Array], Array]) -> Array:
         """`function` of the stored cubes of some `segments` in one representation, a chunk at a time."""
-        group, rows = self.groups[name], self.rows[name][segments]
+        group = self.groups[name]
+        rows = self.rows[name][segments]
         return np.concatenate(
             [function(read_rows(self.store, group, rows[run])) for run in chunk_runs(rows, group.chunks[0])]
         )
 
     def for_training(self, training: Array) -> "StoredFeatures":
         """With the bad channels replaced, from what the segments `training` (bool) alone are like."""
-        if self.quality is None:
+        bad = self._bad_channels(training)
+        if bad is None:
             return self
-        bad = ChannelNorms.of(self.quality[training]).replaceable(self.quality)
-        return replace(self, replaced=(bad, self.reference(training, REFERENCE_SEGMENTS // 4)["typical"]))
+        typical = self._reference(training, bad, REFERENCE_SEGMENTS // 4)["typical"]
+        return replace(self, replaced=(bad, typical))
 
     def load(self) -> ArrayCubes:
-        return ArrayCubes(_FeatureReader(self).cubes(np.arange(len(self.timeline.start))))
+        return ArrayCubes(self._reader().cubes(np.arange(len(self.timeline.start))))
 
     def sample(self, folding: Folding, training: Training) -> tuple[ArrayCubes, Folding, Array]:
-        """A draw from one training set: its cubes, their folds and labels, and what each stands for."""
+        """A draw from one training set: its cubes, their folds and labels, and their sample weights."""
         drawn, sample_weight = draw(np.where(folding.rows(training), folding.labels, -1), self.most)
-        return ArrayCubes(_FeatureReader(self).cubes(drawn)), folding.take(drawn), sample_weight
+        return ArrayCubes(self._reader().cubes(drawn)), folding.take(drawn), sample_weight
 
     def stream(self, wanted: Array) -> Iterator[Array]:
         """The cubes of the rising segments `wanted`, some megabytes at a time."""
-        reader, step = _FeatureReader(self), max(1, STREAMED_BYTES // (4 * self.context.size))
+        reader = self._reader()
+        step = max(1, STREAMED_BYTES // (4 * self.context.size))
         return (reader.cubes(wanted[start : start + step]) for start in range(0, len(wanted), step))
 
+    def _reader(self) -> FeatureReader:
+        """It has a cache of chunks to itself."""
+        columns: list[_Columns] = []
+        cached_rows = CACHE_BYTES // (4 * self.context.width)
+        for name, source in self.sources.items():
+            group = self.groups[name]
+            if not source.is_stored:
+                columns.append(_Columns(name, source.width, partial(_from_cubes, self.store, group, source)))
+                continue
+            for part in source.parts:
+                cache = lru_cache(max(2, cached_rows // group.chunks[0]))
+                chunk = cache(partial(_chunk, self.store, group.table(part.key)))
+                columns.append(_Columns(name, part.width, partial(_from_table, chunk, group.chunks[0])))
+        read = partial(self._read, columns)
+        return FeatureReader(read, self.context, self.timeline, by_subject=self.by_subject)
 
-class _FeatureReader:
-    def __init__(self, stored: StoredFeatures) -> None:
-        self.stored, timeline = stored, stored.timeline
-        self.ends = np.r_[timeline.firsts, len(timeline.start)]
-        self.owners = (
-            timeline.subject[timeline.firsts] if stored.by_subject else np.arange(len(timeline.firsts))
-        )
-        self.last: tuple[int, BaselineFeatures | None] = (-1, None)
-        self.columns: list[tuple[str, int, Callable[[Array], Array]]] = []
-        cached = CACHE_BYTES // (4 * stored.context.width)
-        for name, source in stored.sources.items():
-            group = stored.groups[name]
-            if source.is_stored:
-                for part in source.parts:
-                    table = group.table(part.key)
-                    chunk = lru_cache(max(2, cached // group.chunks[0]))(partial(_chunk, stored.store, table))
-                    self.columns.append((name, part.width, partial(_from_table, chunk, group.chunks[0])))
-            else:
-                self.columns.append((name, source.width, partial(_from_cubes, stored.store, group, source)))
-
-    def read(self, first: int, places: Array) -> Array:
-        values, column = np.empty((len(places), self.stored.context.width), np.float32), 0
-        for name, width, read in self.columns:
-            rows = self.stored.rows[name][first + places]
-            for run in chunk_runs(rows, self.stored.groups[name].chunks[0]):
-                values[run, column : column + width] = read(rows[run])
-            column += width
-        if self.stored.replaced:
-            bad, typical = self.stored.replaced
-            return without_channels(values, bad[first + places], typical, self.stored.context)
-        return values
-
-    def _record(self, number: int) -> RecordFeatures:
-        first, end = self.ends[number : number + 2]
-        return RecordFeatures(self.stored.timeline.start[first:end], partial(self.read, first))
-
-    def _baseline(self, number: int) -> BaselineFeatures | None:
-        owner = self.owners[number]
-        if owner != self.last[0]:
-            sharing = np.flatnonzero(self.owners == owner).tolist() if self.stored.by_subject else [number]
-            self.last = owner, self.stored.context.baseline([self._record(each) for each in sharing])
-        return self.last[1]
-
-    def cubes(self, wanted: Array) -> Array:
-        context, timeline = self.stored.context, self.stored.timeline
-        cubes, done = np.empty((len(wanted), *context.shape), np.float32), 0
-        for own in (
-            [wanted]
-            if context.keys.is_alone
-            else np.split(wanted, np.flatnonzero(np.diff(timeline.record[wanted])) + 1)
-        ):
-            if context.keys.is_alone:
-                blocks = context.blocks(RecordFeatures(timeline.start, partial(self.read, 0)), None, own)
-            else:
-                number = timeline.record[own[0]]
-                blocks = context.blocks(self._record(number), self._baseline(number), own - self.ends[number])
-            for _, block in blocks:
-                cubes[done : done + len(block)] = block
-                done += len(block)
-        return cubes
+    def _read(self, columns: list[_Columns], segments: Array) -> Array:
+        features = np.empty((len(segments), self.context.width), np.float32)
+        first = 0
+        for name, width, read in columns:
+            rows = self.rows[name][segments]
+            for run in chunk_runs(rows, self.groups[name].chunks[0]):
+                features[run, first : first + width] = read(rows[run])
+            first += width
+        if self.replaced:
+            bad, typical = self.replaced
+            return without_channels(features, bad[segments], typical, self.context)
+        return features
 
 
 def _chunk(store: Folder, table: Group, chunk_row: int) -> Array:

@@ -40,5 +40,5 @@ class Inline(Cluster):
             future.set_exception(error)
         return future
 
-    def as_done(self, calls: Iterable[tuple[Item, Call]], per_thread: int = 0) -> Iterator[tuple[Item, Any]]:
+    def as_done(self, calls: Iterable[tuple[Item, Call]], per_thread: int = 1) -> Iterator[tuple[Item, Any]]:
         return ((item, self.submit(call.function, *call.needs)) for item, call in calls)

@@ -75,10 +75,17 @@ class Views:
         assert self.timeline
         groups = {name: self.groups[name] for name in inputs.representations}
         sources = method_inputs(inputs, {name: group.axes for name, group in groups.items()}, weights)
-        context, rows = context_of(sources, self.segments), {name: self.rows[name] for name in groups}
-        by_subject, most = self.evaluation.baseline == "subject", self.evaluation.sample_size(context.size)
+        context = context_of(sources, self.segments)
         return StoredFeatures(
-            self.store, groups, rows, sources, context, self.timeline, by_subject, most, self.quality
+            store=self.store,
+            groups=groups,
+            rows={name: self.rows[name] for name in groups},
+            sources=sources,
+            context=context,
+            timeline=self.timeline,
+            by_subject=self.evaluation.baseline == "subject",
+            most=self.evaluation.sample_size(context.size),
+            quality=self.quality,
         )
 
     def spread(self, name: str, scale: Scale) -> SpreadCubes:
@@ -115,8 +122,8 @@ class Views:
         for name in inputs.representations if inputs.part != "whole" else ():
             power = Inputs(representation=name, scale="power")
             learnt = self.run(power, {}, partial(_stationary_weights, folding, list(trainings), inputs))
-            for own, stationary in zip(weights, learnt, strict=True):
-                own[name] = stationary if inputs.part == "stationary" else 1 - stationary
+            for of_training, stationary in zip(weights, learnt, strict=True):
+                of_training[name] = stationary if inputs.part == "stationary" else 1 - stationary
         return weights
 
 

@@ -101,7 +101,9 @@ def inspection(run: str, places: Mapping[str, str], extensions: Mapping[str, byt
             import tfpipe as installed
 
             if installed.__version__ == version:
-                fault = admit(dask_worker, run, places, extensions)
+                from tfpipe.workflow.cluster import worker  # a global name would have to be there on arrival
+
+                fault = worker.admit(dask_worker, run, places, extensions)
             else:
                 fault = f"runs tfpipe {installed.__version__}, not {version}"
         except (ImportError, AttributeError) as error:

@@ -10,22 +10,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tfpipe.archive import Layout
+from tfpipe.archive import Layout, Listing
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError
+from tfpipe.features.heart import hrv
 from tfpipe.formats.channels import distinct_names
-from tfpipe.io.folder import folder_and_name
+from tfpipe.io.folder import Folder, folder_and_name
+from tfpipe.report.summary import FeaturesSummary
 from tfpipe.segments.channels import channel_type, is_electrode, standard_name
 from tfpipe.segments.quality import VERDICTS, ChannelNorms, unpacked
 from tfpipe.store.catalog import catalog_pieces, read_catalog, read_state
 from tfpipe.store.export import number_types, with_numbers, write_csv, write_parquet
 from tfpipe.store.layout import read_rows
-from tfpipe.tfr import hrv, measures
-from tfpipe.workflow.job import Job
-from tfpipe.workflow.summary import Summary
+from tfpipe.study import Study
+from tfpipe.tfr import measures
 
 PIECE_VALUES, PIECE_ROWS = 2**21, 2**14
 NORM_SEGMENTS = 20_000
+PART_ROWS = 250_000
 FindStages = Callable[[str, Array], Array]
 """The stage, or "", of a record's segments, from its name and their starts."""
 
@@ -37,34 +39,42 @@ def _plain(channel: str) -> str:
 
 
 class FeatureRows:
-    """`units` has the unit of each feature's column."""
+    """A row for each segment, record or stage, as `by` says. `units` has the unit of each feature's column.
 
-    def __init__(self, job: Job, summary: Summary) -> None:
-        self.store, self.tables, self.layout = (
-            job.store,
-            summary["tables"],
-            Layout.model_validate(summary["layout"]),
-        )
-        self.groups = {name: read_state(job.store).group(name) for name in self.tables}
-        self.segments, self.has_events = summary["segments"], job.study.archive.events is not None
-        skipped = {item["record"] for item in summary["skipped"]}
-        entries = [entry for entry in job.listing.entries if entry.name not in skipped]
+    `stages` finds those of a protocol. Without it, a segment's stage is its label.
+    """
+
+    def __init__(
+        self, study: Study, listing: Listing, summary: FeaturesSummary, by: str, stages: FindStages | None
+    ) -> None:
+        self.by = by
+        self.stages = stages
+        self.store = Folder(summary.store)
+        self.layout = Layout.model_validate(summary.layout)
+        self.segments = summary.segments
+        self.has_events = study.archive.events is not None
+        state = read_state(self.store)
+        self.groups = {name: state.group(name) for name in summary.tables}
+        skipped = {item.record for item in summary.skipped}
+        entries = [entry for entry in listing.entries if entry.name not in skipped]
         self.records = {entry.name for entry in entries}
         self.prefixes = [
             name.replace("#", "_") + "_" for name in distinct_names(map(_plain, self.layout.channels))
         ]
         types = [channel_type(name) for name in self.layout.channels]
-        self.measured = [place for place, own in enumerate(types) if own != "ecg"] or list(range(len(types)))
-        self.averaged = [place for place in self.measured if types[place] == "eeg"] or self.measured
+        self.measured = [index for index, kind in enumerate(types) if kind != "ecg"] or list(
+            range(len(types))
+        )
+        self.averaged = [index for index in self.measured if types[index] == "eeg"] or self.measured
         self.unit_of = [
-            unit if job.study.segments.normalize in ("none", "center") else "1" for unit in self.layout.units
+            unit if study.segments.normalize in ("none", "center") else "1" for unit in self.layout.units
         ]
         self.pooled = {
             (name, key): [
                 f"{name}:{key.rpartition('-')[0]}:{each}"
-                for each in read_catalog(job.store, self.groups[name].features[key].names)["feature"]
+                for each in read_catalog(self.store, self.groups[name].features[key].names)["feature"]
             ]
-            for name, keys in self.tables.items()
+            for name, keys in summary.tables.items()
             for key in keys
         }
         self.units = self._units()
@@ -82,14 +92,14 @@ class FeatureRows:
         names = self.groups["measures"].attributes["names"] if "measures" in self.groups else ()
         owners = [
             ("", self.averaged[0]),
-            *((self.prefixes[place], place) for place in self.measured if len(self.measured) > 1),
+            *((self.prefixes[index], index) for index in self.measured if len(self.measured) > 1),
         ]
-        for prefix, place in owners:
+        for prefix, index in owners:
             units |= {
-                prefix + name: measures.UNITS[name].replace("unit", self.unit_of[place] or "unit")
+                prefix + name: measures.UNITS[name].replace("unit", self.unit_of[index] or "unit")
                 for name in names
             }
-        pooled = distinct_names(name for own in self.pooled.values() for name in own)
+        pooled = distinct_names(name for names in self.pooled.values() for name in names)
         return units | dict.fromkeys(pooled, "") | {"bad_channels": "1"}
 
     def _catalog(self, name: str, columns: list[str], size: int) -> Iterator[pd.DataFrame]:
@@ -105,16 +115,16 @@ class FeatureRows:
             yield pd.concat(held, ignore_index=True)
 
     def by_segment(self) -> Iterator[pd.DataFrame]:
-        size, first = int(np.clip(PIECE_VALUES // len(self.units), 64, PIECE_ROWS)), list(self.groups)[-1]
-        channels, step = len(self.layout.channels), -(-self.segments // NORM_SEGMENTS)
+        size = int(np.clip(PIECE_VALUES // len(self.units), 64, PIECE_ROWS))
+        first = list(self.groups)[-1]
+        channels = len(self.layout.channels)
+        step = -(-self.segments // NORM_SEGMENTS)
         sampled = (
             unpacked(piece["_quality"][::step], channels)
             for piece in self._catalog(first, ["_quality"], size)
         )
-        norms, described = (
-            ChannelNorms.of(np.vstack(list(sampled))),
-            ["subject", "label", "start", *self.columns],
-        )
+        norms = ChannelNorms.of(np.vstack(list(sampled)))
+        described = ["subject", "label", "start", *self.columns]
         streams = [
             self._catalog(name, ["_row", *([*described, "_quality"] if name == first else [])], size)
             for name in self.groups
@@ -130,8 +140,8 @@ class FeatureRows:
             )
             prefixes = self.prefixes if channels > 1 else [""]
             quality = {
-                f"{prefix}quality": np.array(VERDICTS, object)[own]
-                for prefix, own in zip(prefixes, verdicts.T, strict=True)
+                f"{prefix}quality": np.array(VERDICTS, object)[codes]
+                for prefix, codes in zip(prefixes, verdicts.T, strict=True)
             }
             table = with_numbers(pieces[-1].reindex(columns=["record", *described]), self.types)
             yield pd.concat(
@@ -154,9 +164,14 @@ class FeatureRows:
         for name, key in self.pooled:
             yield read_rows(self.store, self.groups[name].table(key), rows[name]).reshape(len(bad), -1)
 
-    def pieces(self, by: str, stages: FindStages | None = None) -> Iterator[pd.DataFrame]:
-        """A row per segment; or the means of each record, or of each stage in it. Without a protocol's
-        `stages`, those are the labels."""
+    def whole_table(self) -> pd.DataFrame:
+        table = pd.concat(self.pieces(), ignore_index=True)
+        table.attrs["units"] = self.units
+        return table
+
+    def pieces(self) -> Iterator[pd.DataFrame]:
+        """A record's or a stage's row has the means of its segments."""
+        by, stages = self.by, self.stages
         if by == "segment":
             yield from self.by_segment()
             return
@@ -171,9 +186,9 @@ class FeatureRows:
         for piece in self.by_segment():
             if by == "stage":
                 piece = piece.assign(stage=piece["label"])
-                for record, places in piece.groupby("record").indices.items() if stages else ():
+                for record, indices in piece.groupby("record").indices.items() if stages else ():
                     assert stages
-                    piece.loc[places, "stage"] = stages(record, piece["start"].to_numpy()[places])
+                    piece.loc[indices, "stage"] = stages(record, piece["start"].to_numpy()[indices])
                 piece = piece[piece["stage"] != ""]
             values = (
                 piece[list(self.units)]
@@ -199,9 +214,6 @@ class FeatureRows:
         return table.astype(self.types)
 
 
-PART_ROWS = 250_000
-
-
 def check_target(path: str) -> None:
     if os.path.splitext(path)[1].lower() not in (".parquet", ".csv", ""):
         raise InputError(f"--out {path} has no known ending. Use .parquet or .csv, or none for a folder.")
@@ -213,11 +225,16 @@ def write_features(path: str, pieces: Iterator[pd.DataFrame], units: Mapping[str
     stem, ending = os.path.splitext(name)
     if ending:
         with folder.replacing(name) as target:
-            write_csv(pieces, target) if ending.lower() == ".csv" else write_parquet(pieces, target, units)
+            if ending.lower() == ".csv":
+                write_csv(pieces, target)
+            else:
+                write_parquet(pieces, target, units)
     else:
-        parts, written = folder / name, set[str]()
+        parts = folder / name
+        written = set()
         for number, first in zip(count(), pieces, strict=False):
-            written.add(part := f"part-{number:05}.parquet")
+            part = f"part-{number:05}.parquet"
+            written.add(part)
             with parts.replacing(part) as target:
                 write_parquet(_up_to(PART_ROWS, chain([first], pieces)), target, units)
         parts.remove(

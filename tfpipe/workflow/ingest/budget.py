@@ -4,18 +4,18 @@ import math
 import os
 import shutil
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
 from tfpipe.archive import Entry, Layout, RecordInfo, label_segments
 from tfpipe.core.errors import InputError
 from tfpipe.io.files import exists
+from tfpipe.io.folder import Folder
 from tfpipe.learn.reduce import REDUCERS
+from tfpipe.segments import SegmentSettings
 from tfpipe.study import Method, Study
 from tfpipe.study.inputs import context_of
 from tfpipe.workflow.ingest.portfolio import Portfolio
-from tfpipe.workflow.job import Job
 
 IDLE_WORKER = 350e6
 """Bytes of a worker that has imported its libraries."""
@@ -25,37 +25,29 @@ COMPRESSED = 0.85
 """What the store's codec leaves of float32 values."""
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """In bytes: what the store gains, and what the largest method needs in a worker."""
-
-    disk: int
-    memory: int
-
-
-def expected_segments(study: Study, layout: Layout, facts: RecordInfo) -> int:
+def expected_segments(study: Study, layout: Layout, info: RecordInfo) -> int:
     if layout.kind == "epoch":
-        return len(facts.events)
+        return len(info.events)
     return (
-        max(1, facts.trials)
+        max(1, info.trials)
         if layout.kind == "record"
-        else max(1, int(facts.seconds / study.segments.usual_step))
+        else max(1, int(info.seconds / study.segments.usual_step))
     )
 
 
-def check_disk(job: Job, added: Mapping[str, int]) -> int:
+def check_disk(store: Folder, segments: SegmentSettings, added: Mapping[str, int]) -> int:
     """`added` has the bytes of each representation's new values. An object store is taken to have room."""
     needed = int(COMPRESSED * sum(added.values()))
-    free = _free_bytes(job.store.url) if job.store.local else math.inf
+    free = _free_bytes(store.url) if store.local else math.inf
     if needed > free:
-        largest, segments = max(added, key=added.__getitem__), job.study.segments
+        largest = max(added, key=added.__getitem__)
         share = f"{added[largest] / sum(added.values()):.0%}"
         remedy = f"Lower `freqs` or `times` in [representations.{largest}], which takes {share} of that"
         if segments.kind == "window" and free:
             step = math.ceil(1.1 * segments.usual_step * needed / free)
             remedy += f"; set `step` in [segments] to {step} or more"
         raise InputError(
-            f"the store needs about {_size(needed)} more, and the disk of {job.store.url} has "
+            f"the store needs about {_size(needed)} more, and the disk of {store.url} has "
             f"{_size(free)} free. {remedy}; or give --store a larger disk."
         )
     return needed
@@ -66,10 +58,11 @@ def _free_bytes(path: str) -> int:
 
 
 def check_memory(
-    job: Job, portfolio: Portfolio, entries: list[Entry], facts: Mapping[str, RecordInfo]
+    study: Study, portfolio: Portfolio, entries: list[Entry], infos: Mapping[str, RecordInfo], memory: int
 ) -> int:
-    study, layout, memory = job.study, portfolio.layout, job.cluster.memory
-    counts = {entry.name: expected_segments(study, layout, facts[entry.name]) for entry in entries}
+    """The bytes that the largest method needs in a worker, which has `memory`."""
+    layout = portfolio.layout
+    counts = {entry.name: expected_segments(study, layout, infos[entry.name]) for entry in entries}
     classes = len(study.archive.classes) or len({entry.columns.get("label") for entry in entries})
 
     def largest(segments: int) -> tuple[float, str, Method]:
@@ -80,8 +73,10 @@ def check_memory(
     needed, remedy, method = largest(sum(counts.values()))
     if needed > memory and layout.kind != "beat" and not study.scores_unlabelled(portfolio.methods):
         starts = {name: np.arange(count) * study.segments.usual_step for name, count in counts.items()}
-        labels = (label_segments(e, facts[e.name], study.archive, layout, starts[e.name]) for e in entries)
-        needed, remedy, method = largest(max(1, sum(bool(label) for own in labels for label in own)))
+        labels = (label_segments(e, infos[e.name], study.archive, layout, starts[e.name]) for e in entries)
+        needed, remedy, method = largest(
+            max(1, sum(bool(label) for of_record in labels for label in of_record))
+        )
     if needed > memory:
         raise InputError(
             f"{method.describe()} needs about {_size(needed)} in a worker, which has {_size(memory)}. "
@@ -94,8 +89,10 @@ def _need(
     study: Study, portfolio: Portfolio, method: Method, segments: int, classes: int, memory: int
 ) -> tuple[float, str]:
     """The bytes of one fit, and the setting that lowers the larger part of them."""
-    sources, evaluation = portfolio.sources(method), study.evaluation
-    engine, name = REDUCERS[method.projection].engine, method.representations[0]
+    sources = portfolio.sources(method)
+    evaluation = study.evaluation
+    engine = REDUCERS[method.projection].engine
+    name = method.representations[0]
     if method.inputs.is_sampled:
         shape = context_of(sources, study.segments).shape
         segments = min(segments, evaluation.sample_size(math.prod(shape)))

@@ -28,8 +28,11 @@ class Computation:
     """A record that turns out to be unusable is added to `skipped`."""
 
     def __init__(self, reuse: Reuse, skipped: dict[str, str]) -> None:
-        self.reuse, self.skipped, self.job, self.facts = reuse, skipped, reuse.job, reuse.facts
-        self.layout, self.representations = reuse.portfolio.layout, reuse.portfolio.representations
+        self.reuse = reuse
+        self.skipped = skipped
+        self.job = reuse.job
+        self.layout = reuse.portfolio.layout
+        self.representations = reuse.portfolio.representations
         self.parts = reuse.portfolio.stored_parts()
         self.groups = {name: group for name, (group, _) in reuse.groups.items()}
         self.held = {
@@ -46,8 +49,8 @@ class Computation:
         return [entry for entry in entries if entry.name not in everywhere]
 
     def _segments(self, entries: list[Entry]) -> Array:
-        study, layout, facts = self.job.study, self.layout, self.facts
-        return np.array([expected_segments(study, layout, facts[entry.name]) for entry in entries], int)
+        infos = (self.reuse.infos[entry.name] for entry in entries)
+        return np.array([expected_segments(self.job.study, self.layout, info) for info in infos], int)
 
     def _segment_bytes(self, name: str, entries: list[Entry]) -> Array:
         """What a segment of each record adds to a group, with its features."""
@@ -57,7 +60,8 @@ class Computation:
 
     def bytes_to_add(self, missing: list[Entry]) -> dict[str, int]:
         """By representation: the cubes and features that the store lacks."""
-        added, segments = {}, self._segments(missing)
+        added = {}
+        segments = self._segments(missing)
         for name, group in self.groups.items():
             behind = sum(part.width * (group.rows - _table_rows(group, part)) for part in self.parts[name])
             added[name] = int(segments @ self._segment_bytes(name, missing)) + 4 * behind
@@ -65,9 +69,11 @@ class Computation:
 
     def pool_stored_cubes(self) -> set[str]:
         """Give each group the study's feature tables, up to its last row. Returns the records that gained."""
-        gained, cluster = set(), self.job.cluster
+        gained = set()
+        cluster = self.job.cluster
         for name, parts in self.parts.items():
-            group, (_, catalog) = self.groups[name], self.reuse.groups[name]
+            group = self.groups[name]
+            _, catalog = self.reuse.groups[name]
             new = {
                 part.key: self.job.writer.new_table(part.names(group.axes))
                 for part in parts
@@ -85,7 +91,8 @@ class Computation:
             done = 0
             for count, future in cluster.as_done(calls):
                 future.result()
-                cluster.progress(f"Pooling {name}", done := done + count, len(lacking))
+                done += count
+                cluster.progress(f"Pooling {name}", done, len(lacking))
             gained |= set(catalog["record"][catalog["_row"] >= first].tolist())
             self.groups[name] = group.with_feature_rows({part.key: group.rows for part in parts})
             if lacking:
@@ -105,16 +112,19 @@ class Computation:
         """Workers wait for each other at the end of a wave, so waves grow with what is done."""
         signal = 4 * len(self.layout.channels) * self.layout.samples
         stored = sum(self._segment_bytes(name, entries) for name in self.groups)
-        ends, first = np.cumsum(self._segments(entries) * (stored + signal)), 0
+        ends = np.cumsum(self._segments(entries) * (stored + signal))
+        first = 0
         while first < len(entries):
-            threads, done = self.job.cluster.threads, ends[first - 1] if first else 0
+            threads = self.job.cluster.threads
+            done = ends[first - 1] if first else 0
             size = np.clip(done, WAVE_BYTES * threads, LARGEST_WAVE * WAVE_BYTES * threads)
             end = max(int(np.searchsorted(ends, done + size)) + 1, first + threads)
             yield entries[first:end]
             first = end
 
     def compute(self, entries: list[Entry]) -> None:
-        study, cluster, done = self.job.study, self.job.cluster, 0.0
+        study, cluster = self.job.study, self.job.cluster
+        done = 0
         needs_beats = any(KINDS[each.kind].from_beats for each in self.representations.values())
         cut_batch = partial(
             cut_records, self.job.writer.permit, study.archive, study.segments, self.layout, needs_beats
@@ -127,13 +137,14 @@ class Computation:
                     self.skipped[entry.name] = result
                 else:
                     buffered[entry.name] = result
-            added, calls = {}, []
+            added = {}
+            calls = []
             for name, group in self.groups.items():
-                own = {
+                lacking = {
                     record: buffered[record] for record in sorted(buffered) if record not in self.held[name]
                 }
-                added[name] = self._new_rows(own, group.rows)
-                slices = [piece for record in own.values() for piece in record.slices]
+                added[name] = self._new_rows(lacking, group.rows)
+                slices = [piece for record in lacking.values() for piece in record.slices]
                 calls += [(name, call) for call in self._fills(group, slices)]
             for count, (name, future) in enumerate(cluster.as_done(calls), 1):
                 if rows := future.result():
@@ -148,7 +159,8 @@ class Computation:
                     good = rows[~among(rows["record"], self.skipped)].reset_index(drop=True)
                     grown = self.groups[name].model_copy(update={"rows": self.groups[name].rows + len(rows)})
                     grown = grown.with_feature_rows({part.key: grown.rows for part in self.parts[name]})
-                    self.groups[name], changes[name] = grown, (grown, self.reuse.describe(good))
+                    self.groups[name] = grown
+                    changes[name] = grown, self.reuse.describe(good)
             if changes:
                 self.job.writer.append(changes)
             self.job.writer.clear_buffers()
@@ -165,7 +177,7 @@ class Computation:
         counts = np.array([len(record.starts) for record in buffered.values()], int)
         per_record = {
             "record": list(buffered),
-            "_content": [self.facts[name].content for name in buffered],
+            "_content": [self.reuse.infos[name].content for name in buffered],
             "_dropped": [record.dropped for record in buffered.values()],
         }
         return pd.DataFrame(

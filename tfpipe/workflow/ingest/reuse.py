@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import pandas as pd
 
@@ -12,9 +13,9 @@ from tfpipe.io.text import some
 from tfpipe.store.catalog import OWN_COLUMNS, among, empty_catalog, joined, live, same_rows
 from tfpipe.store.layout import Group, choose_chunks
 from tfpipe.tfr import KINDS
+from tfpipe.workflow.ingest.job import DAY, Job
 from tfpipe.workflow.ingest.portfolio import Portfolio
-from tfpipe.workflow.ingest.survey import DAY, needed_by_others, other_studies
-from tfpipe.workflow.job import Job
+from tfpipe.workflow.ingest.survey import needed_by_others
 
 KEPT_DAYS = 30
 """For so long the cubes of a record stay in the store after it has left the archive."""
@@ -24,14 +25,22 @@ class Reuse:
     """`groups` has each of the study's groups as it can stay, and `others` the other studies' that change."""
 
     def __init__(
-        self, job: Job, portfolio: Portfolio, facts: Mapping[str, RecordInfo], skipped: Collection[str]
+        self, job: Job, portfolio: Portfolio, infos: Mapping[str, RecordInfo], skipped: Collection[str]
     ) -> None:
-        self.job, self.portfolio, self.facts, self.now = job, portfolio, facts, time.time()
+        self.job = job
+        self.portfolio = portfolio
+        self.infos = infos
+        self.now = time.time()
         self.entries = {entry.name: entry for entry in (*job.listing.entries, *job.listing.left_out)}
         keys = {key for entry in self.entries.values() for key in entry.columns}
-        own = {"label", "subject", *OWN_COLUMNS}
-        self.columns = ["label", "subject", *sorted(key for key in keys - own if not key.startswith("_"))]
-        self.contents = {name: found.content for name, found in facts.items() if name not in skipped}
+        reserved = {"label", "subject", *OWN_COLUMNS}
+        self.columns = [
+            "label",
+            "subject",
+            *sorted(key for key in keys - reserved if not key.startswith("_")),
+        ]
+        self.contents = {name: info.content for name, info in infos.items() if name not in skipped}
+        self.pattern = "\n".join(job.study.archive.files)
         self.needed = needed_by_others(job)
         self.groups: dict[str, tuple[Group, pd.DataFrame]] = {}
         self.others: dict[str, tuple[Group, pd.DataFrame]] = {}
@@ -41,47 +50,55 @@ class Reuse:
         """Records that were live, and whose content the archive no longer has."""
         state, catalogs = job.contents.state, job.contents.catalogs
         for name in portfolio.representations:
-            declared, stored = self._declare(name), state.groups.get(name)
-            if stored and stored.recipe == declared.recipe:
-                group = stored.model_copy(update={"pattern": declared.pattern})
-                self.groups[name] = group, self._claim(catalogs[name])
+            settings = self._settings(name)
+            stored = state.groups.get(name)
+            if stored and stored.recipe == digest(READING_VERSION, settings):
+                self.groups[name] = (
+                    stored.model_copy(update={"pattern": self.pattern}),
+                    self._claim(catalogs[name]),
+                )
             else:
                 self.fresh.add(name)
-                self.groups[name] = declared, self.describe(empty_catalog())
-        archive, listed = job.study.archive, {*self.entries, *skipped, *self.needed}
-        same_archive = {n for s in other_studies(job).values() if s.root == archive.root for n in s.groups}
+                self.groups[name] = self._new_group(name, settings), self.describe(empty_catalog())
+        listed = {*self.entries, *skipped, *self.needed}
+        same_archive = {
+            n for s in job.other_studies().values() if s.root == job.study.archive.root for n in s.groups
+        }
         for name in state.groups.keys() - self.groups.keys():
-            catalog, group = catalogs[name], state.groups[name]
-            if name in same_archive or group.pattern == "\n".join(archive.files):
+            catalog = catalogs[name]
+            group = state.groups[name]
+            if name in same_archive or group.pattern == self.pattern:
                 present = among(catalog["record"], listed) & (catalog["_absent"] == 0)
                 self.others[name] = group, joined(catalog[present], self._absent(catalog[~present]))
 
-    def _declare(self, name: str) -> Group:
-        study, layout = self.job.study, self.portfolio.layout
+    def _settings(self, name: str) -> dict[str, Any]:
+        """All that shapes a representation's cubes."""
+        study = self.job.study
         representation = self.portfolio.representations[name]
-        kind, plan = KINDS[representation.kind], representation.plan(layout)
-        settings = {
+        return {
             "kind": representation.kind,
-            "version": kind.version,
+            "version": KINDS[representation.kind].version,
             "options": representation.settings.model_dump(mode="json"),
             "reading": study.archive.reading(),
             "segments": study.segments.model_dump(mode="json"),
-            "layout": layout.as_stored(),
+            "layout": self.portfolio.layout.as_stored(),
         }
-        recipe, stored = digest(READING_VERSION, settings), self.job.contents.state.groups.get(name)
+
+    def _new_group(self, name: str, settings: dict[str, Any]) -> Group:
+        layout = self.portfolio.layout
+        representation = self.portfolio.representations[name]
+        plan = representation.plan(layout)
         shape = len(layout.channels), len(plan.frequency), len(plan.time)
         return Group(
             name=name,
-            recipe=recipe,
+            recipe=digest(READING_VERSION, settings),
             settings=settings,
-            pattern="\n".join(study.archive.files),
+            pattern=self.pattern,
             attributes=representation.attributes(layout),
             channels=layout.channels,
             frequency=tuple(plan.frequency),
             time=tuple(plan.time),
-            chunks=stored.chunks  # asking for the workers' memory may wait for a cluster
-            if stored and stored.recipe == recipe
-            else choose_chunks(shape, len(layout.channels) * layout.samples, self.job.cluster.memory),
+            chunks=choose_chunks(shape, len(layout.channels) * layout.samples, self.job.cluster.memory),
         )
 
     def _claim(self, catalog: pd.DataFrame) -> pd.DataFrame:
@@ -108,14 +125,18 @@ class Reuse:
 
     def describe(self, rows: pd.DataFrame) -> pd.DataFrame:
         """The rows, with the label, subject and other columns that the archive gives them today."""
-        archive, entries = self.job.study.archive, [self.entries[name] for name in rows["record"].tolist()]
+        archive = self.job.study.archive
+        entries = [self.entries[name] for name in rows["record"].tolist()]
         columns = {key: [entry.columns.get(key) or "" for entry in entries] for key in self.columns}
         if archive.events:
-            starts, layout = rows["start"].to_numpy(), self.portfolio.layout
-            for name, places in rows.groupby("record").indices.items():
-                labels = label_segments(self.entries[name], self.facts[name], archive, layout, starts[places])
-                for place, label in zip(places, labels, strict=True):
-                    columns["label"][place] = label or ""
+            starts = rows["start"].to_numpy()
+            layout = self.portfolio.layout
+            for name, indices in rows.groupby("record").indices.items():
+                labels = label_segments(
+                    self.entries[name], self.infos[name], archive, layout, starts[indices]
+                )
+                for index, label in zip(indices, labels, strict=True):
+                    columns["label"][index] = label or ""
         return pd.concat([rows[list(OWN_COLUMNS)], pd.DataFrame(columns, rows.index, dtype=str)], axis=1)
 
     def changes(self) -> dict[str, tuple[Group, pd.DataFrame]]:
@@ -134,7 +155,7 @@ class Reuse:
                 f"Records that this study leaves out ({len(self.needed):,}) stay in the store, for the "
                 f"study {some(sorted(set(self.needed.values())))}."
             )
-        for study in other_studies(self.job).values():
+        for study in self.job.other_studies().values():
             if taken := sorted(self.fresh & set(study.groups) & self.job.contents.state.groups.keys()):
                 warnings.append(
                     f"This run replaces {some(taken)}, which the study {study.name} computed with other "

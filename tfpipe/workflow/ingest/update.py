@@ -2,31 +2,39 @@
 
 import gc
 import json
+import platform
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
+from importlib.metadata import version
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 
-from tfpipe.archive import Layout, RecordInfo
+import tfpipe
+from tfpipe.archive import Layout, Listing, RecordInfo
 from tfpipe.archive.overview import reading_remarks
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError
+from tfpipe.io.folder import Folder
 from tfpipe.io.text import some
+from tfpipe.report.summary import Estimate, StudySummary, remarks_of
+from tfpipe.report.wording import bad_channels, channel_remarks
 from tfpipe.segments.modality import Modality
-from tfpipe.segments.quality import unpacked
+from tfpipe.segments.quality import VERDICTS, ChannelNorms, unpacked
 from tfpipe.store.catalog import among
-from tfpipe.study import Representation
-from tfpipe.workflow.ingest.budget import Estimate, check_disk, check_memory, expected_segments
+from tfpipe.store.layout import Group
+from tfpipe.study import Representation, Study
+from tfpipe.workflow.ingest.budget import check_disk, check_memory, expected_segments
 from tfpipe.workflow.ingest.computing import Computation
-from tfpipe.workflow.ingest.portfolio import Portfolio, modality_of, portfolio_of
+from tfpipe.workflow.ingest.job import Job
+from tfpipe.workflow.ingest.portfolio import Portfolio, portfolio_of
 from tfpipe.workflow.ingest.reuse import KEPT_DAYS, Reuse
-from tfpipe.workflow.ingest.survey import steady_layout, survey_archive, try_a_few, updated_studies
-from tfpipe.workflow.job import Job
+from tfpipe.workflow.ingest.survey import modality_of, steady_layout, survey_archive, updated_studies
 
 Purpose = Literal["cubes", "features", "comparison"] | Callable[[Layout, Modality | None], Portfolio]
 """With "features" the store also gets those of the study's methods. A "comparison" will then run them. A
@@ -34,25 +42,25 @@ function gives a portfolio in place of the study's."""
 CHEAP_BYTES = 2**30
 """A run rewrites a representation without its dead rows if it is this small, or a quarter of it is dead."""
 YOUNG_OBJECTS = 200_000
+LIBRARIES = ("numpy", "scipy", "scikit-learn", "lightgbm", "dask", "xarray", "zarr")
 
 
-@dataclass(frozen=True)
-class Update:
-    """What a run does to the store, or a dry run would."""
+@dataclass(frozen=True, kw_only=True)
+class Ingested:
+    """A study's segments in the store: all that the later steps know of the archive."""
 
-    portfolio: Portfolio
-    modality: Modality | None
-    facts: dict[str, RecordInfo]
-    records: set[str]
-    computed: int
-    removed: list[str]
-    """Records that leave the store's results and queries with this run."""
-    absent: dict[str, str]
-    """These and the earlier ones whose cubes are still kept, each with the day on which it left."""
-    estimate: Estimate
+    study: Study
+    listing: Listing
+    infos: Mapping[str, RecordInfo]
     skipped: dict[str, str]
-    notes: list[str]
-    warnings: list[str]
+    """The reason of each record that cannot be used."""
+    portfolio: Portfolio
+    store: Folder
+    groups: Mapping[str, Group]
+    catalogs: dict[str, pd.DataFrame]
+    """The study's segments in each representation, all in one order: by record and start."""
+    summary: StudySummary
+    """Of the ingestion. `summary_of` adds what depends on the segments that a command uses."""
 
     @property
     def layout(self) -> Layout:
@@ -62,70 +70,95 @@ class Update:
     def representations(self) -> dict[str, Representation]:
         return self.portfolio.representations
 
-
-@dataclass(frozen=True)
-class Ingested(Update):
-    catalogs: dict[str, pd.DataFrame]
-    """The study's segments in each representation, all in one order: by record and start."""
-    features_computed: int
-    """Records whose features were pooled in this run, from new cubes or from stored ones."""
-
     @property
     def table(self) -> pd.DataFrame:
         return next(iter(self.catalogs.values()))
 
-    @property
-    def dropped(self) -> dict[str, int]:
+    @cached_property
+    def quality(self) -> Array:
+        """(segment, channel), from whichever group knows it: those of store format 1 do not."""
+        columns = [catalog["_quality"].tolist() for catalog in self.catalogs.values()]
+        return unpacked(map(max, zip(*columns, strict=True)), len(self.layout.channels))
+
+    def summary_of(self, used: pd.DataFrame | None = None, of_bad_channels: str = "") -> StudySummary:
+        """`used` holds the segments that the command went on to use, where those are not all.
+
+        `of_bad_channels` is a sentence on what the command does about them.
+        """
+        used = self.table if used is None else used
+        unused = set(self.table["record"].unique()) - set(used["record"].unique())
+        unlabelled = dict.fromkeys(unused, "It has no label. Its cubes are in the store.")
+        summary = self.summary.as_written()
+        summary.records = int(used["record"].nunique())
+        summary.segments = len(used)
+        summary.skipped = remarks_of(self.skipped | unlabelled)
+        summary.dropped_segments = self._dropped()
+        if len(used) < len(self.table):
+            summary.dropped_segments["unlabelled"] = len(self.table) - len(used)
+        summary.bad_channels = bad_channels(self._verdict_counts(), self.layout.channels)
+        notes, warnings = channel_remarks(summary.bad_channels, of_bad_channels)
+        summary.notes += notes
+        summary.warnings += warnings
+        return summary
+
+    def _dropped(self) -> dict[str, int]:
         counts: Counter[str] = Counter()
         for text, records in self.table.drop_duplicates("record")["_dropped"].value_counts().items():
             counts.update({why: records * count for why, count in json.loads(text).items()})
         return dict(counts)
 
-    @cached_property
-    def quality(self) -> Array:
-        """(segment, channel), from whichever group knows it: those that version 0.1 filled do not."""
-        columns = [catalog["_quality"].tolist() for catalog in self.catalogs.values()]
-        return unpacked(map(max, zip(*columns, strict=True)), len(self.layout.channels))
+    def _verdict_counts(self) -> dict[str, Array]:
+        """(channel, verdict) of each record that has a bad channel."""
+        verdicts = ChannelNorms.of(self.quality).verdicts(self.quality)
+        record, names = pd.factorize(self.table["record"])
+        firsts = np.flatnonzero(np.diff(record, prepend=-1))
+        counts = [np.add.reduceat(verdicts == code, firsts, dtype=np.int32) for code in range(len(VERDICTS))]
+        by_record = np.stack(counts, axis=-1)
+        return {names[number]: by_record[number] for number in np.unique(record[verdicts.any(axis=1)])}
 
 
 class _Ingestion:
-    """Making one reads the new files' headers and plans the work. `carry_out` does it."""
+    """Making one reads the new files' headers and plans the work. `carry_out` does it.
+
+    Outside a dry run, planning already commits two things: a guessed modality, and the dropping of damage.
+    """
 
     def __init__(self, job: Job, purpose: Purpose) -> None:
-        try_a_few(job)
         self.job = job
-        self.facts, self.skipped, self.files = survey_archive(job)
-        facts, skipped = self.facts, self.skipped
-        skipped |= dict(job.listing.skipped)
-        usable = {entry.name: facts[entry.name] for entry in job.listing.entries if entry.name in facts}
-        _require_some(usable, skipped)
-        layout, misfits, drift = steady_layout(job, usable)
-        skipped |= dict(misfits)
-        self.wanted = [entry for entry in job.listing.entries if entry.name not in skipped]
-        self.modality, guess = modality_of(job, layout, self.wanted)
-        self.portfolio = (
-            purpose(layout, self.modality)
-            if callable(purpose)
-            else portfolio_of(job.study, layout, self.modality, with_methods=purpose != "cubes")
-        )
-        memory = check_memory(job, self.portfolio, self.wanted, facts) if purpose == "comparison" else 0
-        if not job.options.dry_run:
+        study, listing = job.study, job.listing
+        self.infos, self.skipped, self.files = survey_archive(job)
+        self.skipped |= dict(listing.skipped)
+        usable = {entry.name: self.infos[entry.name] for entry in listing.entries if entry.name in self.infos}
+        _require_some(usable, self.skipped)
+        layout, misfits, drift_warnings = steady_layout(job, usable)
+        self.skipped |= dict(misfits)
+        self.wanted = [entry for entry in listing.entries if entry.name not in self.skipped]
+        self.modality, modality_notes = modality_of(job, layout, self.wanted)
+        if callable(purpose):
+            self.portfolio = purpose(layout, self.modality)
+        else:
+            self.portfolio = portfolio_of(study, layout, self.modality, with_methods=purpose != "cubes")
+        memory = 0
+        if purpose == "comparison":
+            memory = check_memory(study, self.portfolio, self.wanted, self.infos, job.cluster.memory)
+        if not job.dry_run:
             job.writer.drop_damaged()
-        self.reuse = Reuse(job, self.portfolio, facts, skipped)
-        self.work = Computation(self.reuse, skipped)
+        self.reuse = Reuse(job, self.portfolio, self.infos, self.skipped)
+        self.work = Computation(self.reuse, self.skipped)
         self.missing = self.work.lacking(self.wanted)
-        self.estimate = Estimate(check_disk(job, self.work.bytes_to_add(self.missing)), memory)
-        notes, warnings = self.reuse.remarks()
-        fitting = {entry.name: facts[entry.name] for entry in self.wanted}
-        read, doubts = reading_remarks(fitting, layout, job.study.archive, job.study.segments)
-        self.notes = job.notes + job.listing.notes + read + guess + notes
-        self.warnings = job.listing.warnings + doubts + drift + warnings
+        disk = check_disk(job.store, study.segments, self.work.bytes_to_add(self.missing))
+        self.estimate = Estimate(disk_mb=disk // 10**6, worker_mb=memory // 10**6)
+        sharing_notes, sharing_warnings = self.reuse.remarks()
+        fitting = {entry.name: self.infos[entry.name] for entry in self.wanted}
+        reading_notes, reading_warnings = reading_remarks(fitting, layout, study.archive, study.segments)
+        self.notes = job.notes + listing.notes + reading_notes + modality_notes + sharing_notes
+        self.warnings = listing.warnings + reading_warnings + drift_warnings + sharing_warnings
 
     def carry_out(self) -> set[str]:
         """Returns the records whose features were pooled."""
-        job, writer, work = self.job, self.job.writer, self.work
+        writer, work = self.job.writer, self.work
         changes = self.reuse.changes()
-        studies = updated_studies(job, self.portfolio.layout, list(work.groups), self.files)
+        studies = updated_studies(self.job, self.portfolio.layout, list(work.groups), self.files)
         if changes or studies:
             writer.commit(changes, studies)
         work.start_fresh_groups()
@@ -134,9 +167,9 @@ class _Ingestion:
         for name, held in work.held.items():
             pooled |= {entry.name for entry in self.missing if work.parts[name] and entry.name not in held}
             if (group := writer.state.groups.get(name)) and group.dead:
-                small = (group.rows - group.dead) * group.cube_bytes <= CHEAP_BYTES
-                if small or 4 * group.dead >= group.rows:
-                    writer.compact(name, job.cluster.run_all)
+                is_small = (group.rows - group.dead) * group.cube_bytes <= CHEAP_BYTES
+                if is_small or 4 * group.dead >= group.rows:
+                    writer.compact(name, self.job.cluster.run_all)
         if writer.undeleted:
             self.warnings.append(
                 f"The store refused to delete its old files ({min(writer.undeleted.values())}). "
@@ -144,68 +177,121 @@ class _Ingestion:
             )
         return pooled
 
-    def update(self) -> Update:
+    def records(self) -> set[str]:
+        """Those that have not turned out to be unusable."""
         records = {entry.name for entry in self.wanted} - self.skipped.keys()
         _require_some(records, self.skipped)
-        listed, absent = records | {entry.name for entry in self.job.listing.left_out}, dict[str, str]()
+        return records
+
+    def _absent(self, listed: set[str]) -> dict[str, str]:
+        """The records whose cubes are kept though they are not `listed`, each with the day that it left."""
+        absent = {}
         for _, catalog in self.reuse.groups.values():
             rows = catalog[catalog["_absent"] > 0].drop_duplicates("record")
-            since = zip(rows["record"].tolist(), rows["_absent"].tolist(), strict=True)
-            absent |= {
-                name: date.fromtimestamp(when).isoformat() for name, when in since if name not in listed
-            }
-        removed, notes, warnings = (
-            sorted(self.reuse.unclaimed - listed),
-            list(self.notes),
-            list(self.warnings),
+            for name, since in zip(rows["record"].tolist(), rows["_absent"].tolist(), strict=True):
+                if name not in listed:
+                    absent[name] = date.fromtimestamp(since).isoformat()
+        return absent
+
+    def summary(self) -> StudySummary:
+        """What the run has done to the store, or a dry run would. It counts no segments."""
+        job, records = self.job, self.records()
+        listed = records | {entry.name for entry in job.listing.left_out}
+        absent = self._absent(listed)
+        removed = sorted(self.reuse.unclaimed - listed)
+        computed = sum(entry.name in records for entry in self.missing)
+        settings = job.study.model_dump(
+            mode="json", exclude_defaults=True, exclude={"archive": {"study_folder"}}
+        )
+        settings["representations"] = {
+            name: {"kind": representation.kind, **representation.options}
+            for name, representation in self.portfolio.representations.items()
+        }
+        versions = {"tfpipe": tfpipe.__version__, "python": platform.python_version()}
+        summary = StudySummary(
+            study=job.name,
+            command=job.runner.command,
+            records=len(records),
+            segments=0,
+            computed=computed,
+            reused=len(records) - computed,
+            removed=len(removed),
+            absent=[{"record": name, "since": day} for name, day in sorted(absent.items())],
+            skipped=remarks_of(self.skipped),
+            dropped_segments={},
+            notes=list(self.notes),
+            warnings=list(self.warnings),
+            layout=self.portfolio.layout.model_dump(mode="json"),
+            modality=self.modality,
+            estimate=self.estimate,
+            out=job.out.url,
+            store=job.store.url,
+            settings=settings,
+            versions=versions | {name: version(name) for name in LIBRARIES},
         )
         keeping = (
             f"Their cubes stay for {KEPT_DAYS} days, or until `tfpipe store compact`, in case they return."
         )
         if removed:
-            warnings.append(
+            summary.warnings.append(
                 f"Records that have gone or cannot be used ({len(removed):,}): {some(removed)}. {keeping}"
             )
         if earlier := sorted(absent.keys() - set(removed)):
-            notes.append(f"Records that are still absent ({len(earlier):,}): {some(earlier)}. {keeping}")
-        computed = sum(entry.name in records for entry in self.missing)
-        counts = records, computed, removed, absent
-        return Update(
-            self.portfolio, self.modality, self.facts, *counts, self.estimate, self.skipped, notes, warnings
-        )
+            summary.notes.append(
+                f"Records that are still absent ({len(earlier):,}): {some(earlier)}. {keeping}"
+            )
+        return summary
 
 
 @contextmanager
 def _rarely_collecting() -> Iterator[None]:
     """Each record makes a dozen lasting objects, which Python would search for cycles again and again."""
-    usual = gc.get_threshold()
-    if raised := 0 < usual[0] < YOUNG_OBJECTS:
-        gc.set_threshold(YOUNG_OBJECTS, *usual[1:])
+    thresholds = gc.get_threshold()
+    if is_raised := 0 < thresholds[0] < YOUNG_OBJECTS:
+        gc.set_threshold(YOUNG_OBJECTS, *thresholds[1:])
     try:
         yield
     finally:
-        if raised:
-            gc.set_threshold(*usual)
+        if is_raised:
+            gc.set_threshold(*thresholds)
 
 
 @_rarely_collecting()
 def ingest(job: Job, purpose: Purpose = "cubes") -> Ingested:
     ingestion = _Ingestion(job, purpose)
-    job.log.say(f"{len(ingestion.missing):,} of {len(ingestion.wanted):,} records are to be computed")
+    job.runner.log.say(f"{len(ingestion.missing):,} of {len(ingestion.wanted):,} records are to be computed")
     pooled = ingestion.carry_out()
-    update = ingestion.update()
-    catalogs = {name: job.writer.catalogs[name] for name in update.representations}
-    catalogs = {
-        name: table[among(table["record"], update.records)].reset_index(drop=True)
-        for name, table in catalogs.items()
-    }
-    return Ingested(**vars(update), catalogs=catalogs, features_computed=len(pooled & update.records))
+    records = ingestion.records()
+    summary = ingestion.summary()
+    summary.features_computed = len(pooled & records)
+    summary.history = job.runner.history
+    catalogs = {name: job.writer.catalogs[name] for name in ingestion.portfolio.representations}
+    return Ingested(
+        study=job.study,
+        listing=job.listing,
+        infos=ingestion.infos,
+        skipped=ingestion.skipped,
+        portfolio=ingestion.portfolio,
+        store=job.store,
+        groups=job.writer.state.groups,
+        catalogs={
+            name: table[among(table["record"], records)].reset_index(drop=True)
+            for name, table in catalogs.items()
+        },
+        summary=summary,
+    )
 
 
-def rehearse(job: Job, purpose: Purpose) -> tuple[Update, int]:
+def rehearse(job: Job, purpose: Purpose) -> StudySummary:
     """What `ingest` would do, and about how many segments there would be."""
-    update = _Ingestion(job, purpose).update()
-    return update, sum(expected_segments(job.study, update.layout, update.facts[n]) for n in update.records)
+    ingestion = _Ingestion(job, purpose)
+    layout = ingestion.portfolio.layout
+    summary = ingestion.summary()
+    summary.segments = sum(
+        expected_segments(job.study, layout, ingestion.infos[n]) for n in ingestion.records()
+    )
+    summary.dry_run = True
+    return summary
 
 
 def _require_some(records: Collection[str], skipped: dict[str, str]) -> None:

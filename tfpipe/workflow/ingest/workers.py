@@ -1,4 +1,4 @@
-"""The workers' side of ingestion: records to buffered segments, and buffered segments to chunks.
+"""The workers' side of ingestion: a first look at records, cutting them, and filling the store's chunks.
 
 How many segments a record has is known only once it is cut. Buffering them lets the client then hand out
 whole chunk rows, so that each chunk has one writer and the arrays have no holes.
@@ -6,28 +6,31 @@ whole chunk rows, so that each chunk has one writer and the arrays have no holes
 
 import json
 import uuid
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 
 import numpy as np
 
-from tfpipe.archive import ArchiveSettings, Batch, Entry, Layout, cut
+from tfpipe.archive import ArchiveSettings, Batch, Entry, Layout, cut, survey
+from tfpipe.archive.cutting import open_stretches, take_segments
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import reason
+from tfpipe.core.sampling import evenly
+from tfpipe.features.heart.hrv import of_ecg, variability
 from tfpipe.features.pooling import PooledPart, pool
 from tfpipe.segments import SegmentSettings
 from tfpipe.segments.channels import channel_type
 from tfpipe.segments.heartbeats import plausible
+from tfpipe.segments.modality import MOST_CHANNELS
 from tfpipe.segments.sketch import sketches
 from tfpipe.store.layout import Group, read_rows, write_chunk_row
 from tfpipe.store.lock import Permit
 from tfpipe.store.writer import BUFFERS
 from tfpipe.study import Representation
 from tfpipe.tfr import KINDS
-from tfpipe.tfr.hrv import of_ecg, variability
 
+MIDDLE_SECONDS = 30
 BUFFER_BYTES = 2**23
 OF_BEATS = "-beats"
 BufferSlice = tuple[str, int, int]
@@ -46,34 +49,47 @@ class CutRecord:
     """JSON: how many were dropped, by reason."""
 
 
-def take_segments(batches: Iterator[Batch], take: Callable[[Batch], None]) -> Counter[str] | str:
-    """Hand on a record's batches that hold segments. Returns what was dropped, or why there are none.
-
-    Faults of `take` are not the record's, and pass through.
-    """
-    dropped, taken = Counter[str](), False
-    while True:
+def survey_records(
+    archive: ArchiveSettings, segments: SegmentSettings, entries: list[Entry]
+) -> list[bytes | str]:
+    """The encoded info of each record, or why it cannot be used."""
+    results: list[bytes | str] = []
+    for entry in entries:
         try:
-            batch = next(batches)
-        except StopIteration:
-            break
+            results.append(survey(entry, archive, segments).encode())
         except Exception as error:  # format libraries raise every kind for a bad file
-            return reason(error)
-        dropped.update(batch.dropped)
-        if len(batch.starts):
-            take(batch)
-            taken = True
-    if taken:
-        return dropped
-    counted = ", ".join(f"{count} dropped as {why}" for why, count in dropped.items())
-    return f"It has no usable segment{f': {counted}' if counted else ''}. Check the signal, and [segments]."
+            results.append(reason(error))
+    return results
+
+
+def middles_of(
+    archive: ArchiveSettings, segments: SegmentSettings, layout: Layout, entries: list[Entry]
+) -> list[Array | str]:
+    """Some channels (channel, samples) of the middle of each record, or why it cannot be read."""
+    results: list[Array | str] = []
+    channels = evenly(len(layout.channels), MOST_CHANNELS)
+    for entry in entries:
+        try:
+            with open_stretches(entry, archive, segments, layout) as (stretches, _):
+                longest = max(stretches, key=lambda stretch: stretch.samples)
+                count = min(longest.samples, round(MIDDLE_SECONDS * layout.sample_rate))
+                first = (longest.samples - count) // 2
+                results.append(longest.read(first, first + count).values[channels])
+        except Exception as error:  # as above
+            results.append(reason(error))
+    return results
 
 
 class _Buffer:
     """Gathers segments, of one record or many, into files of some megabytes."""
 
     def __init__(self, permit: Permit, of_beats: Callable[[Batch], Array] | None) -> None:
-        self.permit, self.name, self.of_beats = permit, uuid.uuid4().hex, of_beats
+        self.permit = permit
+        self.of_beats = of_beats
+        self._start_file()
+
+    def _start_file(self) -> None:
+        self.name = uuid.uuid4().hex
         self.heart: list[Array] = []
         self.held: list[tuple[CutRecord, Array]] = []
         self.segments = 0
@@ -93,15 +109,15 @@ class _Buffer:
             signals = np.concatenate([signals for _, signals in self.held], dtype="<f4")
             self.permit.store.write(f"{BUFFERS}/{self.name}", signals.data.cast("B"), durable=False)
             rows = iter(sketches(signals))
-            for record, own in self.held:
-                record.sketches += [next(rows).tobytes() for _ in own]
+            for record, its_signals in self.held:
+                record.sketches += [next(rows).tobytes() for _ in its_signals]
         if self.heart:
             self.permit.store.write(
                 f"{BUFFERS}/{self.name}{OF_BEATS}",
                 np.concatenate(self.heart, dtype="<f4").tobytes(),
                 durable=False,
             )
-        self.name, self.held, self.heart, self.segments = uuid.uuid4().hex, [], [], 0
+        self._start_file()
 
 
 @lru_cache(maxsize=64)
@@ -118,16 +134,14 @@ def cut_records(
     needs_beats: bool,
     entries: list[Entry],
 ) -> list[CutRecord | str]:
-    buffer, results = (
-        _Buffer(permit, partial(heart_rows, segments, layout) if needs_beats else None),
-        list[CutRecord | str](),
-    )
+    buffer = _Buffer(permit, partial(heart_rows, segments, layout) if needs_beats else None)
+    results: list[CutRecord | str] = []
     for entry in entries:
         record = CutRecord()
-        found = take_segments(cut(entry, archive, segments, layout), partial(buffer.add, record))
-        if not isinstance(found, str):
-            record.dropped = _as_json(tuple(sorted(found.items())))
-        results.append(found if isinstance(found, str) else record)
+        dropped = take_segments(cut(entry, archive, segments, layout), partial(buffer.add, record))
+        if not isinstance(dropped, str):
+            record.dropped = _as_json(tuple(sorted(dropped.items())))
+        results.append(dropped if isinstance(dropped, str) else record)
     buffer.flush()
     return results
 
@@ -148,7 +162,8 @@ class Filler:
 
     def pool_chunk_rows(self, chunk_rows: Sequence[int]) -> None:
         """For the tables that lack these chunk rows, from the stored cubes."""
-        group, step = self.group, self.group.chunks[0]
+        group = self.group
+        step = group.chunks[0]
         for first in (chunk_row * step for chunk_row in chunk_rows):
             rows = np.arange(first, min(first + step, group.rows))
             lacking = [part for part in self.parts if group.features[part.key].rows <= rows[-1]]
@@ -176,7 +191,8 @@ class Filler:
         return (first + np.flatnonzero(~finite)).tolist()
 
     def _buffered(self, slices: list[BufferSlice], ending: str, width: int) -> Array:
-        read, size = self.permit.store.read, 4 * width
+        read = self.permit.store.read
+        size = 4 * width
         content = b"".join(
             read(f"{BUFFERS}/{n}{ending}", at * size, (at + count) * size) for n, at, count in slices
         )
@@ -211,25 +227,28 @@ def _finite(cubes: Array) -> Array:
 
 def split_slices(slices: list[BufferSlice], first: int, step: int) -> Iterator[tuple[int, list[BufferSlice]]]:
     """The slices that fill rows from `first` on, by chunk row of `step` rows, each with its first row."""
-    own: list[BufferSlice] = []
+    pieces: list[BufferSlice] = []
     row = first
     for name, start, count in slices:
         while count:
             taken = min(count, step - row % step)
-            if own and own[-1][0] == name and sum(own[-1][1:]) == start:
-                own[-1] = (name, own[-1][1], own[-1][2] + taken)
+            if pieces and pieces[-1][0] == name and sum(pieces[-1][1:]) == start:
+                pieces[-1] = (name, pieces[-1][1], pieces[-1][2] + taken)
             else:
-                own.append((name, start, taken))
-            row, start, count = row + taken, start + taken, count - taken
+                pieces.append((name, start, taken))
+            row += taken
+            start += taken
+            count -= taken
             if row % step == 0:
-                yield first, own
-                first, own = row, []
-    if own:
-        yield first, own
+                yield first, pieces
+                first = row
+                pieces = []
+    if pieces:
+        yield first, pieces
 
 
-def ecg_place(layout: Layout) -> int | None:
-    return next((place for place, name in enumerate(layout.channels) if channel_type(name) == "ecg"), None)
+def ecg_index(layout: Layout) -> int | None:
+    return next((index for index, name in enumerate(layout.channels) if channel_type(name) == "ecg"), None)
 
 
 def heart_rows(segments: SegmentSettings, layout: Layout, batch: Batch) -> Array:
@@ -238,8 +257,8 @@ def heart_rows(segments: SegmentSettings, layout: Layout, batch: Batch) -> Array
     if batch.beats is None:
         return np.array(
             [
-                of_ecg(own, layout.sample_rate, segments.rr_tolerance)
-                for own in batch.signals[:, ecg_place(layout) or 0]
+                of_ecg(signal, layout.sample_rate, segments.rr_tolerance)
+                for signal in batch.signals[:, ecg_index(layout) or 0]
             ]
         )
     times, intervals = batch.beats
@@ -254,4 +273,6 @@ def heart_rows(segments: SegmentSettings, layout: Layout, batch: Batch) -> Array
             np.searchsorted(times, batch.starts + edge)
             for edge in (-layout.context, layout.seconds + layout.context)
         )
-    return np.array([variability(times[own], intervals[own], good[own]) for own in map(slice, firsts, ends)])
+    return np.array(
+        [variability(times[span], intervals[span], good[span]) for span in map(slice, firsts, ends)]
+    )

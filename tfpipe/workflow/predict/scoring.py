@@ -1,218 +1,186 @@
-"""Scoring new recordings with a saved model, through the code that training used."""
+"""The steps of `tfpipe predict`: finding new recordings, and scoring them with a saved model."""
 
-import os
-import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from tfpipe.archive import Entry, find_paths
+from tfpipe.archive import Entry, Listing, find_paths
 from tfpipe.archive.incoming import join_subjects
 from tfpipe.archive.listing import formats_of, settled
 from tfpipe.core.errors import InputError
 from tfpipe.core.settings import digest
-from tfpipe.evaluate.metrics import score_columns
 from tfpipe.formats.remarks import summed_up
-from tfpipe.io.folder import folder_and_name
 from tfpipe.io.locations import absolute, outermost
 from tfpipe.io.text import some
-from tfpipe.learn.decide.rates import called
-from tfpipe.model.file import decode_model, model_id
+from tfpipe.model.file import load_model, model_id
 from tfpipe.model.model import Model
-from tfpipe.report.wording import channel_remarks
+from tfpipe.model.scoring import Scored, Scorer
+from tfpipe.report.summary import BadChannel, PredictionSummary, remarks_of
+from tfpipe.report.wording import bad_channels, channel_remarks
+from tfpipe.segments.cutting import Extent
 from tfpipe.workflow.cluster.client import Cluster
-from tfpipe.workflow.log import Progress, RunLog, RunStep, directly
+from tfpipe.workflow.log import RunLog
 from tfpipe.workflow.options import Options, PathLike
-from tfpipe.workflow.predict.outputs import Ledger, summing_up, write_annotations, write_scores
+from tfpipe.workflow.predict.outputs import Ledger
 from tfpipe.workflow.predict.parts import may_be_long, score_in_parts
-from tfpipe.workflow.predict.records import Scored, score_whole
+from tfpipe.workflow.predict.tables import segment_table, summing_up
+
+ALONE_BYTES = 2**20
+"""Recordings that are smaller than this together are scored sooner than a cluster starts."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Predicted:
-    segments: pd.DataFrame
-    others: dict[str, pd.DataFrame]
-    """The tables "events", "records" and "subjects", as far as the model has them."""
-    skipped: dict[str, str]
-    dropped: dict[str, int]
-    notes: list[str]
-    warnings: list[str]
-    files: list[str]
-    computed: int
-    """Records that were scored in this run, and not taken from the table of an earlier one."""
-    seconds: float
-    model_id: str
-    bad_channels: list[dict[str, Any]]
-
-    def summary(self) -> dict[str, Any]:
-        """The counts, under the keys that a study's summary has."""
-        records, labels = int(self.segments["record"].nunique()), self.segments["label"].value_counts()
-        return {
-            "records": records,
-            "segments": len(self.segments),
-            "computed": self.computed,
-            "reused": records - self.computed,
-            "skipped": [{"record": name, "reason": why} for name, why in sorted(self.skipped.items())],
-            "dropped_segments": self.dropped,
-            "notes": self.notes,
-            "warnings": self.warnings,
-            "headline": _headline(labels, self.others.get("records")),
-            "model_id": self.model_id,
-            "bad_channels": self.bad_channels,
-            "files": self.files,
-            "seconds": round(self.seconds, 1),
-        }
+    summary: PredictionSummary
+    tables: dict[str, pd.DataFrame]
+    """"segments"; and "events", "records" and "subjects", as far as the model has them."""
+    extents: dict[str, Extent]
+    """Of the records that were scored in this run."""
+    signatures: dict[str, str]
+    """Of all records in the tables."""
 
 
-def _headline(labels: pd.Series, records: pd.DataFrame | None) -> list[list[str]]:
+def model_to_apply(path: PathLike, options: Options) -> Model:
+    model = load_model(path)
+    if options.dry_run:
+        raise InputError("predict has no dry run. It changes nothing but its own tables.")
+    if options.sample_rate:
+        return replace(model, archive=model.archive.model_copy(update={"sample_rate": options.sample_rate}))
+    return model
+
+
+def find_recordings(
+    model: Model, paths: Sequence[PathLike], options: Options, cluster: Cluster, wait: bool = False
+) -> Listing:
+    """With `wait`, a recording that is still being copied is left out."""
+    locations = [absolute(path) for path in paths]
+    cluster.must_see["the recordings"] = outermost(locations[0])
+    listing = settled(partial(find_paths, locations, model.archive), options.settle if wait else 0)
+    named = sorted({entry.columns.get("subject", "") for entry in listing.entries} - {""})
+    if options.subjects:
+        listing.notes += join_subjects(listing, absolute(options.subjects))
+    elif named and (model.by_subject or "subject" in model.usage.levels):
+        listing.notes.append(
+            f"The paths name the subjects ({len(named):,}): {some(named)}. --subjects overrules that."
+        )
+    if options.sample_rate:
+        listing.entries = [
+            replace(entry, signature=digest(entry.signature, options.sample_rate))
+            for entry in listing.entries
+        ]
+    return listing
+
+
+def sharing_a_baseline(model: Model, entries: Iterable[Entry]) -> list[list[Entry]]:
+    """The recordings, in the groups that have to be scored together."""
+    groups: dict[tuple[bool, str], list[Entry]] = {}
+    for entry in entries:
+        subject = entry.columns.get("subject") if model.by_subject else None
+        groups.setdefault((bool(subject), subject or entry.name), []).append(entry)
+    return list(groups.values())
+
+
+def _signature(group: list[Entry]) -> str:
+    """A recording is scored again when any that it shares its baseline with comes, goes or changes."""
+    return digest([entry.signature for entry in group]) if len(group) > 1 else group[0].signature
+
+
+def score_records(
+    model: Model, listing: Listing, cluster: Cluster, log: RunLog, ledger: Ledger | None = None
+) -> Predicted:
+    """The recordings that `ledger` has already are not scored again."""
+    identifier = model_id(model.file_hash)
+    groups = sharing_a_baseline(model, listing.entries)
+    signatures = {entry.name: _signature(group) for group in groups for entry in group}
+    known = ledger.unchanged(signatures) if ledger else set()
+    groups = [group for group in groups if any(entry.name not in known for entry in group)]
+    entries = [entry for group in groups for entry in group]
+    log.say(f"The model {identifier} is to score {len(entries):,} of {len(signatures):,} records")
+    cluster.must_have = model.extensions + formats_of(model.archive, entries)
+    results = score_in_parts(cluster, model, [group[0] for group in groups if may_be_long(model, group[0])])
+    results |= _score_whole(cluster, model, [group for group in groups if group[0].name not in results])
+    scored = {name: result for name, result in sorted(results.items()) if isinstance(result, Scored)}
+    skipped = dict(listing.skipped) | {name: why for name, why in results.items() if isinstance(why, str)}
+
+    known -= results.keys()
+    pieces = [segment_table(model, scored)] if scored else []
+    if ledger and known:
+        pieces.append(ledger.rows(known))
+    if not pieces:
+        name = min(skipped, default="")
+        raise InputError(
+            f"no recording could be scored. {f'{name}: {skipped[name]}' if name else 'There is none.'}"
+        )
+    segments = pd.concat(pieces).sort_values("record", kind="stable", ignore_index=True)
+    subjects = {entry.name: entry.columns.get("subject", "") for entry in listing.entries}
+    extents = {name: record.extent for name, record in scored.items() if record.extent}
+    seconds = (ledger.seconds if ledger else {}) | {name: extent.seconds for name, extent in extents.items()}
+    tables = {"segments": segments} | summing_up(model, segments, subjects, seconds)
+
+    bad, notes, warnings = doubts(model, scored)
+    sizes = segments["record"].value_counts().sort_index()
+    summary = PredictionSummary(
+        records=len(sizes),
+        segments=len(segments),
+        computed=len(scored),
+        reused=len(known),
+        skipped=remarks_of(skipped),
+        dropped_segments=dict(sum((record.dropped for record in scored.values()), Counter[str]())),
+        notes=listing.notes + notes,
+        warnings=[*warnings, *listing.warnings, *model.warnings, *_lacking_context(model, sizes, subjects)],
+        headline=_headline(tables),
+        model_id=identifier,
+        bad_channels=bad,
+    )
+    return Predicted(
+        summary=summary,
+        tables={name: table.assign(model=identifier) for name, table in tables.items()},
+        extents=extents,
+        signatures={name: signatures[name] for name in sizes.index},
+    )
+
+
+def _score_whole(cluster: Cluster, model: Model, groups: list[list[Entry]]) -> dict[str, Scored | str]:
+    """Each record's scores, or why it has none."""
+    sizes = [sum(entry.size for entry in group) for group in groups]
+    results: Iterable[tuple[list[Entry], Any]]
+    if not groups or (sum(sizes) < ALONE_BYTES and not (cluster.scheduler or cluster.workers)):
+        results = zip(groups, _score_groups(groups, model), strict=True)
+    else:
+        results = cluster.each_record(_score_groups, groups, sizes, cluster.share(model))
+    scored: dict[str, Scored | str] = {}
+    for done, (group, result) in enumerate(results, 1):
+        scored |= {entry.name: result if isinstance(result, str) else result[entry.name] for entry in group}
+        cluster.progress("Scoring", done, len(groups))
+    return scored
+
+
+def _score_groups(groups: list[list[Entry]], model: Model) -> list[dict[str, Scored | str]]:
+    with Scorer(model) as scorer:
+        return [scorer.score({entry.name: model.cut(entry) for entry in group}) for group in groups]
+
+
+def _headline(tables: Mapping[str, pd.DataFrame]) -> list[list[str]]:
+    records = tables.get("records")
     if records is None or "events" not in records:
-        return [["label", "segments"], *([label, str(count)] for label, count in labels.items())]
-    events, hours = records["events"].sum(), records["hours"].sum()
+        counts = tables["segments"]["label"].value_counts()
+        return [["label", "segments"], *([label, str(count)] for label, count in counts.items())]
+    events = records["events"].sum()
+    hours = records["hours"].sum()
     return [
         ["events", "hours scored", "events a day"],
         [f"{events:,}", f"{hours:,.2f}", f"{24 * events / hours:,.1f}"],
     ]
 
 
-def load_model(path: PathLike) -> Model:
-    return decode_model(_read_model(path), os.path.basename(path))
-
-
-def _read_model(path: PathLike) -> bytes:
-    folder, name = folder_and_name(path)
-    try:
-        return folder.read(name)
-    except (FileNotFoundError, IsADirectoryError):
-        raise InputError(f"{path} is not a model file. Give the model.tfpipe that a run wrote.") from None
-
-
-def predict(
-    model_path: PathLike,
-    paths: Sequence[PathLike],
-    options: Options,
-    progress: Progress | None = None,
-    run_step: RunStep = directly,
-    only_new: bool = False,
-) -> Predicted:
-    """Score the recordings in `paths`. With `options.out`, write that file and those that go with it.
-
-    With `only_new`, rows that the file already has for an unchanged recording and model are kept, and a
-    recording that is still being copied waits for the next run.
-    """
-    started, content, places = time.monotonic(), _read_model(model_path), [absolute(path) for path in paths]
-    model = decode_model(content, os.path.basename(model_path))
-    if options.sample_rate:
-        model = replace(model, archive=model.archive.model_copy(update={"sample_rate": options.sample_rate}))
-    out, log = absolute(options.out) if options.out else None, RunLog(None, progress)
-    if options.dry_run:
-        raise InputError("predict has no dry run. It changes nothing but its own tables.")
-    if out and os.path.isdir(out):
-        raise InputError(f"--out {options.out} is a folder. Give a file, such as predictions.csv.")
-    listing = settled(partial(find_paths, places, model.archive), options.settle if only_new else 0)
-    named = sorted({entry.columns.get("subject", "") for entry in listing.entries} - {""})
-    if options.subjects:
-        listing.notes += join_subjects(listing, absolute(options.subjects))
-    elif named and (model.by_subject or "subject" in model.usage.levels):
-        listing.notes.append(
-            f"The paths name {len(named)} subjects: {some(named)}. --subjects overrules that."
-        )
-    if options.sample_rate:
-        listing.entries = [
-            replace(e, signature=digest(e.signature, options.sample_rate)) for e in listing.entries
-        ]
-    together = scored_together(model, listing.entries)
-    signed = [replace(entry, signature=_signature(own)) for own in together for entry in own]
-    ledger = Ledger(out, content) if out and only_new else None
-    kept = ledger.current_rows(signed) if ledger else None
-    known = set() if kept is None else set(kept["record"])
-    waiting = [own for own in together if any(entry.name not in known for entry in own)]
-    entries = [entry for own in waiting for entry in own]
-    log.say(f"The model {model_id(content)} is to score {len(entries):,} of {len(signed):,} records")
-    with options.cluster() as cluster:
-        cluster.progress = log.progress
-        cluster.must_see = {"the recordings": outermost(places[0])}
-        cluster.must_have = model.extensions + formats_of(model.archive, entries)
-        scored, failed = run_step(score_records, cluster, model, waiting)
-    skipped = dict(listing.skipped) | failed
-    kept = None if kept is None else kept[~kept["record"].isin([entry.name for entry in entries])]
-    tables = [
-        rows for rows in (kept, _table(model, scored) if scored else None) if rows is not None and len(rows)
-    ]
-    if not tables:
-        name = min(skipped, default=str(paths[0]))
-        raise InputError(f"no recording could be scored. {name}: {skipped.get(name, 'There is none.')}")
-    table = pd.concat(tables).sort_values("record", kind="stable", ignore_index=True)
-    subjects = {entry.name: entry.columns.get("subject", "") for entry in listing.entries}
-    extents = (ledger.extents if ledger else {}) | {
-        name: each.extent for name, each in scored.items() if each.extent
-    }
-    others = {
-        what: own.assign(model=model_id(content))
-        for what, own in summing_up(model, table, subjects, extents).items()
-    }
-    table["model"] = model_id(content)
-    files = run_step(write_scores, out, table, others, model.classes) if out else []
-    if out and model.decision.detector and options.annotations != "none":
-        fresh = {name: extents[name] for name in scored}
-        files.append(run_step(write_annotations, out, others["events"], fresh, options.annotations))
-    if ledger:
-        ledger.write((entry for entry in signed if entry.name not in failed), extents)
-    bad = [item for each in scored.values() for item in each.bad_channels]
-    notes, warnings = doubts(model, scored, bad)
-    warnings += [
-        *listing.warnings,
-        *model.warnings,
-        *_lacking_context(model, table["record"].value_counts().sort_index(), subjects),
-    ]
-    predicted = Predicted(
-        segments=table,
-        others=others,
-        skipped=skipped,
-        dropped=dict(sum((each.dropped for each in scored.values()), Counter())),
-        notes=listing.notes + notes,
-        warnings=warnings,
-        files=files,
-        computed=len(scored),
-        seconds=time.monotonic() - started,
-        model_id=model_id(content),
-        bad_channels=bad,
-    )
-    options.require_few_skipped(predicted.summary())
-    return predicted
-
-
-def score_records(
-    cluster: Cluster, model: Model, together: list[list[Entry]]
-) -> tuple[dict[str, Scored], dict[str, str]]:
-    """The records that have scores, and the reasons of those that have none."""
-    results = score_in_parts(cluster, model, [own[0] for own in together if may_be_long(model, own[0])])
-    results |= score_whole(cluster, model, [own for own in together if own[0].name not in results])
-    scored = {name: found for name, found in sorted(results.items()) if isinstance(found, Scored)}
-    return scored, {name: why for name, why in results.items() if isinstance(why, str)}
-
-
-def scored_together(model: Model, entries: list[Entry]) -> list[list[Entry]]:
-    """The recordings that share a baseline."""
-    together: dict[tuple[bool, str], list[Entry]] = {}
-    for entry in entries:
-        subject = entry.columns.get("subject") if model.by_subject else None
-        together.setdefault((bool(subject), subject or entry.name), []).append(entry)
-    return list(together.values())
-
-
-def _signature(together: list[Entry]) -> str:
-    """A recording is scored again when any that it shares its baseline with comes, goes or changes."""
-    return digest([entry.signature for entry in together]) if len(together) > 1 else together[0].signature
-
-
 def _lacking_context(model: Model, segments: pd.Series, subjects: Mapping[str, str]) -> list[str]:
     """Warnings, from the number of `segments` in each record."""
-    warnings, fewest = [], model.usage.fewest_segments
+    warnings = []
+    fewest = model.usage.fewest_segments
     if model.uses_context and (short := segments.index[4 * segments < fewest].tolist()):
         warnings.append(
             f"The model sees each segment beside the rest of its recording, and learnt on recordings of "
@@ -230,10 +198,8 @@ def _lacking_context(model: Model, segments: pd.Series, subjects: Mapping[str, s
     return warnings
 
 
-def doubts(
-    model: Model, scored: Mapping[str, Scored], bad: list[dict[str, Any]]
-) -> tuple[list[str], list[str]]:
-    """Notes and warnings on the signals themselves."""
+def doubts(model: Model, scored: Mapping[str, Scored]) -> tuple[list[BadChannel], list[str], list[str]]:
+    """The bad channels; and notes and warnings on the signals themselves."""
     if len(model.layout.channels) == 1:
         consequence = "Trust those scores less."
     elif model.norms:
@@ -242,22 +208,15 @@ def doubts(
         consequence = (
             "This model cannot do without a channel, so those scores are unreliable. Train it again."
         )
+    bad = bad_channels(
+        {name: record.verdict_counts for name, record in scored.items()}, model.layout.channels
+    )
     notes, warnings = channel_remarks(bad, consequence)
-    notes += summed_up({name: each.remarks.notes for name, each in scored.items()})
-    warnings += summed_up({name: each.remarks.warnings for name, each in scored.items()})
-    if unfamiliar := [name for name, each in scored.items() if each.is_unfamiliar]:
+    notes += summed_up({name: record.remarks.notes for name, record in scored.items()})
+    warnings += summed_up({name: record.remarks.warnings for name, record in scored.items()})
+    if unfamiliar := [name for name, record in scored.items() if record.is_unfamiliar]:
         warnings.append(
             f"These recordings are unlike anything in training, so their scores may mean nothing: "
             f"{some(unfamiliar)}. Check their unit, gain, filters and montage."
         )
-    return notes, warnings
-
-
-def _table(model: Model, scored: Mapping[str, Scored]) -> pd.DataFrame:
-    scores = np.concatenate([each.scores for each in scored.values()], dtype=float)
-    table = {
-        "record": np.repeat(list(scored), [len(each.starts) for each in scored.values()]),
-        "start": np.concatenate([each.starts for each in scored.values()], dtype=float),
-        "label": np.array(model.classes)[called(scores, model.decision.offsets.get("segment"))],
-    }
-    return pd.DataFrame(table | score_columns(model.classes, scores))
+    return bad, notes, warnings

@@ -22,7 +22,8 @@ class Checkpoint:
     """`fingerprint` stands for the segments, their labels and their folds. Other ones' files are dropped."""
 
     def __init__(self, out: Folder, fingerprint: str) -> None:
-        self.folder, self.prefix = out / "sweep", f"{fingerprint}-"
+        self.folder = out / "sweep"
+        self.prefix = f"{fingerprint}-"
 
     def load(self) -> Saved:
         saved: Saved = {}
@@ -59,7 +60,8 @@ def _training(saved: list[int] | dict[str, Any]) -> Training:
 
 
 def _encode(outcomes: Saved) -> bytes:
-    index, values = [], []
+    index = []
+    values = []
     for key, outcome in outcomes.items():
         arrays = {name: array for name in FIELDS if (array := getattr(outcome, name)) is not None}
         index.append([key, outcome.features, {name: (a.dtype.str, a.shape) for name, a in arrays.items()}])
@@ -73,8 +75,10 @@ def _encode(outcomes: Saved) -> bytes:
 
 def _decode(content: bytes) -> Saved:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        index, values = json.loads(archive.read("index.json")), archive.read("values")
-    saved, offset = {}, 0
+        index = json.loads(archive.read("index.json"))
+        values = archive.read("values")
+    saved = {}
+    offset = 0
     for (key, folding, training), features, layouts in index:
         arrays = {}
         for name, (dtype, shape) in layouts.items():

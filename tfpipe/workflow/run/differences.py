@@ -17,6 +17,7 @@ from tfpipe.evaluate.explain.differences import (
     p_values,
     tested,
 )
+from tfpipe.evaluate.folds import Design
 from tfpipe.report.figures.cubes import edges
 from tfpipe.store.layout import Group
 from tfpipe.study import Inputs
@@ -24,7 +25,6 @@ from tfpipe.study.inputs import MethodInput
 from tfpipe.tfr.plans import row_unit
 from tfpipe.workflow.cluster.placement import Views
 from tfpipe.workflow.cluster.stored import StoredCubes, merged
-from tfpipe.workflow.job import Job
 
 MOST_SUBJECTS, MOST_SEGMENTS = 5000, 256
 """Of more subjects, so many are drawn; and so many of a subject's segments of one class."""
@@ -47,15 +47,16 @@ def _sums(
 
     Returns each contrast's sums, and by class the sums of the spectra and of their squares.
     """
-    subjects, (bands, times) = cell.max() // classes + 1, cells
+    subjects = cell.max() // classes + 1
+    bands, times = cells
     means = np.zeros((subjects * classes, cubes.shape[1], cubes.shape[2], len(times) - 1))
     for index, block in cubes.blocks():
         np.add.at(means, cell[index], np.add.reduceat(cubes.as_cubes(block), times[:-1], axis=3, dtype=float))
     means /= np.maximum(np.bincount(cell, minlength=len(means)), 1)[:, None, None, None]
     spectra = (means.sum(axis=3) / times[-1]).reshape(subjects, classes, *means.shape[1:3])
     points = np.add.reduceat(means, bands[:-1], axis=2) / np.outer(np.diff(bands), np.diff(times))
-    own = [each.sums(points.reshape(subjects, classes, -1)) for each in contrasts]
-    return [own, spectra.sum(axis=0), np.square(spectra).sum(axis=0)]
+    sums = [contrast.sums(points.reshape(subjects, classes, -1)) for contrast in contrasts]
+    return [sums, spectra.sum(axis=0), np.square(spectra).sum(axis=0)]
 
 
 def _in_turn(batches: list[partial[list[Any]]]) -> Any:
@@ -78,59 +79,64 @@ def _drawn(labels: Array, subjects: Array, classes: int) -> tuple[Array, Array]:
     rows = np.flatnonzero(labels >= 0)
     subject = np.unique(subjects[rows], return_inverse=True)[1]
     if subject.max() >= MOST_SUBJECTS:
-        rarity, rarest = np.argsort(np.argsort(-np.bincount(labels[rows]))), np.zeros(subject.max() + 1, int)
+        rarity = np.argsort(np.argsort(-np.bincount(labels[rows])))
+        rarest = np.zeros(subject.max() + 1, int)
         np.maximum.at(rarest, subject, rarity[labels[rows]])
         rows = rows[np.isin(subject, draw(rarest, MOST_SUBJECTS)[0])]
     cell = np.unique(subjects[rows], return_inverse=True)[1] * classes + labels[rows]
     order = np.argsort(cell, kind="stable")
-    rows, cell, sizes = rows[order], cell[order], np.bincount(cell)
-    place = np.arange(len(cell)) - (np.cumsum(sizes) - sizes)[cell]
-    kept = place * MOST_SEGMENTS % sizes[cell] < MOST_SEGMENTS  # evenly spread
+    rows, cell = rows[order], cell[order]
+    sizes = np.bincount(cell)
+    rank = np.arange(len(cell)) - (np.cumsum(sizes) - sizes)[cell]
+    kept = rank * MOST_SEGMENTS % sizes[cell] < MOST_SEGMENTS  # evenly spread
     return rows[kept], cell[kept]
 
 
-def find_differences(
-    job: Job, views: Views, names: list[str], labels: Array, subjects: Array, classes: list[str], unit: str
-) -> Differences:
+def find_differences(views: Views, names: list[str], labels: Array, design: Design) -> Differences:
     """In those of the representations `names` that are spectra. Segments with the label -1 are left out."""
-    groups, count = views.groups, len(classes)
-    rows, cell = _drawn(labels, subjects, count)
+    groups, cluster = views.groups, views.cluster
+    classes = design.classes
+    count = len(classes)
+    rows, cell = _drawn(labels, design.groups, count)
     counts = np.bincount(cell, minlength=(cell.max() // count + 1) * count).reshape(-1, count)
     sizes = (
         (counts > 0)
         * np.bincount(labels[labels >= 0], minlength=count)
         / np.maximum((counts > 0).sum(axis=0), 1)
     )
-    contrasts = contrasts_of(sizes, job.study.evaluation.seed)
+    contrasts = contrasts_of(sizes, views.evaluation.seed)
     pictures = [name for name in names if _is_spectrum(groups[name])]
     finest = "psd" if "psd" in views.rows and _is_spectrum(groups["psd"]) else next(iter(pictures), None)
-    tests, spectra = {}, None
+    tests = {}
+    spectra = None
     for name in dict.fromkeys([*pictures, *([finest] if finest else [])]):
-        group, own = groups[name], contrasts if name in pictures else []
-        cells = _cells(group, len(own))
+        group = groups[name]
+        to_test = contrasts if name in pictures else []
+        cells = _cells(group, len(to_test))
         source = MethodInput(Inputs(representation=name), group.axes)
         step = max(
             1, BATCH_VALUES // (count * group.cube_shape[0] * group.cube_shape[1] * (len(cells[1]) - 1))
         )
-        step, batches = min(step, -(-len(counts) // job.cluster.threads)), []
+        step = min(step, -(-len(counts) // cluster.threads))
+        batches = []
         for first in range(0, len(counts), step):
             span = slice(*np.searchsorted(cell, [first * count, (first + step) * count]))
             cubes = StoredCubes.of(views.store, group, source, views.rows[name][rows[span]])
-            among = [each.among(np.arange(first, min(first + step, len(counts)))) for each in own]
+            among = [each.among(np.arange(first, min(first + step, len(counts)))) for each in to_test]
             batches.append(partial(_sums, cubes, cell[span] - first * count, count, cells, among))
-        shares = min(job.cluster.threads, len(batches))
+        shares = min(cluster.threads, len(batches))
         total = merged(
-            job.cluster,
-            [job.cluster.submit(partial(_in_turn, batches[n::shares])) for n in range(shares)],
+            cluster,
+            [cluster.submit(partial(_in_turn, batches[n::shares])) for n in range(shares)],
             add,
         )
         shape = (group.cube_shape[0], len(cells[0]) - 1, len(cells[1]) - 1)
-        found, *of_spectra = job.cluster.submit(partial(_finish, own, shape), total).result()
-        tests[name] = cells, found
+        results, *of_spectra = cluster.submit(partial(_finish, to_test, shape), total).result()
+        tests[name] = cells, results
         if name == finest:
             estimates = Spectra.estimate((counts > 0).sum(axis=0), *of_spectra)
             spectra = Spectra(name, group.channels, np.array(group.frequency), *estimates)
-    every = [each for _, found in tests.values() for each in found]
+    every = [each for _, results in tests.values() for each in results]
     effects = [
         Effect(
             name,
@@ -146,14 +152,17 @@ def find_differences(
             test.masses,
             p_values(test.masses, every),
         )
-        for name, (cells, found) in tests.items()
-        for contrast, test in zip(contrasts, found, strict=False)
+        for name, (cells, results) in tests.items()
+        for contrast, test in zip(contrasts, results, strict=False)
     ]
-    notes = [f"The class differences are of {len(counts):,} {unit}s, evenly drawn."] * (
-        len(counts) >= MOST_SUBJECTS
-    )
-    return Differences(effects, spectra, unit, notes)
+    notes = []
+    if len(counts) >= MOST_SUBJECTS:
+        notes.append(f"The class differences are of {len(counts):,} {design.unit}s, evenly drawn.")
+    return Differences(effects, spectra, design.unit, notes)
 
 
 def _finish(contrasts: list[ClassContrast], shape: tuple[int, ...], sums: list[Any]) -> list[Any]:
-    return [[tested(each, shape, own) for each, own in zip(contrasts, sums[0], strict=True)], *sums[1:]]
+    return [
+        [tested(contrast, shape, its_sums) for contrast, its_sums in zip(contrasts, sums[0], strict=True)],
+        *sums[1:],
+    ]

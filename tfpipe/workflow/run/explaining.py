@@ -14,25 +14,24 @@ from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import Folding, Training
 from tfpipe.core.sampling import draw, evenly
 from tfpipe.core.settings import digest
-from tfpipe.evaluate.explain.atlas import Atlas, Places, by_channel
+from tfpipe.evaluate.explain.atlas import Atlas, by_channel
 from tfpipe.evaluate.explain.importance import Importance
 from tfpipe.evaluate.explain.shapley import (
     KEYS,
     TYPICAL_SEGMENTS,
-    credits_of,
-    laid_over_time,
     levels,
-    odds_of,
     timed_source,
 )
 from tfpipe.evaluate.sweep import fit_method, method_fault
 from tfpipe.features.reference import Reference
+from tfpipe.io.folder import Folder
+from tfpipe.model.explaining import Explainer
+from tfpipe.model.model import Member
 from tfpipe.study import Inputs, Method
 from tfpipe.workflow.cluster.client import Call
 from tfpipe.workflow.cluster.features import StoredFeatures
 from tfpipe.workflow.ingest.update import Ingested
-from tfpipe.workflow.job import Job
-from tfpipe.workflow.run.methods import SweepResult
+from tfpipe.workflow.run.methods import SweepResult, segments_of_folding
 
 LEAST_WEIGHT = 0.03
 """A method with less than this share of a blend is passed over."""
@@ -41,14 +40,15 @@ FEWEST_SEGMENTS, MOST_SEGMENTS, FOLD_VALUES = 16, 96, 2**19
 SAVED = "sweep/importance.npz"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Task:
-    """The methods of one split that see the same cubes."""
+    """The methods of one split that see the same cubes, and the held-out `rows` to explain."""
 
+    split: int
     features: StoredFeatures
     folding: Folding
     training: Training
-    members: list[tuple[Method, float]]
+    methods: list[tuple[Method, float]]
     rows: Array
     kinds: Mapping[str, str]
     atlas: Atlas
@@ -57,22 +57,24 @@ class _Task:
         trained = self.folding.rows(self.training)
         features = self.features.for_training(trained)
         cubes, drawn, sample_weight = features.sample(self.folding, self.training)
-        fits = [
-            (method.classifier, *fit_method(cubes, drawn, self.training, method, sample_weight), weight)
-            for method, weight in self.members
-        ]
+        members = []
+        for method, weight in self.methods:
+            projection, fitted = fit_method(cubes, drawn, self.training, method, sample_weight)
+            members.append((Member(method.used, method.inputs, {}, projection, fitted), weight))
         del cubes
-        odds, usual = odds_of(fits, self.folding.classes), typical(features, trained, self.kinds, self.atlas)
-        places = Places(features.sources, self.kinds, features.context, self.atlas)
-        labels, random, found = self.folding.labels[self.rows], np.random.default_rng(seed), []
-        for unseen in replace(features, context=by_channel(features.context)).stream(self.rows):
-            found.append(credits_of(odds, unseen, labels, usual["centre"], places, self.atlas, random))
-            labels = labels[len(unseen) :]
-        credits = pd.concat(found, ignore_index=True).fillna(0)
-        if not (name := timed_source(features.sources, self.kinds)):
-            return credits
-        departures = _levels(features, name, self.rows, self.atlas) - usual["levels"]
-        return laid_over_time(credits, departures, self.folding.labels[self.rows], self.atlas)
+        explainer = Explainer(
+            members=members,
+            classes=self.folding.classes,
+            sources=features.sources,
+            kinds=self.kinds,
+            context=features.context,
+            typical=typical(features, trained, self.kinds, self.atlas),
+            atlas=self.atlas,
+        )
+        timed = explainer.timed_source
+        power = _levels(features, timed, self.rows, self.atlas) if timed else None
+        blocks = replace(features, context=by_channel(features.context)).stream(self.rows)
+        return explainer.credits(blocks, self.folding.labels[self.rows], power, np.random.default_rng(seed))
 
 
 def _levels(features: StoredFeatures, name: str, rows: Array, atlas: Atlas) -> Array:
@@ -81,87 +83,96 @@ def _levels(features: StoredFeatures, name: str, rows: Array, atlas: Atlas) -> A
 
 def typical(features: StoredFeatures, training: Array, kinds: Mapping[str, str], atlas: Atlas) -> Reference:
     """What an explanation compares a segment with, from the segments `training` (bool)."""
-    found, rows = {"centre": features.centre(training)}, np.flatnonzero(training)
+    reference = {"centre": features.centre(training)}
     if name := timed_source(features.sources, kinds):
-        found["levels"] = _levels(features, name, rows[evenly(len(rows), TYPICAL_SEGMENTS)], atlas).mean(
-            axis=0
-        )
-    return found
+        rows = np.flatnonzero(training)
+        rows = rows[evenly(len(rows), TYPICAL_SEGMENTS)]
+        reference["levels"] = _levels(features, name, rows, atlas).mean(axis=0)
+    return reference
 
 
-def explain_methods(job: Job, ingested: Ingested, compared: SweepResult) -> Importance | str | None:
+def explain_methods(ingested: Ingested, sweep: SweepResult, out: Folder) -> Importance | str | None:
     """Each split's own choice of methods is fitted again. A rerun that changed nothing reads the result.
 
     A text says why that failed, which must not cost the run its scores and its model.
     """
-    design, atlas = compared.comparison.trials.design, Atlas.of(ingested.layout)
-    if not job.study.report.explain:
+    if not (count := ingested.study.report.explain):
         return None
-    numbers = evenly(sum(split.repeat == 0 for split in design.splits), job.study.report.explain).tolist()
-    choices = [[(method.key, weight) for method, weight in compared.comparison.choices[n]] for n in numbers]
-    key = digest(tfpipe.__version__, repr(atlas), choices, compared.fingerprint)
-    if (credits := _saved(job, key)) is None:
-        found: dict[int, dict[int, pd.DataFrame]] = {number: {} for number in numbers}
-        tasks = [(n, task) for n in numbers for task in _tasks(ingested, compared, n, atlas)]
-        calls = ((place, Call(partial(task.run, place))) for place, (_, task) in enumerate(tasks))
-        for done, (place, future) in enumerate(job.cluster.as_done(calls), 1):
-            try:
-                found[tasks[place][0]][place] = future.result()
-            except Exception as error:
-                return method_fault(error)
-            job.cluster.progress("Explaining the model", done, len(tasks))
-        folds = []
-        for number, own in found.items():
-            task = tasks[min(own)][1]
-            index = pd.MultiIndex.from_product(
-                [[number], task.folding.labels[task.rows]], names=["fold", "label"]
-            )
-            folds.append(
-                pd.concat(own[place] for place in sorted(own)).groupby(level=0).sum().set_axis(index)
-            )
-        credits = pd.concat(folds).fillna(0)
-        _save(job, key, credits)
+    comparison = sweep.comparison
+    cluster = sweep.views.cluster
+    atlas = Atlas.of(ingested.layout)
+    splits = evenly(sum(split.repeat == 0 for split in comparison.trials.design.splits), count).tolist()
+    choices = [[(method.key, weight) for method, weight in comparison.choices[split]] for split in splits]
+    key = digest(tfpipe.__version__, repr(atlas), choices, sweep.fingerprint)
+    if (saved := _saved(out, key)) is not None:
+        return Importance(saved, atlas)
+
+    tasks = [task for split in splits for task in _tasks(sweep, split, ingested.portfolio.kinds, atlas)]
+    results = {}
+    calls = ((number, Call(partial(task.run, number))) for number, task in enumerate(tasks))
+    for number, future in cluster.as_done(calls):
+        try:
+            results[number] = future.result()
+        except Exception as error:
+            return method_fault(error)
+        cluster.progress("Explaining the model", len(results), len(tasks))
+    by_split = []
+    for split in splits:
+        numbers = [number for number, task in enumerate(tasks) if task.split == split]
+        first = tasks[numbers[0]]
+        index = pd.MultiIndex.from_product(
+            [[split], first.folding.labels[first.rows]], names=["fold", "label"]
+        )
+        by_split.append(
+            pd.concat(results[number] for number in numbers).groupby(level=0).sum().set_axis(index)
+        )
+    credits = pd.concat(by_split).fillna(0)
+    _save(out, key, credits)
     return Importance(credits, atlas)
 
 
-def _tasks(ingested: Ingested, compared: SweepResult, number: int, atlas: Atlas) -> Iterator[_Task]:
-    design, views = compared.comparison.trials.design, compared.views
-    split, chosen = design.splits[number], compared.comparison.choices[number]
-    folding, alike = design.foldings[split.folding], dict[Inputs, list[tuple[Method, float]]]()
-    if design.within_subjects:
-        views, folding = views.among(folding.fold >= 0), folding.take(folding.fold >= 0)
+def _tasks(sweep: SweepResult, number: int, kinds: Mapping[str, str], atlas: Atlas) -> Iterator[_Task]:
+    design = sweep.comparison.trials.design
+    split = design.splits[number]
+    views, folding = segments_of_folding(sweep.views, design, split.folding)
+    chosen = sweep.comparison.choices[number]
     weights = [weight for _, weight in chosen]
+    alike: dict[Inputs, list[tuple[Method, float]]] = {}
     for method, weight in chosen:
         if weight >= min(LEAST_WEIGHT * sum(weights), max(weights)):
             alike.setdefault(method.inputs, []).append((method, weight))
-    seen = {
+    features = {
         inputs: views.features(inputs, views.part_weights(inputs, folding, [split.training])[0])
         for inputs in alike
     }
-    values = sum(seen[inputs].context.size * len(members) for inputs, members in alike.items())
+    values = sum(features[inputs].context.size * len(methods) for inputs, methods in alike.items())
     most = int(np.clip(FOLD_VALUES // values, FEWEST_SEGMENTS, MOST_SEGMENTS))
-    rows = draw(np.where(folding.held_out(split.training), folding.labels, -1), most)[0]
-    kinds = {name: each.kind for name, each in ingested.representations.items()}
-    for inputs, members in alike.items():
-        features = seen[inputs] if inputs.is_sampled else replace(seen[inputs], quality=None)
-        yield _Task(features, folding, split.training, members, rows, kinds, atlas)
+    rows, _ = draw(np.where(folding.held_out(split.training), folding.labels, -1), most)
+    for inputs, methods in alike.items():
+        yield _Task(
+            split=number,
+            features=features[inputs] if inputs.is_sampled else replace(features[inputs], quality=None),
+            folding=folding,
+            training=split.training,
+            methods=methods,
+            rows=rows,
+            kinds=kinds,
+            atlas=atlas,
+        )
 
 
-def _saved(job: Job, key: str) -> pd.DataFrame | None:
-    with suppress(Exception), np.load(io.BytesIO(job.out.read(SAVED))) as saved:  # or it is computed again
+def _saved(out: Folder, key: str) -> pd.DataFrame | None:
+    with suppress(Exception), np.load(io.BytesIO(out.read(SAVED))) as saved:  # or it is computed again
         if saved["key"] == key:
             rows = pd.MultiIndex.from_arrays(saved["rows"].T, names=["fold", "label"])
-            return pd.DataFrame(
-                saved["credits"], rows, pd.MultiIndex.from_arrays(saved["columns"].T, names=KEYS)
-            )
+            columns = pd.MultiIndex.from_arrays(saved["columns"].T, names=KEYS)
+            return pd.DataFrame(saved["credits"], rows, columns)
     return None
 
 
-def _save(job: Job, key: str, credits: pd.DataFrame) -> None:
-    content, rows, columns = (
-        io.BytesIO(),
-        np.array(credits.index.tolist()),
-        np.array(credits.columns.tolist()),
-    )
+def _save(out: Folder, key: str, credits: pd.DataFrame) -> None:
+    content = io.BytesIO()
+    rows = np.array(credits.index.tolist())
+    columns = np.array(credits.columns.tolist())
     np.savez(content, key=key, credits=credits.to_numpy(), rows=rows, columns=columns)
-    job.out.write(SAVED, content.getvalue(), durable=False)
+    out.write(SAVED, content.getvalue(), durable=False)

@@ -10,6 +10,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import tfpipe
+from tfpipe.archive import Listing
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import FEW_FOLDS, Cubes, Folding, Training
 from tfpipe.core.errors import InputError
@@ -20,15 +21,15 @@ from tfpipe.evaluate.folds import Design, check_classes, make_design, of_labelle
 from tfpipe.evaluate.metrics import OutOfFoldIndex
 from tfpipe.evaluate.nesting import Nesting, Rule, SplitCalls
 from tfpipe.evaluate.sweep import Outcome, Outcomes, Sample, sweep
+from tfpipe.io.folder import Folder
 from tfpipe.learn.decide.timeline import Timeline
 from tfpipe.segments.quality import ChannelNorms
-from tfpipe.study import Method
+from tfpipe.study import Method, Study
 from tfpipe.workflow.cluster.client import IN_FLIGHT, BatchResult, Call, Cluster
 from tfpipe.workflow.cluster.features import StoredFeatures
 from tfpipe.workflow.cluster.placement import View, Views
 from tfpipe.workflow.cluster.stored import StoredCubes
 from tfpipe.workflow.ingest.update import Ingested
-from tfpipe.workflow.job import Job
 from tfpipe.workflow.run.checkpoint import Checkpoint
 from tfpipe.workflow.run.detection import marked_events, untried_detector
 
@@ -40,7 +41,7 @@ SetsTogether = tuple[dict[Training, bool], dict[str, Array]]
 """Training sets that are fitted together, and their band weights if the method takes a stationary part."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SweepResult:
     views: Views
     comparison: Comparison
@@ -51,32 +52,22 @@ class SweepResult:
     """Of all labelled segments, for the model."""
     fingerprint: str
     """Changes with the segments, their labels, their folds and what the methods see of them."""
-    marked: Marked | None = None
-    detected: Detected | None = None
+    marked: Marked | None
+    detected: Detected | None
 
 
-def check_labels(job: Job) -> None:
-    """Fail before any work if the listing already shows that the classes cannot be compared.
-
-    A study that has run before goes on, so that ingestion can name the records that have gone.
-    """
-    if job.study.archive.events is None and job.listing.entries:
-        rows = [
-            {"subject": "", **e.columns, "record": e.name}
-            for e in job.listing.entries
-            if e.columns.get("label")
-        ]
-        try:
-            check_classes(pd.DataFrame(rows).fillna(""), job.study.evaluation)
-        except InputError:
-            if not job.has_run_before or job.options.dry_run:
-                raise
+def check_labels(study: Study, listing: Listing) -> None:
+    """Fail before any work if the listing already shows that the classes cannot be compared."""
+    if study.archive.events is None and listing.entries:
+        labelled = [entry for entry in listing.entries if entry.columns.get("label")]
+        rows = [{"subject": "", **entry.columns, "record": entry.name} for entry in labelled]
+        check_classes(pd.DataFrame(rows).fillna(""), study.evaluation)
 
 
-def emptied_classes(job: Job, ingested: Ingested) -> list[str]:
+def emptied_classes(ingested: Ingested) -> list[str]:
     """A warning for each class that lost over half its records, as when all of it has another sample rate."""
     records: dict[str, list[str]] = {}
-    for entry in job.listing.entries:
+    for entry in ingested.listing.entries:
         if label := entry.columns.get("label"):
             records.setdefault(label, []).append(entry.name)
     lost = {label: [name for name in names if name in ingested.skipped] for label, names in records.items()}
@@ -88,47 +79,52 @@ def emptied_classes(job: Job, ingested: Ingested) -> list[str]:
     ]
 
 
-def compare_methods(job: Job, ingested: Ingested) -> SweepResult:
-    study, evaluation, methods = job.study, job.study.evaluation, ingested.portfolio.methods
-    used = (
-        of_labelled_people(ingested.table)
-        if study.scores_unlabelled(methods)
-        else (ingested.table["label"] != "").to_numpy()
-    )
+def compare_methods(ingested: Ingested, cluster: Cluster, out: Folder) -> SweepResult:
+    """What is finished is kept in `out`, for the next run."""
+    study = ingested.study
+    evaluation = study.evaluation
+    methods = ingested.portfolio.methods
+    if study.scores_unlabelled(methods):
+        used = of_labelled_people(ingested.table)
+    else:
+        used = (ingested.table["label"] != "").to_numpy()
     table = ingested.table[used].reset_index(drop=True)
+    has_inner_folds = evaluation.nested or study.decides or bool(study.detection)
     try:
-        design = make_design(
-            table,
-            evaluation,
-            list(study.archive.classes),
-            evaluation.nested or study.decides or bool(study.detection),
-        )
+        design = make_design(table, evaluation, list(study.archive.classes), has_inner_folds)
     except InputError as error:
         raise InputError(
-            " ".join([*emptied_classes(job, ingested), str(error), *ingested.warnings])
+            " ".join([*emptied_classes(ingested), str(error), *ingested.summary.warnings])
         ) from None
-    timeline, distinct = (
-        Timeline.of(table, study.segments.usual_step),
-        len({method.key for method in methods}),
-    )
-    rows = {name: catalog["_row"].to_numpy()[used] for name, catalog in ingested.catalogs.items()}
-    quality, groups = ingested.quality[used], job.writer.state.groups
+
+    timeline = Timeline.of(table, study.segments.usual_step)
+    quality = ingested.quality[used]
     norms = ChannelNorms.of(quality[design.labels >= 0])
-    to_replace = quality if norms.replaceable(quality).any() else None
-    views = Views(job.cluster, job.store, groups, rows, timeline, study.segments, evaluation, to_replace)
+    views = Views(
+        cluster,
+        ingested.store,
+        ingested.groups,
+        rows={name: catalog["_row"].to_numpy()[used] for name, catalog in ingested.catalogs.items()},
+        timeline=timeline,
+        segments=study.segments,
+        evaluation=evaluation,
+        quality=quality if norms.replaceable(quality).any() else None,
+    )
+    distinct = len({method.key for method in methods})
     rule = Rule(
         design.metric,
         evaluation.average or (1 if study.methods else distinct),
         study.decides,
         evaluation.smooth and evaluation.baseline != "none",
-        untried_detector(job, design.classes),
+        untried_detector(study, design.classes),
         study.detection.false_alarms_per_day if study.detection else None,
     )
     if distinct <= rule.average and not (rule.learns or rule.detector):  # there is nothing to choose
         design = replace(design, splits=[replace(split, inner=()) for split in design.splits])
-    work = _Sweep(job, views, design, table, methods, rule)
+    work = _Sweep(views, design, table, methods=methods, rule=rule, out=out)
     computed = work.run()
-    marked = marked_events(job, ingested, table, timeline)
+
+    marked = marked_events(ingested, table, timeline)
     # Within a subject, what has to hold from one case to the next is a record's.
     cases = replace(timeline, subject=timeline.record) if design.within_subjects else timeline
     comparison = compare(
@@ -136,28 +132,36 @@ def compare_methods(job: Job, ingested: Ingested) -> SweepResult:
         cases,
         methods,
         work.outcomes,
-        rule,
-        evaluation.nested,
-        partial(_decide_splits, job.cluster),
-        marked.truth if marked else None,
+        rule=rule,
+        nested=evaluation.nested,
+        run_splits=partial(_decide_splits, cluster),
+        truth=marked.truth if marked else None,
     )
     tests_all = evaluation.scheme in ("kfold", "leave_one_subject_out")
-    detected = score_events(marked, design, timeline, comparison.detectors, tests_all) if marked else None
-    fingerprint = digest(work.checkpoint.prefix, work.saved_as, evaluation)
-    return SweepResult(views, comparison, methods, computed, norms, fingerprint, marked, detected)
+    return SweepResult(
+        views=views,
+        comparison=comparison,
+        methods=methods,
+        computed=computed,
+        norms=norms,
+        fingerprint=digest(work.checkpoint.prefix, work.saved_as, evaluation),
+        marked=marked,
+        detected=score_events(marked, design, timeline, comparison.detectors, tests_all) if marked else None,
+    )
 
 
 def _decide_splits(cluster: Cluster, nesting: Nesting) -> list[SplitCalls]:
     """Each split looks at the inner scores of all other folds. Of many, the client takes only the calls."""
     splits = nesting.design.splits
     if len(splits) > FEW_FOLDS:
-        shared, size = cluster.share(nesting), _even(len(splits), 4 * cluster.threads)
+        shared = cluster.share(nesting)
+        size = _even(len(splits), 4 * cluster.threads)
         calls = (
             (at, Call(partial(_calls_of, slice(at, at + size)), [shared]))
             for at in range(0, len(splits), size)
         )
         done = {at: future.result() for at, future in cluster.as_done(calls)}
-        return [own for at in sorted(done) for own in done[at].items]
+        return [split for at in sorted(done) for split in done[at].items]
     if nesting.rule.learns or nesting.rule.detector:
         return cluster.run_all(nesting.of_split(split).decide for split in splits)
     return nesting.calls()
@@ -169,16 +173,25 @@ def _calls_of(splits: slice, nesting: Nesting) -> BatchResult:
 
 class _Sweep:
     def __init__(
-        self, job: Job, views: Views, design: Design, table: pd.DataFrame, methods: list[Method], rule: Rule
+        self,
+        views: Views,
+        design: Design,
+        table: pd.DataFrame,
+        *,
+        methods: list[Method],
+        rule: Rule,
+        out: Folder,
     ) -> None:
-        self.cluster, self.views, self.design = job.cluster, views, design
+        self.cluster = views.cluster
+        self.views = views
+        self.design = design
         self.methods = {method.key: method for method in methods}
         data = hashlib.sha256(
             "".join(table["_content"].tolist()).encode() + table["start"].to_numpy().tobytes()
         )
         data.update(design.labels.tobytes() + b"".join(folding.fold.tobytes() for folding in design.foldings))
         data.update(design.groups.tobytes() + pd.factorize(table["record"])[0].tobytes())
-        self.checkpoint = Checkpoint(job.out, digest(tfpipe.__version__, data.hexdigest()))
+        self.checkpoint = Checkpoint(out, digest(tfpipe.__version__, data.hexdigest()))
         self.saved_as = {key: self._saved_as(method) for key, method in self.methods.items()}
         self.trainings = [
             {
@@ -206,9 +219,9 @@ class _Sweep:
         for key, method in self.methods.items():
             for folding, trainings in enumerate(self.trainings):
                 for training, details in trainings.items():
-                    found = saved.get((self.saved_as[key], folding, training))
-                    if found and (found.scores is not None or not details):
-                        self.outcomes[key, folding, training] = found
+                    outcome = saved.get((self.saved_as[key], folding, training))
+                    if outcome and (outcome.scores is not None or not details):
+                        self.outcomes[key, folding, training] = outcome
                     else:
                         missing.setdefault((method.inputs, folding), {}).setdefault(training, []).append(
                             method
@@ -219,7 +232,9 @@ class _Sweep:
         with threadpool_limits(1):  # the client's matrices are small, and BLAS threads spin while they wait
             for folding, future in self.cluster.as_done(self._calls(missing), ahead):
                 self._take(folding, future.result())
-        return len({method.key for sets in missing.values() for own in sets.values() for method in own})
+        return len(
+            {method.key for sets in missing.values() for methods in sets.values() for method in methods}
+        )
 
     def _take(self, folding: int, outcomes: Outcomes) -> None:
         self.outcomes |= {(key, folding, training): outcome for (key, training), outcome in outcomes.items()}
@@ -234,22 +249,22 @@ class _Sweep:
 
     def _largest_first(self, item: tuple[object, dict[Training, list[Method]]]) -> tuple[int, str]:
         """So that the small tasks fill the gaps at the end."""
-        method, groups = next(iter(item[1].values()))[0], self.views.groups
-        return -sum(groups[name].cube_bytes for name in method.representations), repr(item[0])
+        method = next(iter(item[1].values()))[0]
+        return -sum(self.views.groups[name].cube_bytes for name in method.representations), repr(item[0])
 
     def _calls(
         self, missing: dict[tuple[object, int], dict[Training, list[Method]]]
     ) -> Iterator[tuple[int, Call]]:
         """Tasks for the workers. A view that needs the whole cluster is swept from here instead."""
         last: tuple[object, View] | None = None
-        for (seen, number), wanted in sorted(missing.items(), key=self._largest_first):
-            folding, first = self.design.foldings[number], next(iter(wanted.values()))[0]
-            views, scope = self.views, seen
-            if self.design.within_subjects:
-                own = folding.fold >= 0
-                views, folding, scope = views.among(own), folding.take(own), (seen, number)
+        for (inputs, number), wanted in sorted(missing.items(), key=self._largest_first):
+            first = next(iter(wanted.values()))[0]
+            views, folding = segments_of_folding(self.views, self.design, number)
+            scope = (inputs, number) if self.design.within_subjects else inputs
             weights = dict(zip(wanted, views.part_weights(first.inputs, folding, list(wanted)), strict=True))
-            _, view = last = last if last and last[0] == scope else (scope, views.view(first.inputs, {}))
+            if not last or last[0] != scope:
+                last = scope, views.view(first.inputs, {})
+            view = last[1]
             size = self._sets_together(view, first, len(wanted), len(missing))
             for methods, sets in _by_methods(wanted):
                 batches = [
@@ -258,8 +273,8 @@ class _Sweep:
                 ]
                 # With sets enough for every worker, each makes its own passes, and the client fits nothing.
                 if view.spread and len(sets) <= max(FEW_FOLDS, size * self.cluster.threads):
-                    for trainings, own_weights in batches:
-                        cubes = view.spread.weighted(own_weights)
+                    for trainings, band_weights in batches:
+                        cubes = view.spread.weighted(band_weights)
                         for outcomes in sweep(cubes, folding, trainings, methods):
                             self._take(number, outcomes)
                     continue
@@ -276,6 +291,14 @@ class _Sweep:
         if method.inputs.is_sampled:  # classifiers take the time here, and share nothing between sets
             return min(_even(sets, 2 * self.cluster.threads), FEW_FOLDS)
         return _even(sets, max(_even(self.cluster.threads, views), _even(sets, SETS_PER_TASK)))
+
+
+def segments_of_folding(views: Views, design: Design, number: int) -> tuple[Views, Folding]:
+    """An evaluation within subjects has a folding for each, which takes that subject's segments alone."""
+    folding = design.foldings[number]
+    if not design.within_subjects:
+        return views, folding
+    return views.among(folding.fold >= 0), folding.take(folding.fold >= 0)
 
 
 def _even(items: int, pieces: int) -> int:
@@ -299,19 +322,22 @@ def _sweep_batches(
     outcomes: Outcomes = {}
     cubes: Cubes | None = None
     for trainings, weights in batches:
-        source, own, sample = stored.weighted(weights), folding, None
+        source = stored.weighted(weights)
+        its_folding = folding
+        sample = None
         if isinstance(source, StoredFeatures) and not source.fit_whole:
-            (training,), cubes = trainings, None
+            (training,) = trainings
+            cubes = None  # so that two are never held at once
             source = source.for_training(folding.rows(training))
-            cubes, own, sample_weight = source.sample(folding, training)
+            cubes, its_folding, sample_weight = source.sample(folding, training)
             sample = Sample(
                 sample_weight, folding, partial(source.stream, np.flatnonzero(folding.held_out(training)))
             )
         elif isinstance(source, StoredCubes) and not load:
             cubes = source
         elif weights or cubes is None:
-            cubes = None  # so that two are never held at once
+            cubes = None  # as above
             cubes = source.load()
-        for some in sweep(cubes, own, trainings, methods, sample):
+        for some in sweep(cubes, its_folding, trainings, methods, sample):
             outcomes |= some
     return outcomes

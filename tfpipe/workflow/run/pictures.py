@@ -18,22 +18,38 @@ from tfpipe.evaluate.explain.suspects import band_limit, valid_points
 from tfpipe.learn.relevance import relevance_of
 from tfpipe.report.overview import Excerpt, Overview, Pictures
 from tfpipe.segments import SegmentSettings
-from tfpipe.workflow.job import Job
+from tfpipe.study import Study
+from tfpipe.workflow.ingest.update import Ingested
 from tfpipe.workflow.run.differences import find_differences
 from tfpipe.workflow.run.methods import SweepResult
 
-MOST_SHOWN, WORST_SHOWN, SHOWN_SAMPLES = 4, 3, 2**13
+MOST_PICTURED = 3
+MOST_SHOWN, WORST_SHOWN = 4, 3
+"""Of each kind of error by event; and of the worst subjects."""
+SHOWN_SAMPLES = 2**13
 
 
-def worst_excerpts(job: Job, layout: Layout, comparison: Comparison) -> list[Excerpt]:
+def read_excerpts(ingested: Ingested, sweep: SweepResult) -> list[Excerpt]:
+    """The signal around some errors."""
+    study, layout = ingested.study, ingested.layout
+    errors = _event_errors(sweep.detected) if sweep.detected else _worst_errors(sweep.comparison, layout)
+    entries = {entry.name: entry for entry in ingested.listing.entries}
+    excerpts = sweep.views.cluster.run_all(
+        partial(_excerpt, entries[row["record"]], study.archive, study.segments, layout, row)
+        for row in errors
+    )
+    return [excerpt for excerpt in excerpts if excerpt]
+
+
+def _worst_errors(comparison: Comparison, layout: Layout) -> list[dict[str, Any]]:
     """The surest error of each of the subjects, or records, with the highest share of errors."""
-    trials, calls = comparison.trials, comparison.calls["segment"]
-    table = trials.index.assign(called=calls.predicted, score=calls.scores.max(axis=1))
+    calls = comparison.calls["segment"]
+    classes = comparison.trials.design.classes
+    table = comparison.trials.index.assign(called=calls.predicted, score=calls.scores.max(axis=1))
     table["is_wrong"] = table["called"] != table["truth"]
     table["errors"] = table.groupby("group")["is_wrong"].transform("mean")
     worst = table[table["is_wrong"]].sort_values(["errors", "score"], ascending=False, kind="stable")
-    classes = trials.design.classes
-    picked = [
+    return [
         {
             "record": row["record"],
             "onset": row["start"],
@@ -42,33 +58,25 @@ def worst_excerpts(job: Job, layout: Layout, comparison: Comparison) -> list[Exc
         }
         for row in worst.drop_duplicates("group")[:WORST_SHOWN].to_dict("records")
     ]
-    return _read(job, layout, picked)
 
 
-def event_excerpts(job: Job, layout: Layout, detected: Detected) -> list[Excerpt]:
+def _event_errors(detected: Detected) -> list[dict[str, Any]]:
     """The longest missed events and the surest false alarms, from as many records as can be."""
-    events, picked = detected.events[detected.events["repeat"] == 0], []
+    events = detected.events[detected.events["repeat"] == 0]
+    picked = []
     for outcome, order in (("missed", "duration"), ("false alarm", "confidence")):
-        own = events[events["outcome"] == outcome].sort_values(order, ascending=False, kind="stable")
-        turns = np.argsort(own.groupby("record").cumcount().to_numpy(), kind="stable")
-        picked += own.iloc[turns[:MOST_SHOWN]].to_dict("records")
-    return _read(job, layout, picked)
-
-
-def _read(job: Job, layout: Layout, picked: list[dict[str, Any]]) -> list[Excerpt]:
-    entries, study = {entry.name: entry for entry in job.listing.entries}, job.study
-    found = job.cluster.run_all(
-        partial(_excerpt, entries[row["record"]], study.archive, study.segments, layout, row)
-        for row in picked
-    )
-    return [each for each in found if each]
+        errors = events[events["outcome"] == outcome].sort_values(order, ascending=False, kind="stable")
+        turns = np.argsort(errors.groupby("record").cumcount().to_numpy(), kind="stable")
+        picked += errors.iloc[turns[:MOST_SHOWN]].to_dict("records")
+    return picked
 
 
 def _excerpt(
     entry: Entry, archive: ArchiveSettings, segments: SegmentSettings, layout: Layout, row: dict[str, Any]
 ) -> Excerpt | None:
     """None if the recording has gone meanwhile."""
-    rate, margin = layout.sample_rate, max(3 * layout.seconds, 2, row["duration"] / 3)
+    rate = layout.sample_rate
+    margin = max(3 * layout.seconds, 2, row["duration"] / 3)
     margin = min(margin, SHOWN_SAMPLES / rate / 4)
     with suppress(InputError, OSError), open_stretches(entry, archive, segments, layout) as (stretches, _):
         stretch = [stretches[0], *(each for each in stretches if each.start <= row["onset"])][-1]
@@ -82,41 +90,45 @@ def _excerpt(
     return None
 
 
-MOST_PICTURED = 3
-
-
-def picture_data(job: Job, compared: SweepResult) -> Pictures:
+def picture_data(study: Study, sweep: SweepResult) -> Pictures:
     """Of the best representations, over all segments. No score uses them.
 
     Segments with a bad channel are left out, if every class has others: a flat one would fill the picture.
     """
-    design, ranking = compared.comparison.trials.design, compared.comparison.ranking
-    labels, quality = design.labels, compared.views.quality
-    if quality is not None:
-        valid = np.where(compared.norms.replaceable(quality).any(axis=1), -1, labels)
+    design = sweep.comparison.trials.design
+    ranking = sweep.comparison.ranking
+    views = sweep.views
+    labels = design.labels
+    if views.quality is not None:
+        valid = np.where(sweep.norms.replaceable(views.quality).any(axis=1), -1, labels)
         labels = valid if len(np.unique(valid[valid >= 0])) == len(design.classes) else labels
     folding = Folding.whole(labels, len(design.classes))
-    planes = {name for name, group in job.writer.state.groups.items() if min(group.cube_shape[1:]) > 1}
+    planes = {name for name, group in views.groups.items() if min(group.cube_shape[1:]) > 1}
     ranked = list(dict.fromkeys(name for method in ranking for name in method.representations))
     names = ([name for name in ranked if name in planes] or ranked)[:MOST_PICTURED]
     overviews = []
     for done, name in enumerate(names):
-        job.cluster.progress("Mapping relevance", done, len(names))
-        own = [method for method in ranking if name in method.representations]
-        method = next((method for method in own if method.relevance != "none"), own[0])
+        views.cluster.progress("Mapping relevance", done, len(names))
+        methods = [method for method in ranking if name in method.representations]
+        method = next((method for method in methods if method.relevance != "none"), methods[0])
         measure = "correlation" if method.relevance == "none" else method.relevance
-        cubes, group = compared.views.spread(name, method.scale), job.writer.state.groups[name]
-        relevance = relevance_of(cubes, folding, [(0,)], measure, **method.options)[0]
-        axes = np.array(group.frequency), np.array(group.time)
-        means = _class_means(cubes, folding)
-        overviews.append(
-            Overview(name, method.scale, measure, group.attributes, group.channels, *axes, means, relevance)
+        cubes = views.spread(name, method.scale)
+        group = views.groups[name]
+        overview = Overview(
+            name=name,
+            scale=method.scale,
+            measure=measure,
+            attributes=group.attributes,
+            channels=group.channels,
+            frequency=np.array(group.frequency),
+            time=np.array(group.time),
+            relevance=relevance_of(cubes, folding, [(0,)], measure, **method.options)[0],
+            means=_class_means(cubes, folding),
         )
-    job.cluster.progress("Mapping relevance", len(names), len(names))
-    differences = find_differences(
-        job, compared.views, names, labels, design.groups, design.classes, design.unit
-    )
-    bandpass = job.study.segments.bandpass
+        overviews.append(overview)
+    views.cluster.progress("Mapping relevance", len(names), len(names))
+    differences = find_differences(views, names, labels, design)
+    bandpass = study.segments.bandpass
     limit = min(band_limit(differences.spectra), 1.5 * bandpass[1] if bandpass else np.inf)
     overviews = [
         replace(each, valid=valid_points(each.channels, each.frequency, limit)) for each in overviews

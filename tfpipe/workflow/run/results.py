@@ -9,28 +9,22 @@ from tfpipe.evaluate.explain.importance import Importance
 from tfpipe.evaluate.explain.suspects import suspect_evidence
 from tfpipe.evaluate.metrics import calibration_error
 from tfpipe.evaluate.pitfalls import few_folds, pitfalls
+from tfpipe.evaluate.subgroups import COLUMNS as SUBGROUP_COLUMNS
 from tfpipe.evaluate.subgroups import scores_by_column
+from tfpipe.io.folder import Folder
 from tfpipe.io.text import some
-from tfpipe.model.file import encode_model
 from tfpipe.model.model import Model
-from tfpipe.report.overview import Evidence
+from tfpipe.report.overview import Evidence, encode_overviews
+from tfpipe.report.summary import EvaluationSummary, MethodCounts, RunSummary, Scores, StudySummary
 from tfpipe.report.wording import METRICS, as_figure, as_range, event_figures, like_chance
 from tfpipe.workflow.ingest.update import Ingested
-from tfpipe.workflow.job import Job
+from tfpipe.workflow.options import Options
+from tfpipe.workflow.outputs import OVERVIEWS, read_summary, write_report, write_tables
 from tfpipe.workflow.run.checks import archive_columns
 from tfpipe.workflow.run.detection import event_warnings, events_summary
 from tfpipe.workflow.run.methods import SweepResult, emptied_classes
-from tfpipe.workflow.run.model import model_in_place, offer_model
-from tfpipe.workflow.run.pictures import event_excerpts, worst_excerpts
-from tfpipe.workflow.summary import (
-    SUMMARY,
-    Summary,
-    ingestion_summary,
-    read_json,
-    write_report,
-    write_summary,
-    write_table,
-)
+from tfpipe.workflow.run.model import offer_model
+from tfpipe.workflow.run.pictures import read_excerpts
 
 MOST_REGIONS = 100
 """In the summary. regions.csv has them all."""
@@ -39,42 +33,153 @@ REGION_COLUMNS = (
 )
 
 
-def write_evidence(
-    job: Job, ingested: Ingested, compared: SweepResult, evidence: Evidence, summary: Summary
-) -> None:
-    """Write the tables, and add to `summary`."""
-    pictures, trials, calls = (
-        evidence.pictures,
-        compared.comparison.trials,
-        compared.comparison.calls["segment"],
-    )
-    importance = evidence.importance if isinstance(evidence.importance, Importance) else None
-    regions, by_column = (
-        pictures.differences.regions(),
-        scores_by_column(trials, calls, archive_columns(job, trials.table)),
-    )
-    summary["notes"] += pictures.differences.notes
-    summary["warnings"] += _of_confounds(evidence.confounds, len(trials.design.classes))
-    summary["warnings"] += suspect_evidence(
-        pictures.differences, importance, pictures.limit, ingested.modality != "pcg"
-    )
-    if isinstance(evidence.importance, str):
-        summary["warnings"].append(f"The model could not be explained: {evidence.importance}")
-    summary |= {
-        "relevant_frequencies": {each.name: peaks for each in pictures.overviews if (peaks := each.peaks())},
-        "importance": importance and importance.summary(),
-        "regions": regions[:MOST_REGIONS],
-        "confounds": evidence.confounds,
-        "by_column": by_column.to_dict("records"),
-        "calibration_error": calibration_error(trials.index["truth"].to_numpy(), calls.scores),
-        "permutation_test": evidence.permutation_test,
+QUESTIONS = {
+    "subject": "The scores are for a new patient, of whom the model has seen nothing.",
+    "record": "The scores are for a new recording, which may be of a patient whom the model has seen.",
+    "leave_one_record_out": "The scores are for a known patient: each recording was scored by a model of "
+    "that patient's other recordings, earlier and later. They say nothing of a new patient.",
+    "earlier_to_later": "The scores are for a known patient: later recordings were scored by a model of that "
+    "patient's earlier ones. They say nothing of a new patient.",
+}
+
+
+def write_results(
+    ingested: Ingested, sweep: SweepResult, model: Model, evidence: Evidence, *, out: Folder, options: Options
+) -> RunSummary:
+    from tfpipe.report.comparison import comparison_page
+
+    comparison = sweep.comparison
+    trials = comparison.trials
+    used = trials.table[trials.design.labels >= 0]
+    summary = _summary(ingested, sweep, evidence, used)
+    summary.notes += _notes(sweep) + evidence.pictures.differences.notes
+    summary.warnings += _warnings(ingested, sweep, summary) + _doubts(summary, evidence)
+    summary.headline = _headline(summary)
+    tables = {
+        "results.csv": comparison.results,
+        "predictions.csv": trials.predictions(comparison.calls),
+        "records.csv": trials.by("record", comparison.calls),
+        "regions.csv": pd.DataFrame(evidence.pictures.differences.regions(), columns=REGION_COLUMNS.split()),
+        "scores-by-column.csv": pd.DataFrame(summary.by_column, columns=SUBGROUP_COLUMNS),
     }
-    write_table(job, "regions.csv", pd.DataFrame(regions, columns=REGION_COLUMNS.split()))
-    write_table(job, "scores-by-column.csv", by_column)
-    if importance:
-        write_table(job, "importance.csv", importance.table())
-    elif read_json(job.out, SUMMARY).get("importance"):
-        job.out.remove(["importance.csv"])
+    if trials.design.unit == "subject":
+        tables["subjects.csv"] = trials.by("subject", comparison.calls)
+    if isinstance(evidence.importance, Importance):
+        tables["importance.csv"] = evidence.importance.table()
+    if sweep.detected and ingested.study.detection:
+        summary.events = events_summary(ingested.study.detection, sweep.detected, model.decision.detector)
+        summary.headline = [["by event", "", "95% interval"], *event_figures(summary.events)]
+        tables |= {"events.csv": sweep.detected.events, "events-by-subject.csv": sweep.detected.subjects}
+
+    excerpts = read_excerpts(ingested, sweep)
+    offer_model(model, ingested.study, summary, used, out=out, options=options)
+    out.remove(set(_optional_tables(read_summary(out))) - tables.keys())
+    write_tables(out, tables)
+    out.write(OVERVIEWS, encode_overviews(evidence.pictures.overviews), durable=False)
+    page = comparison_page(
+        summary,
+        study=ingested.study,
+        comparison=comparison,
+        evidence=evidence,
+        detected=sweep.detected,
+        excerpts=excerpts,
+        run_all=sweep.views.cluster.run_all,
+    )
+    write_report(out, page)
+    return summary
+
+
+def _optional_tables(earlier: StudySummary | None) -> list[str]:
+    """Those that an earlier run wrote. A file of such a name may otherwise be the user's."""
+    if not isinstance(earlier, RunSummary):
+        return []
+    names = ["subjects.csv"]
+    names += ["importance.csv"] if earlier.importance else []
+    return names + (["events.csv", "events-by-subject.csv"] if earlier.events else [])
+
+
+def _summary(ingested: Ingested, sweep: SweepResult, evidence: Evidence, used: pd.DataFrame) -> RunSummary:
+    comparison = sweep.comparison
+    trials = comparison.trials
+    design = trials.design
+    evaluation = ingested.study.evaluation
+    calls = comparison.calls["segment"]
+    overviews = evidence.pictures.overviews
+    return RunSummary(
+        **ingested.summary_of(used, _of_bad_channels(sweep)),
+        classes=dict(zip(design.classes, design.sizes, strict=True)),
+        label_type=ingested.listing.label_type,
+        subjects=int(trials.table["subject"][trials.table["subject"] != ""].nunique()),
+        evaluation=EvaluationSummary(
+            scheme=evaluation.scheme,
+            splits=len(design.splits),
+            grouped_by=design.unit,
+            tested_on="record" if design.within_subjects else design.unit,
+            question=QUESTIONS.get(evaluation.scheme, QUESTIONS[design.unit]),
+            metric=design.metric,
+            average=comparison.average,
+            baseline=evaluation.baseline,
+            decide=ingested.study.decides,
+        ),
+        methods=MethodCounts(
+            count=len(sweep.methods),
+            computed=sweep.computed,
+            failed=int((comparison.results["error"] != "").sum()),
+        ),
+        chance=Scores.parse(trials.chance()),
+        best=Scores.parse(comparison.best),
+        nested=Scores.parse(comparison.nested) if comparison.nested else None,
+        stability=selection_stability(comparison),
+        axes=comparison.effects.to_dict("records"),
+        model=[method.describe() for method in comparison.ranking[: comparison.average]],
+        decision=comparison.decision.describe(design.classes),
+        relevant_frequencies={overview.name: peaks for overview in overviews if (peaks := overview.peaks())},
+        importance=evidence.importance.summary() if isinstance(evidence.importance, Importance) else None,
+        regions=evidence.pictures.differences.regions()[:MOST_REGIONS],
+        confounds=evidence.confounds,
+        by_column=scores_by_column(trials, calls, archive_columns(trials.table, evaluation)).to_dict(
+            "records"
+        ),
+        calibration_error=calibration_error(trials.index["truth"].to_numpy(), calls.scores),
+        permutation_test=evidence.permutation_test,
+    )
+
+
+def _warnings(ingested: Ingested, sweep: SweepResult, summary: RunSummary) -> list[str]:
+    """On the archive, the folds and the scores."""
+    study, comparison = ingested.study, sweep.comparison
+    design = comparison.trials.design
+    warnings = emptied_classes(ingested)
+    warnings += pitfalls(
+        design, comparison.trials.table, ingested.infos, sweep.views.cluster, ingested.listing.subjects_advice
+    )
+    if failed := summary.methods.failed:
+        warnings.append(
+            f"{failed} of {len(sweep.methods)} methods failed. results.csv gives each one's reason."
+        )
+    if not all(split.inner for split in design.splits):
+        lacking = f"Some splits have too few {summary.evaluation.tested_on}s for inner folds"
+        if comparison.nested and len(comparison.ranking) > comparison.average:
+            warnings.append(f"{lacking}, and took the grid's first method.")
+        elif study.decides or study.detection:
+            warnings.append(f"{lacking}, and are not calibrated.")
+    warnings += few_folds(design, study.evaluation) + _unlike_the_inner_choice(comparison)
+    if study.detection and sweep.detected and sweep.marked:
+        warnings += event_warnings(study.detection, sweep.detected, sweep.marked)
+    else:
+        warnings += like_chance(summary.scores, summary.chance, design.metric)
+    return warnings + _of_one_subject(comparison)
+
+
+def _doubts(summary: RunSummary, evidence: Evidence) -> list[str]:
+    """Warnings on what the model may have learnt."""
+    pictures = evidence.pictures
+    importance = evidence.importance if isinstance(evidence.importance, Importance) else None
+    warnings = _of_confounds(evidence.confounds, len(summary.classes))
+    warnings += suspect_evidence(pictures.differences, importance, pictures.limit, summary.modality != "pcg")
+    if isinstance(evidence.importance, str):
+        warnings.append(f"The model could not be explained: {evidence.importance}")
+    return warnings
 
 
 def _of_confounds(confounds: list[dict[str, Any]], classes: int) -> list[str]:
@@ -102,101 +207,6 @@ def _of_confounds(confounds: list[dict[str, Any]], classes: int) -> list[str]:
     return warnings
 
 
-_QUESTIONS = {
-    "subject": "The scores are for a new patient, of whom the model has seen nothing.",
-    "record": "The scores are for a new recording, which may be of a patient whom the model has seen.",
-    "leave_one_record_out": "The scores are for a known patient: each recording was scored by a model of "
-    "that patient's other recordings, earlier and later. They say nothing of a new patient.",
-    "earlier_to_later": "The scores are for a known patient: later recordings were scored by a model of that "
-    "patient's earlier ones. They say nothing of a new patient.",
-}
-
-
-def write_results(
-    job: Job, ingested: Ingested, compared: SweepResult, model: Model, evidence: Evidence
-) -> dict[str, Any]:
-    from tfpipe.report.comparison import comparison_page
-
-    comparison = compared.comparison
-    trials, design = comparison.trials, comparison.trials.design
-    failed = int((comparison.results["error"] != "").sum())
-    warnings = emptied_classes(job, ingested) + pitfalls(design, trials.table, ingested.facts, job.cluster)
-    if failed:
-        warnings.append(
-            f"{failed} of {len(compared.methods)} methods failed. results.csv gives each one's reason."
-        )
-    if not all(split.inner for split in design.splits):
-        cases = "record" if design.within_subjects else design.unit
-        if comparison.nested and len(comparison.ranking) > comparison.average:
-            warnings.append(
-                f"Some splits have too few {cases}s for inner folds, and took the grid's first method."
-            )
-        elif job.study.decides or job.study.detection:
-            warnings.append(f"Some splits have too few {cases}s for inner folds, and are not calibrated.")
-    warnings += few_folds(design, job.study.evaluation) + _unlike_the_inner_choice(comparison)
-    detected = compared.detected
-    if detected and compared.marked:
-        warnings += event_warnings(job, detected, compared.marked)
-    else:
-        warnings += like_chance(comparison.nested or comparison.best, trials.chance(), design.metric)
-    warnings += _of_one_subject(comparison)
-    used = trials.table[design.labels >= 0]
-    summary = ingestion_summary(job, ingested, used, _of_bad_channels(compared))
-    summary["notes"] = summary["notes"] + _notes(compared)
-    summary |= {
-        "warnings": summary["warnings"] + warnings,
-        "classes": dict(zip(design.classes, design.sizes, strict=True)),
-        "subjects": int(trials.table["subject"][trials.table["subject"] != ""].nunique()),
-        "evaluation": {
-            "scheme": job.study.evaluation.scheme,
-            "splits": len(design.splits),
-            "grouped_by": design.unit,
-            "tested_on": "record" if design.within_subjects else design.unit,
-            "question": _QUESTIONS.get(job.study.evaluation.scheme, _QUESTIONS[design.unit]),
-            "metric": design.metric,
-            "average": comparison.average,
-            "baseline": job.study.evaluation.baseline,
-            "decide": job.study.decides,
-        },
-        "methods": {"count": len(compared.methods), "computed": compared.computed, "failed": failed},
-        "chance": trials.chance(),
-        "best": comparison.best,
-        "nested": comparison.nested,
-        "stability": selection_stability(comparison),
-        "axes": comparison.effects.to_dict("records"),
-        "model": [method.describe() for method in comparison.ranking[: comparison.average]],
-        "decision": comparison.decision.describe(design.classes),
-    }
-    write_evidence(job, ingested, compared, evidence, summary)
-    summary["headline"] = _headline(summary)
-    if detected:
-        summary["events"] = events_summary(job, detected, model.decision.detector)
-        summary["headline"] = [["by event", "", "95% interval"], *event_figures(summary["events"])]
-        write_table(job, "events.csv", detected.events)
-        write_table(job, "events-by-subject.csv", detected.subjects)
-    else:
-        job.out.remove(["events.csv", "events-by-subject.csv"] * ("events" in read_json(job.out, SUMMARY)))
-    shown = (
-        event_excerpts(job, ingested.layout, detected)
-        if detected
-        else worst_excerpts(job, ingested.layout, comparison)
-    )
-    before = model_in_place(job)
-    write_table(job, "results.csv", comparison.results)
-    write_table(job, "predictions.csv", trials.predictions(comparison.calls))
-    write_table(job, "records.csv", trials.by("record", comparison.calls))
-    if design.unit == "subject":
-        write_table(job, "subjects.csv", trials.by("subject", comparison.calls))
-    else:
-        job.out.remove(["subjects.csv"])
-    offer_model(job, encode_model(model), summary, used, before)
-    write_report(
-        job.out,
-        comparison_page(summary, job.study, comparison, evidence, detected, shown, job.cluster.run_all),
-    )
-    return write_summary(job, summary)
-
-
 def _unlike_the_inner_choice(comparison: Comparison) -> list[str]:
     """The model has the best methods on all folds, and the headline those that the inner folds chose."""
     if not comparison.nested or not all(split.inner for split in comparison.trials.design.splits):
@@ -219,7 +229,8 @@ def _of_one_subject(comparison: Comparison) -> list[str]:
     trials = comparison.trials
     if not trials.design.within_subjects:
         return []
-    warnings, subjects = [], set(trials.table["subject"])
+    warnings = []
+    subjects = set(trials.table["subject"])
     if untested := sorted(subjects - set(trials.index["subject"])):
         warnings.append(
             "These subjects have too few records, or too few with both classes, to be tested: "
@@ -234,25 +245,26 @@ def _of_one_subject(comparison: Comparison) -> list[str]:
     return warnings
 
 
-def _of_bad_channels(compared: SweepResult) -> str:
-    if compared.views.quality is None:
+def _of_bad_channels(sweep: SweepResult) -> str:
+    if sweep.views.quality is None:
         return "They are used as they are."
-    if all(method.inputs.is_sampled for method in compared.methods):
+    if all(method.inputs.is_sampled for method in sweep.methods):
         return "The other channels stand in for them, where there are good ones."
     return (
         "Methods on pooled features let the other channels stand in. Methods on cubes see them as they are."
     )
 
 
-def _notes(compared: SweepResult) -> list[str]:
+def _notes(sweep: SweepResult) -> list[str]:
     """What was left out of the fits, and of the scores."""
-    trials, notes = compared.comparison.trials, []
-    seen = {method.inputs for method in compared.methods if method.inputs.is_sampled}
+    trials = sweep.comparison.trials
+    notes = []
+    sampled = {method.inputs for method in sweep.methods if method.inputs.is_sampled}
     sizes = sorted(
         {
             most
-            for inputs in seen
-            if (most := compared.views.features(inputs, {}).most) < trials.design.sizes.sum()
+            for inputs in sampled
+            if (most := sweep.views.features(inputs, {}).most) < trials.design.sizes.sum()
         }
     )
     if sizes:
@@ -268,16 +280,18 @@ def _notes(compared: SweepResult) -> list[str]:
     return notes
 
 
-def _headline(summary: dict[str, Any]) -> list[list[str]]:
-    metric = summary["evaluation"]["metric"]
+def _headline(summary: RunSummary) -> list[list[str]]:
+    metric = summary.evaluation.metric
     columns = {"accuracy": "accuracy", "balanced_accuracy": "balanced"}
     columns.setdefault(metric, METRICS[metric])
-    remarks = {"best": f"optimistic: {summary['best']['description']}", "chance": ""}
-    if nested := summary["nested"]:
-        low, high = (as_figure(end, metric) for end in nested[f"{metric}_interval"])
-        remarks = {"nested": f"95% interval of {METRICS[metric]}: {low} to {high}"} | remarks
     rows = [
-        [name, *(as_figure(summary[name][key], key) for key in columns), remark]
-        for name, remark in remarks.items()
+        ("best", summary.best, f"optimistic: {summary.best['description']}"),
+        ("chance", summary.chance, ""),
     ]
-    return [["", *columns.values(), ""], *rows]
+    if summary.nested:
+        interval = as_range(summary.nested.interval(metric), metric)
+        rows.insert(0, ("nested", summary.nested, f"95% interval of {METRICS[metric]}: {interval}"))
+    figures = [
+        [name, *(as_figure(scores[key], key) for key in columns), remark] for name, scores, remark in rows
+    ]
+    return [["", *columns.values(), ""], *figures]

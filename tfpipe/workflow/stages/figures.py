@@ -1,5 +1,6 @@
 """The figures of a staged protocol: beats and their usual measures, and the time-frequency parameters."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -127,10 +128,10 @@ def record_figure(trace: Trace, bands: dict[str, Span]) -> Figure:
     return showing(fig, pd.concat(numbers)[["series", "time", "frequency", "value"]])
 
 
-def members_of(summary: dict[str, Any], records: pd.DataFrame) -> dict[str, Array]:
+def members_of(groups: Collection[str], records: pd.DataFrame) -> dict[str, Array]:
     """The rows of each group, in the order that gives it its colour."""
-    named = {name: (records["group"] == name).to_numpy() for name in [*summary["groups"], ""]}
-    other = "no group" if summary["groups"] else "all records"
+    named = {name: (records["group"] == name).to_numpy() for name in [*groups, ""]}
+    other = "no group" if groups else "all records"
     return {name or other: rows for name, rows in named.items() if rows.any()}
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tfpipe.io.text import some
+from tfpipe.report.summary import StagesSummary
 from tfpipe.workflow.stages.heart_rate import FEWEST_SUBJECTS, USUAL, corrected_fraction, subjects_of
 from tfpipe.workflow.stages.protocol import StageSettings
 
@@ -115,20 +116,22 @@ def _contrast_sentence(tests: list[Test], settings: StageSettings) -> str:
     )
 
 
-def found(summary: dict[str, Any], tests: pd.DataFrame, settings: StageSettings) -> list[str]:
+def found(summary: StagesSummary, tests: pd.DataFrame, settings: StageSettings) -> list[str]:
     by_contrast = main_tests(tests).groupby(["between", "within", "reference", "compared"], sort=False)
     contrasts: list[Any] = [rows.to_dict("records") for _, rows in by_contrast]
     is_clear = [any(test["significant"] for test in rows) for rows in contrasts]
     is_empty = [not any(test["subjects"] for test in rows) for rows in contrasts]
-    ranked = sorted(range(len(contrasts)), key=lambda place: (not is_clear[place], is_empty[place]))
+    ranked = sorted(range(len(contrasts)), key=lambda index: (not is_clear[index], is_empty[index]))
     shown = sorted(ranked[:MOST_CONTRASTS])
-    sentences = [_contrast_sentence(contrasts[place], settings) for place in shown]
+    sentences = [_contrast_sentence(contrasts[index], settings) for index in shown]
     if more := len(contrasts) - len(shown):
-        clear = sum(is_clear) - sum(is_clear[place] for place in shown)
+        clear = sum(is_clear) - sum(is_clear[index] for index in shown)
         among = f", {clear} with a clear change" if clear else ""
         sentences.append(f"Further down: {counted(more, 'more comparison')}{among}.")
-    if groups := summary["compared"]:
-        honest, chance = summary["honest"], summary["chance"]["accuracy"]
+    if summary.honest and summary.chance:
+        groups = summary.compared
+        honest = summary.honest
+        chance = summary.chance.accuracy
         names = f"the groups {listed(groups)}" if len(groups) < 5 else f"the {len(groups)} groups"
         verdict = "told" if honest["accuracy_interval"][0] > chance else "did not clearly tell"
         sentences.append(
@@ -173,7 +176,7 @@ def _sure_of_tests(tests: list[Test], settings: StageSettings) -> list[str]:
 
 
 def sure(
-    summary: dict[str, Any], table: pd.DataFrame, tests: pd.DataFrame, settings: StageSettings
+    summary: StagesSummary, table: pd.DataFrame, tests: pd.DataFrame, settings: StageSettings
 ) -> list[str]:
     made: list[Any] = main_tests(tests).dropna(subset="p").to_dict("records")
     sentences = _sure_of_tests(made, settings) if made else []
@@ -182,10 +185,10 @@ def sure(
             f"No change was tested, so any may be chance. A test needs {FEWEST_SUBJECTS} subjects who have "
             "both stages, and whose changes are not all the same."
         )
-    if summary["compared"]:
-        low, high = summary["honest"]["accuracy_interval"]
+    if summary.honest:
+        low, high = summary.honest.interval("accuracy")
         sentences.append(
-            f"The accuracy has a 95% interval of {low:.0%} to {high:.0%}. Each of {summary['subjects']:,} "
+            f"The accuracy has a 95% interval of {low:.0%} to {high:.0%}. Each of {summary.subjects:,} "
             "subjects was classified by a rule made without them."
         )
     return sentences or [

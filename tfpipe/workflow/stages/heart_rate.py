@@ -11,7 +11,7 @@ from scipy import special
 
 from tfpipe.core.arrays import Array
 from tfpipe.evaluate.significance import holm
-from tfpipe.tfr.hrv import UNITS, variability
+from tfpipe.features.heart.hrv import UNITS, variability
 from tfpipe.workflow.stages.parameters import LEAST_COVER, known_mean
 from tfpipe.workflow.stages.protocol import Span, StageSettings
 from tfpipe.workflow.stages.records import Tachogram

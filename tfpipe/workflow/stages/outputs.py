@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from tfpipe.core.arrays import Array
+from tfpipe.io.folder import Folder
+from tfpipe.report.summary import Remark, Scores, StagesSummary
 from tfpipe.report.wording import like_chance
+from tfpipe.workflow.cluster.client import Cluster
 from tfpipe.workflow.ingest.update import Ingested
-from tfpipe.workflow.job import Job
+from tfpipe.workflow.outputs import write_report, write_tables
 from tfpipe.workflow.stages.discriminant import (
     ParameterChoice,
     Screen,
@@ -24,7 +27,6 @@ from tfpipe.workflow.stages.heart_rate import USUAL, paired_tests, quartiles
 from tfpipe.workflow.stages.parameters import Configuration
 from tfpipe.workflow.stages.steps import PREFIX, GroupComparison, Measured
 from tfpipe.workflow.stages.traces import choose_examples, read_traces
-from tfpipe.workflow.summary import ingestion_summary, write_report, write_summary, write_table
 
 OPTIONAL = ("screening.csv", "configurations.csv", "discriminant.csv", "predictions.csv")
 MOST_WARNED = 10
@@ -36,62 +38,71 @@ ESTIMATES = {
 
 
 def write_stages(
-    job: Job, ingested: Ingested, measured: Measured, compared: GroupComparison
-) -> dict[str, Any]:
+    ingested: Ingested, measured: Measured, compared: GroupComparison, cluster: Cluster, out: Folder
+) -> StagesSummary:
     from tfpipe.workflow.stages.page import stages_page
 
-    records, choice, cohort = measured.records, compared.choice, compared.cohort
+    records, variability = measured.records, measured.variability
+    choice, cohort = compared.choice, compared.cohort
     best = measured.configurations[choice.best if choice else 0]
-    used = ingested.table[ingested.table["record"].isin(records["record"])]
-    summary = ingestion_summary(job, ingested, used)
-    for item in summary["skipped"]:
-        item["reason"] = measured.skipped.get(item["record"], item["reason"])
+    sizes = Counter(records["group"][records["group"] != ""])
+    groups = list(dict.fromkeys([*cohort.groups, *sizes]))
+    tests = paired_tests(variability, best.settings, groups)
+    examples = choose_examples(variability, groups)
+    summary = StagesSummary(
+        **ingested.summary_of(ingested.table[ingested.table["record"].isin(records["record"])]),
+        incomplete=[Remark(record=record, reason=remark) for record, remark in measured.incomplete],
+        groups={name: sizes[name] for name in groups},
+        compared=cohort.groups if choice else [],
+        configuration=best.name,
+        parameters=best.parameters.shape[1],
+        hrv=quartiles(variability, groups if len(groups) > 1 else []).to_dict("records"),
+        paired_tests=tests.to_dict("records"),
+        examples=[Remark(record=name, reason=why) for name, why in examples.items()],
+        discriminating=None,
+        discriminant=None,
+        chance=None,
+        honest=None,
+        paper=None,
+        resubstitution=None,
+    )
+    for item in summary.skipped:
+        item.reason = measured.skipped.get(item.record, item.reason)
     warnings = [f"{record}: {remark} Its other sections are kept." for record, remark in measured.incomplete]
     if len(warnings) > MOST_WARNED:
         warnings[MOST_WARNED:] = [f"{len(warnings) - MOST_WARNED} more such remarks are in summary.json."]
-    sizes = Counter(records["group"][records["group"] != ""])
-    summary |= {
-        "warnings": summary["warnings"] + warnings + cohort.warnings,
-        "incomplete": [{"record": record, "reason": remark} for record, remark in measured.incomplete],
-        "groups": {name: sizes[name] for name in dict.fromkeys([*cohort.groups, *sizes])},
-        "compared": cohort.groups if choice else [],
-        "configuration": best.name,
-        "parameters": best.parameters.shape[1],
-        **dict.fromkeys(["discriminating", "discriminant", "chance", *ESTIMATES]),
-    }
+    summary.warnings += warnings + cohort.warnings
     tables = {
         "parameters.csv": pd.concat([records, best.parameters], axis=1),
-        "sections.csv": pd.concat([own.course(records) for own in measured.configurations]),
+        "sections.csv": pd.concat(
+            [configuration.course(records) for configuration in measured.configurations]
+        ),
+        "hrv.csv": variability,
+        "paired_tests.csv": tests,
     }
-    _add_heart_rate(summary, tables, measured)
     if choice:
         _add_screening(summary, tables, measured, choice)
         _add_discriminant(summary, tables, measured, compared, choice)
     else:
-        summary["notes"].append(
+        summary.notes.append(
             "There are not two groups to compare, so there is no screening and no discriminant analysis. "
             "The parameters and their course are in parameters.csv and sections.csv."
         )
-    summary["headline"] = _scores(summary) if choice else _medians(best, measured.variability)
-    job.out.remove([name for name in OPTIONAL if name not in tables])
-    for name, table in tables.items():
-        write_table(job, name, table)
-    traces = read_traces(
-        job, ingested, [item["record"] for item in summary["examples"]], PREFIX + best.representation
+    summary.headline = _scores(summary) if choice else _medians(best, variability)
+    out.remove([name for name in OPTIONAL if name not in tables])
+    write_tables(out, tables)
+    traces = read_traces(ingested, cluster, list(examples), PREFIX + best.representation)
+    page = stages_page(
+        summary,
+        best,
+        records=records,
+        tables=tables,
+        traces=traces,
+        segments=ingested.study.segments,
+        remarks=warnings,
     )
-    write_report(job.out, stages_page(summary, best, records, tables, traces, job.study.segments, warnings))
-    return write_summary(job, summary)
-
-
-def _add_heart_rate(summary: dict[str, Any], tables: dict[str, pd.DataFrame], measured: Measured) -> None:
-    table, groups = measured.variability, list(summary["groups"])
-    tests = paired_tests(table, measured.configurations[0].settings, groups)
-    tables |= {"hrv.csv": table, "paired_tests.csv": tests}
-    summary |= {
-        "hrv": quartiles(table, groups if len(groups) > 1 else []).to_dict("records"),
-        "paired_tests": tests.to_dict("records"),
-        "examples": [{"record": name, "reason": why} for name, why in choose_examples(table, groups).items()],
-    }
+    write_report(out, page)
+    return summary
 
 
 def _screening_table(configuration: Configuration, screen: Screen, groups: list[str]) -> pd.DataFrame:
@@ -111,42 +122,38 @@ def _screening_table(configuration: Configuration, screen: Screen, groups: list[
 
 
 def _add_screening(
-    summary: dict[str, Any], tables: dict[str, pd.DataFrame], measured: Measured, choice: ParameterChoice
+    summary: StagesSummary, tables: dict[str, pd.DataFrame], measured: Measured, choice: ParameterChoice
 ) -> None:
     ranked = sorted(zip(measured.configurations, choice.screens, strict=True), key=lambda pair: pair[1].merit)
-    tables["screening.csv"] = pd.concat([_screening_table(*pair, summary["compared"]) for pair in ranked])
+    tables["screening.csv"] = pd.concat([_screening_table(*pair, summary.compared) for pair in ranked])
     rows = [
         {
-            "configuration": own.name,
-            "representation": own.representation,
-            "sections": own.sections,
+            "configuration": configuration.name,
+            "representation": configuration.representation,
+            "sections": configuration.sections,
             "parameters": len(screen.p),
             "tested": np.isfinite(screen.p).sum(),
             "assumptions_hold": screen.assumptions_hold.sum(),
             "discriminating": screen.passed.sum(),
-            "after_adjustment": (screen.passed & (screen.adjusted < own.settings.alpha)).sum(),
+            "after_adjustment": (screen.passed & (screen.adjusted < configuration.settings.alpha)).sum(),
         }
-        for own, screen in ranked
+        for configuration, screen in ranked
     ]
     tables["configurations.csv"] = pd.DataFrame(rows)
-    summary["configurations"] = rows
-    summary["discriminating"] = (
-        tables["screening.csv"]["parameter"].iloc[: rows[0]["discriminating"]].tolist()
-    )
+    summary.configurations = rows
+    summary.discriminating = tables["screening.csv"]["parameter"].iloc[: rows[0]["discriminating"]].tolist()
 
 
 def _add_discriminant(
-    summary: dict[str, Any],
+    summary: StagesSummary,
     tables: dict[str, pd.DataFrame],
     measured: Measured,
     compared: GroupComparison,
     choice: ParameterChoice,
 ) -> None:
-    cohort, folds, parameters = (
-        compared.cohort,
-        compared.left_out,
-        measured.configurations[choice.best].parameters,
-    )
+    cohort = compared.cohort
+    folds = compared.left_out
+    parameters = measured.configurations[choice.best].parameters
     values = parameters.to_numpy()[cohort.rows][:, choice.chosen]
     order = np.argsort(np.concatenate([fold.rows for fold in folds]))
     scores = {"honest": np.concatenate([fold.honest for fold in folds])[order]}
@@ -154,10 +161,8 @@ def _add_discriminant(
     if choice.chosen:
         scores["paper"] = np.concatenate([fold.paper for fold in folds])[order]
         scores["resubstitution"] = posteriors(values, cohort.labels, np.ones(len(values), bool))
-        functions, names = (
-            canonical_functions(filled(values), cohort.labels),
-            parameters.columns[choice.chosen],
-        )
+        functions = canonical_functions(filled(values), cohort.labels)
+        names = parameters.columns[choice.chosen]
         again = Counter(
             name
             for fold in folds
@@ -176,7 +181,7 @@ def _add_discriminant(
             "df": functions.freedom,
             "p": functions.p,
         }
-        summary["discriminant"] = {
+        summary.discriminant = {
             "parameters": list(names),
             "steps": [
                 {"parameter": parameters.columns[feature], "entered": entered, "p": p, "distance": distance}
@@ -184,35 +189,35 @@ def _add_discriminant(
             ],
             "functions": pd.DataFrame(tests).to_dict("records"),
         }
-        places = filled(values) @ functions.coefficients + functions.constants
-        predictions = predictions.assign(**_numbered("function", places))
+        coordinates = filled(values) @ functions.coefficients + functions.constants
+        predictions = predictions.assign(**_numbered("function", coordinates))
     else:
-        summary["warnings"].append(
+        summary.warnings.append(
             "No parameter met `p_enter`, so there are no discriminant functions. Raise it in [stages]."
-            if summary["discriminating"]
+            if summary.discriminating
             else "No parameter passed the screen, so there are no discriminant functions. "
             "screening.csv gives every test, and parameters.csv every value."
         )
-    for name, own in scores.items():
-        summary[name] = performance(own, cohort.labels, cohort.subjects)
-        predictions[name] = np.array([*cohort.groups, ""])[calls(own)]
+    for name, estimate in scores.items():
+        summary[name] = Scores.parse(performance(estimate, cohort.labels, cohort.subjects))
+        predictions[name] = np.array([*cohort.groups, ""])[calls(estimate)]
     honest = zip(cohort.groups, scores["honest"].T, strict=True)
     tables["predictions.csv"] = predictions.assign(**{f"score_{name}": column for name, column in honest})
-    summary["subjects"] = len(folds)
-    summary["honest"]["configurations"] = dict(Counter(measured.configurations[f.best].name for f in folds))
-    summary["chance"] = {
-        "accuracy": np.bincount(cohort.labels).max() / len(cohort.labels),
-        "balanced_accuracy": 1 / len(cohort.groups),
-    }
-    summary["warnings"] += like_chance(summary["honest"], summary["chance"], "accuracy")
+    summary.subjects = len(folds)
+    assert summary.honest
+    summary.honest["configurations"] = dict(Counter(measured.configurations[f.best].name for f in folds))
+    commonest = np.bincount(cohort.labels).max() / len(cohort.labels)
+    summary.chance = Scores.parse({"accuracy": commonest, "balanced_accuracy": 1 / len(cohort.groups)})
+    summary.warnings += like_chance(summary.honest, summary.chance, "accuracy")
 
 
 def _numbered(name: str, columns: Array) -> dict[str, Any]:
     return {f"{name}_{number}": column for number, column in enumerate(columns.T, 1)}
 
 
-def _scores(summary: dict[str, Any]) -> list[list[str]]:
-    low, high = summary["honest"]["accuracy_interval"]
+def _scores(summary: StagesSummary) -> list[list[str]]:
+    assert summary.honest
+    low, high = summary.honest.interval("accuracy")
     remarks = ESTIMATES | {
         "honest": f"{ESTIMATES['honest']}; 95% interval {low:.1%} to {high:.1%}",
         "chance": "",

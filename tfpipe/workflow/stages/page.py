@@ -4,10 +4,12 @@ from typing import Any
 
 import pandas as pd
 
+from tfpipe.features.heart import hrv
 from tfpipe.io.text import some
 from tfpipe.report.page import Files, render
+from tfpipe.report.summary import StagesSummary
 from tfpipe.segments import SegmentSettings, heartbeats
-from tfpipe.tfr import KINDS, hrv
+from tfpipe.tfr import KINDS
 from tfpipe.tfr.cohen import distribution
 from tfpipe.workflow.stages import findings
 from tfpipe.workflow.stages.figures import course, members_of, record_figure, scatter, subject_lines
@@ -20,11 +22,11 @@ MOST_REMARKS = 2
 """More remarks on single records would fill the first screen, and go to a table."""
 
 
-def _warnings(summary: dict[str, Any], remarks: list[str]) -> list[str]:
+def _warnings(summary: StagesSummary, remarks: list[str]) -> list[str]:
     if len(remarks) <= MOST_REMARKS:
-        return list(summary["warnings"])
-    names = list(dict.fromkeys(item["record"] for item in summary["incomplete"]))
-    return [warning for warning in summary["warnings"] if warning not in remarks] + [
+        return list(summary.warnings)
+    names = list(dict.fromkeys(item.record for item in summary.incomplete))
+    return [warning for warning in summary.warnings if warning not in remarks] + [
         f"A stage is missing or incomplete in {findings.counted(len(names), 'record')} ({some(names, 3)}). "
         'See "Incomplete records" below.'
     ]
@@ -52,13 +54,15 @@ def _transform(table: dict[str, Any]) -> str:
 
 
 def _heart_values(
-    summary: dict[str, Any], best: Configuration, tables: dict[str, pd.DataFrame]
+    summary: StagesSummary, best: Configuration, tables: dict[str, pd.DataFrame]
 ) -> dict[str, Any]:
-    table, tests, settings = tables["hrv.csv"], tables["paired_tests.csv"], best.settings
-    groups = list(summary["groups"]) if len(summary["groups"]) > 1 else []
+    table = tables["hrv.csv"]
+    tests = tables["paired_tests.csv"]
+    settings = best.settings
+    groups = list(summary.groups) if len(summary.groups) > 1 else []
     by, order = ("group", groups) if groups and not settings.baseline else ("stage", settings.names)
     medians: dict[tuple[str, str], list[dict[str, Any]]] = {}
-    for row in summary["hrv"]:
+    for row in summary.hrv:
         medians.setdefault((row["group"], row["stage"]), []).append(row)
     made = tests[(tests["between"] == "stage") & tests["p"].notna()]
     contrasts = tests.groupby(["between", "within", "reference", "compared"], sort=False)
@@ -81,8 +85,9 @@ def _heart_values(
 
 
 def stages_page(
-    summary: dict[str, Any],
+    summary: StagesSummary,
     best: Configuration,
+    *,
     records: pd.DataFrame,
     tables: dict[str, pd.DataFrame],
     traces: list[Trace],
@@ -90,15 +95,13 @@ def stages_page(
     remarks: list[str],
 ) -> Files:
     """`remarks` are those of the summary's warnings that concern single records."""
-    members, rest = members_of(summary, records), best.settings.baseline
+    members = members_of(summary.groups, records)
     figures = {
         "course": course(best, members, "none"),
-        "relative": course(best, members, "ratio") if rest else None,
-        "scatter": scatter(tables["predictions.csv"], summary["compared"])
-        if summary["discriminant"]
-        else None,
+        "relative": course(best, members, "ratio") if best.settings.baseline else None,
+        "scatter": scatter(tables["predictions.csv"], summary.compared) if summary.discriminant else None,
     }
-    if summary["compared"]:
+    if summary.compared:
         screening = tables["screening.csv"]
         parameters = screening[screening["configuration"] == best.name].head(MOST_ROWS)
     else:
@@ -114,12 +117,12 @@ def stages_page(
         settings=best.settings,
         configuration=best,
         segments=segments,
-        transforms=[_transform(table) for table in summary["settings"]["representations"].values()],
+        transforms=[_transform(table) for table in summary.settings["representations"].values()],
         rr=heartbeats,
         variability=hrv,
         wording=findings,
         parameters=parameters.to_dict("records"),
-        coefficients=tables["discriminant.csv"].to_dict("records") if summary["discriminant"] else [],
+        coefficients=tables["discriminant.csv"].to_dict("records") if summary.discriminant else [],
         measures=list(means.columns),
         people=records.head(MOST_ROWS).to_dict("records"),
         means={stage: means.loc[stage].to_numpy().tolist() for stage in best.settings.cuts(best.sections)},

@@ -38,8 +38,8 @@ class Density(NamedTuple):
 
 def measures(settings: StageSettings) -> list[tuple[str, str]]:
     """The name and the unit of each feature of each band, and then of each ratio."""
-    own = [(f"{band} {feature}", unit) for band in settings.bands for feature, unit in FEATURES.items()]
-    return own + [(f"{'/'.join(pair)} ratio", "") for pair in settings.pairs]
+    of_bands = [(f"{band} {feature}", unit) for band in settings.bands for feature, unit in FEATURES.items()]
+    return of_bands + [(f"{'/'.join(pair)} ratio", "") for pair in settings.pairs]
 
 
 def owned_cells(starts: Array, offsets: Array, reach: Span, seconds: float) -> Array:
@@ -99,8 +99,8 @@ def _features(values: Array, frequency: Array, time: Array, settings: StageSetti
             centre = centres @ weights / total
             spread = np.sqrt(((centres[:, None] - centre) ** 2 * weights).sum(axis=0) / total)
             power = widths @ density
-            found += [centre, spread, power, density, _local_energy(power, time, settings.energy_seconds)]
-        return found + [positive[above] / positive[below] for above, below in settings.pairs]
+            features += [centre, spread, power, density, _local_energy(power, time, settings.energy_seconds)]
+        return features + [positive[above] / positive[below] for above, below in settings.pairs]
 
 
 def known_mean(values: Array) -> Array:
@@ -114,8 +114,8 @@ def stage_statistics(
     density: Density, spans: Sequence[Span], sections: int, settings: StageSettings
 ) -> Array:
     """(section, measure, statistic), averaged over a stage's occurrences. NaN where signal is lacking."""
-    found = np.full((len(spans), sections, len(measures(settings)), len(STATISTICS)), np.nan)
-    for own, (start, end) in zip(found, spans, strict=True):
+    statistics = np.full((len(spans), sections, len(measures(settings)), len(STATISTICS)), np.nan)
+    for occurrence, (start, end) in zip(statistics, spans, strict=True):
         inside = slice(*np.searchsorted(density.time, [start, end]))
         time = density.time[inside]
         features = _features(density.values[:, inside], density.frequency, time, settings)
@@ -124,8 +124,8 @@ def stage_statistics(
             if (last - first) * density.cell >= LEAST_COVER * (end - start) / sections:
                 cut = [feature[..., first:last] for feature in features]
                 series = [feature.mean(axis=1) if feature.ndim == 2 else feature for feature in cut]
-                own[section] = [describe(values, settings.trim) for values in series]
-    return with_ratios(known_mean(found), settings)
+                occurrence[section] = [describe(values, settings.trim) for values in series]
+    return with_ratios(known_mean(statistics), settings)
 
 
 def with_ratios(values: Array, settings: StageSettings) -> Array:
@@ -136,9 +136,9 @@ def with_ratios(values: Array, settings: StageSettings) -> Array:
     values = values.copy()
     index = {name: number for number, (name, _) in enumerate(measures(settings))}
     for pair in settings.pairs:
-        above, below = (values[..., place[f"{band} power"], :2] for band in pair)
+        above, below = (values[..., index[f"{band} power"], :2] for band in pair)
         defined = (above >= 0) & (below > 0)
-        values[..., place[f"{'/'.join(pair)} ratio"], :2] = above / np.where(defined, below, np.nan)
+        values[..., index[f"{'/'.join(pair)} ratio"], :2] = above / np.where(defined, below, np.nan)
     return values
 
 
@@ -219,8 +219,8 @@ class Configuration:
         """The mean power of each band, and their ratios, with a row per stage and record number."""
         stages = np.array([stage for stage, _, _ in self.slots])
         shown = {
-            f"{name} ({unit})" if unit else name: place
-            for place, (name, unit) in enumerate(self._measures)
+            f"{name} ({unit})" if unit else name: index
+            for index, (name, unit) in enumerate(self._measures)
             if name.endswith((" power", " ratio"))
         }
         tables = {}

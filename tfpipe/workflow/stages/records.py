@@ -16,7 +16,6 @@ from tfpipe.segments import SegmentSettings
 from tfpipe.segments.heartbeats import plausible
 from tfpipe.store.layout import Group, read_rows
 from tfpipe.workflow.ingest.update import Ingested
-from tfpipe.workflow.job import Job
 from tfpipe.workflow.stages.parameters import Density, owned_cells
 
 
@@ -37,22 +36,23 @@ class StoredRecord:
     """`starts` of its windows in seconds, and their `rows` in each group of the store."""
 
     entry: Entry
-    facts: RecordInfo
+    info: RecordInfo
     starts: Array
     rows: dict[str, Array]
 
 
-def stored_records(job: Job, ingested: Ingested, only: Collection[str] | None = None) -> list[StoredRecord]:
-    entries, starts = {entry.name: entry for entry in job.listing.entries}, ingested.table["start"].to_numpy()
+def stored_records(ingested: Ingested, only: Collection[str] | None = None) -> list[StoredRecord]:
+    entries = {entry.name: entry for entry in ingested.listing.entries}
+    starts = ingested.table["start"].to_numpy()
     rows = {name: catalog["_row"].to_numpy() for name, catalog in ingested.catalogs.items()}
     return [
         StoredRecord(
-            entries[name],
-            ingested.facts[name],
-            starts[places],
-            {key: row[places] for key, row in rows.items()},
+            entry=entries[name],
+            info=ingested.infos[name],
+            starts=starts[segments],
+            rows={key: row[segments] for key, row in rows.items()},
         )
-        for name, places in ingested.table.groupby("record").indices.items()
+        for name, segments in ingested.table.groupby("record").indices.items()
         if only is None or name in only
     ]
 
@@ -65,13 +65,15 @@ class RecordReader:
     layout: Layout
 
     @classmethod
-    def of(cls, job: Job, ingested: Ingested) -> "RecordReader":
-        return cls(job.store, job.study.archive, job.study.segments, ingested.layout)
+    def of(cls, ingested: Ingested) -> "RecordReader":
+        return cls(ingested.store, ingested.study.archive, ingested.study.segments, ingested.layout)
 
     def density(self, group: Group, record: StoredRecord) -> Density:
-        step, context = self.segments.span, self.layout.context
-        offsets, rows = np.array(group.time) - context, record.rows[group.name]
-        owned = owned_cells(record.starts, offsets, (-step, 2 * step), record.facts.seconds)
+        step = self.segments.span
+        context = self.layout.context
+        offsets = np.array(group.time) - context
+        rows = record.rows[group.name]
+        owned = owned_cells(record.starts, offsets, (-step, 2 * step), record.info.seconds)
         pieces = []
         for first in range(0, len(rows), 4 * group.chunks[0]):
             some = slice(first, first + 4 * group.chunks[0])

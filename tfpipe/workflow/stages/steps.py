@@ -5,7 +5,7 @@ in length, and a change of stages, sections or bands computes no cube again.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,11 +17,10 @@ from tfpipe.core.errors import InputError
 from tfpipe.io.text import some
 from tfpipe.segments import SegmentSettings
 from tfpipe.store.layout import Group
-from tfpipe.study import Representation
+from tfpipe.study import Representation, Study
 from tfpipe.tfr import KINDS
-from tfpipe.workflow.cluster.client import Call
+from tfpipe.workflow.cluster.client import Call, Cluster
 from tfpipe.workflow.ingest.update import Ingested
-from tfpipe.workflow.job import Job
 from tfpipe.workflow.stages.discriminant import LeftOut, ParameterChoice, choose, leave_out
 from tfpipe.workflow.stages.heart_rate import stage_variability, subjects_of, variability_table
 from tfpipe.workflow.stages.parameters import Configuration, band_cells, stage_statistics
@@ -39,12 +38,13 @@ DEFAULT = {"window": "gaussian", "time_window": "gaussian", "sigma": 0.1}
 DEFAULT_WINDOW = 32.0
 
 
-def windowed(job: Job) -> Job:
-    """The job, with the windows and the grids that the stages need."""
-    study, settings = job.study, job.study.table(StageSettings)
+def windowed(study: Study) -> Study:
+    """The study, with the windows and the grids that the stages need."""
+    settings = study.table(StageSettings)
     if study.archive.events is None and any(rule.event or rule.until for rule in settings.protocol):
         raise InputError("stages.protocol names events, but the archive has none. Add [archive.events].")
-    rate, edges = study.segments.rr_rate, np.array(list(settings.bands.values()))
+    rate = study.segments.rr_rate
+    edges = np.array(list(settings.bands.values()))
     if edges.max() > rate / 2:
         raise InputError(
             f"stages.bands reach {edges.max():g} Hz, and the RR series is sampled at {rate:g} Hz. "
@@ -73,11 +73,12 @@ def windowed(job: Job) -> Job:
         "representations": {PREFIX + name: table for name, table in tables.items()},
         "methods": [],
     }
-    return replace(job, study=study.model_copy(update=changes))
+    return study.model_copy(update=changes)
 
 
 def _with_window(name: str, representation: Representation) -> dict[str, Any]:
-    kind, table = KINDS[representation.kind], {"kind": representation.kind, **representation.options}
+    kind = KINDS[representation.kind]
+    table = {"kind": representation.kind, **representation.options}
     if not kind.is_density:
         raise InputError(
             f"representations.{name} is not a power density over frequency, so it has no bands. "
@@ -113,8 +114,9 @@ def _measure(
     from its beats."""
     results = []
     for record in records:
-        found = {r.name: find_stage(r, record.facts.events, record.facts.seconds) for r in settings.protocol}
-        remarks, values = {name: remark for name, (_, remark) in found.items() if remark}, []
+        found = {r.name: find_stage(r, record.info.events, record.info.seconds) for r in settings.protocol}
+        remarks = {name: remark for name, (_, remark) in found.items() if remark}
+        values = []
         for group in groups:
             density = reader.density(group, record)
             for sections in settings.sections:
@@ -129,14 +131,14 @@ def _measure(
                         )
                 values.append(np.concatenate(stages))
         beats, fault = reader.beats(record)
-        usual = stage_variability(beats, [spans for spans, _ in found.values()])
-        results.append((values, list(filter(None, [*remarks.values(), fault])), usual))
+        from_beats = stage_variability(beats, [spans for spans, _ in found.values()])
+        results.append((values, list(filter(None, [*remarks.values(), fault])), from_beats))
     return results
 
 
-def measure_stages(job: Job, ingested: Ingested) -> Measured:
-    settings = job.study.table(StageSettings)
-    groups = [job.writer.state.groups[name] for name in ingested.catalogs]
+def measure_stages(ingested: Ingested, cluster: Cluster) -> Measured:
+    settings = ingested.study.table(StageSettings)
+    groups = [ingested.groups[name] for name in ingested.catalogs]
     for group in groups:
         for band, edges in settings.bands.items():
             if len(band_cells(np.array(group.frequency), edges)[0]) < 2:
@@ -144,35 +146,37 @@ def measure_stages(job: Job, ingested: Ingested) -> Measured:
                     f"the band '{band}' holds under two frequencies of {group.name.removeprefix(PREFIX)}. "
                     "Widen it, or raise `freqs`."
                 )
-    records = stored_records(job, ingested)
-    work = partial(_measure, RecordReader.of(job, ingested), groups, settings)
+    records = stored_records(ingested)
+    work = partial(_measure, RecordReader.of(ingested), groups, settings)
     window_bytes = sum(group.cube_bytes for group in groups)
     sizes = [record.entry.size + len(record.starts) * window_bytes for record in records]
-    results, skipped = {}, {}
-    for done, (record, result) in enumerate(job.cluster.each_record(work, records, sizes), 1):
+    results = {}
+    skipped = {}
+    for done, (record, result) in enumerate(cluster.each_record(work, records, sizes), 1):
         if isinstance(result, str):
             skipped[record.entry.name] = result
         elif all(np.isnan(values).all() for values in result[0]):
             skipped[record.entry.name] = " ".join(result[1])
         else:
             results[record.entry.name] = result
-        job.cluster.progress("Measuring stages", done, len(records))
+        cluster.progress("Measuring stages", done, len(records))
     if not results:
         name = min(skipped)
-        labels = some(sorted({label for _, _, label in ingested.facts[name].events}), 8)
+        labels = some(sorted({label for _, _, label in ingested.infos[name].events}), 8)
         raise InputError(
             f"no record has any stage. {name}: {skipped[name]} Check [stages]."
             + (f" Its events are: {labels}." if labels else "")
         )
-    names, columns = sorted(results), {entry.name: entry.columns for entry in job.listing.entries}
+    names = sorted(results)
+    columns = {entry.name: entry.columns for entry in ingested.listing.entries}
     people = [(name, columns[name].get("subject") or "", columns[name].get("label") or "") for name in names]
     cuts = [(group.name.removeprefix(PREFIX), sections) for group in groups for sections in settings.sections]
     table = pd.DataFrame(people, columns=["record", "subject", "group"])
     return Measured(
         table,
         [
-            Configuration(*cut, settings, np.array([results[name][0][place] for name in names]))
-            for place, cut in enumerate(cuts)
+            Configuration(*cut, settings, np.array([results[name][0][number] for name in names]))
+            for number, cut in enumerate(cuts)
         ],
         [(name, remark) for name in names for remark in results[name][1]],
         skipped,
@@ -225,16 +229,17 @@ def _cohort(records: pd.DataFrame, order: list[str]) -> Cohort:
     return Cohort(groups, rows, labels, subjects, warnings)
 
 
-def compare_groups(job: Job, measured: Measured) -> GroupComparison:
-    settings, cluster = job.study.table(StageSettings), job.cluster
-    cohort = _cohort(measured.records, list(job.study.archive.classes))
+def compare_groups(study: Study, measured: Measured, cluster: Cluster) -> GroupComparison:
+    settings = study.table(StageSettings)
+    cohort = _cohort(measured.records, list(study.archive.classes))
     if len(cohort.groups) < 2:
         return GroupComparison(cohort, None, [])
-    tables = [own.parameters.to_numpy()[cohort.rows] for own in measured.configurations]
+    tables = [configuration.parameters.to_numpy()[cohort.rows] for configuration in measured.configurations]
     choice = choose(tables, cohort.labels, settings)
     fixed = tables[choice.best][:, choice.chosen]
     shared = cluster.share(partial(leave_out, tables, cohort.labels, settings, fixed))
-    count, left_out = cohort.subjects.max() + 1, []
+    count = cohort.subjects.max() + 1
+    left_out = []
     calls = (
         (subject, Call(partial(_leave, np.flatnonzero(cohort.subjects == subject)), [shared]))
         for subject in range(count)
@@ -242,7 +247,7 @@ def compare_groups(job: Job, measured: Measured) -> GroupComparison:
     for _, future in cluster.as_done(calls):
         left_out.append(future.result())
         cluster.progress("Leaving one out", len(left_out), count)
-    return GroupComparison(cohort, choice, sorted(left_out, key=lambda own: own.rows[0]))
+    return GroupComparison(cohort, choice, sorted(left_out, key=lambda fold: fold.rows[0]))
 
 
 def _leave(rows: Array, leaver: "partial[LeftOut]") -> LeftOut:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from tfpipe.core.arrays import Array
 from tfpipe.store.layout import Group
+from tfpipe.workflow.cluster.client import Cluster
 from tfpipe.workflow.ingest.update import Ingested
-from tfpipe.workflow.job import Job
 from tfpipe.workflow.stages.heart_rate import COUNTS, USUAL, corrected_fraction
 from tfpipe.workflow.stages.parameters import SQUARED_MS
 from tfpipe.workflow.stages.protocol import Span, StageSettings, find_stage
@@ -83,10 +83,11 @@ def _traces(
 ) -> list[Trace]:
     traces = []
     for record in records:
-        facts, density = record.facts, reader.density(group, record)
-        stages = {rule.name: find_stage(rule, facts.events, facts.seconds)[0] for rule in settings.protocol}
+        info = record.info
+        density = reader.density(group, record)
+        stages = {rule.name: find_stage(rule, info.events, info.seconds)[0] for rule in settings.protocol}
         ends = [end for spans in stages.values() for span in spans for end in span]
-        start, end = max(0, min(ends) - MARGIN), min(facts.seconds, max(ends) + MARGIN)
+        start, end = max(0, min(ends) - MARGIN), min(info.seconds, max(ends) + MARGIN)
         step = density.cell * np.ceil((end - start) / density.cell / MOST_TIMES)
         borders = start + step * np.arange(np.ceil((end - start) / step) + 1)
         columns = np.floor((density.time - start) / step + 1e-6).astype(int)
@@ -99,10 +100,11 @@ def _traces(
     return traces
 
 
-def read_traces(job: Job, ingested: Ingested, names: list[str], representation: str) -> list[Trace]:
+def read_traces(ingested: Ingested, cluster: Cluster, names: list[str], representation: str) -> list[Trace]:
     """In the order of `names`. `representation` is a group of the store."""
-    group, records = job.writer.state.groups[representation], stored_records(job, ingested, names)
-    work = partial(_traces, RecordReader.of(job, ingested), group, job.study.table(StageSettings))
+    group = ingested.groups[representation]
+    records = stored_records(ingested, names)
+    work = partial(_traces, RecordReader.of(ingested), group, ingested.study.table(StageSettings))
     sizes = [record.entry.size + len(record.starts) * group.cube_bytes for record in records]
-    traces = [trace for _, trace in job.cluster.each_record(work, records, sizes) if isinstance(trace, Trace)]
+    traces = [trace for _, trace in cluster.each_record(work, records, sizes) if isinstance(trace, Trace)]
     return sorted(traces, key=lambda trace: names.index(trace.record))

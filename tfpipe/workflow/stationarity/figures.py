@@ -1,7 +1,5 @@
 """report.html of the stationary split."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -11,6 +9,7 @@ from tfpipe.core.arrays import Array
 from tfpipe.report.figures.cubes import relevance_map
 from tfpipe.report.overview import Overview
 from tfpipe.report.page import Files, colour, figure, long_table, plain, render, showing
+from tfpipe.report.summary import StationaritySummary
 from tfpipe.workflow.stationarity.options import StationaritySettings
 
 PARTS = {"whole": colour(7), "stationary": colour(0), "nonstationary": colour(1)}
@@ -22,8 +21,8 @@ def weight_curves(
 ) -> Figure:
     """A line per channel of `weights` (weighting, channel, frequency)."""
     made, grid = figure(1, len(weightings), 11.4, 2.6, sharey=True)
-    for axes, name, own in zip(grid.flat, weightings, weights, strict=True):
-        axes.plot(frequency, own.T, color=colour(0), alpha=max(0.25, 1 / len(own)))
+    for axes, name, curves in zip(grid.flat, weightings, weights, strict=True):
+        axes.plot(frequency, curves.T, color=colour(0), alpha=max(0.25, 1 / len(curves)))
         axes.set(title=name, xlabel="Frequency (Hz)", ylim=(0, 1.03))
     grid[0, 0].set_ylabel("Stationary share")
     return showing(
@@ -40,8 +39,8 @@ def index_spread(indices: pd.DataFrame, classes: list[str], weightings: tuple[st
     made, grid = figure(1, len(weightings), 11.4, 3.5, sharey=True)
     for axes, weighting in zip(grid.flat, weightings, strict=True):
         for shift, (part, tint) in enumerate(PARTS.items(), -1):
-            own = _version(indices, weighting, part).groupby("label")["index"]
-            shares = [own.quantile(q).reindex(classes or [""]) for q in SHARES]
+            by_label = _version(indices, weighting, part).groupby("label")["index"]
+            shares = [by_label.quantile(q).reindex(classes or [""]) for q in SHARES]
             places = np.arange(len(shares[0])) + 0.24 * shift
             axes.vlines(places, shares[0], shares[4], color=tint, linewidth=1)
             axes.vlines(places, shares[1], shares[3], color=tint, linewidth=7, label=part)
@@ -65,8 +64,8 @@ def distance_bars(distances: pd.DataFrame, weightings: tuple[str, ...]) -> Figur
     made, grid = figure(1, len(weightings), 11.4, 1.3 + 0.45 * len(pairs), sharex=True, sharey=True)
     for axes, weighting in zip(grid.flat, weightings, strict=True):
         for shift, (part, tint) in enumerate(PARTS.items(), -1):
-            own = _version(distances, weighting, part)["hausdorff"][: len(pairs)]
-            axes.barh(np.arange(len(pairs)) + 0.27 * shift, own, 0.25, color=tint, label=part)
+            lengths = _version(distances, weighting, part)["hausdorff"][: len(pairs)]
+            axes.barh(np.arange(len(pairs)) + 0.27 * shift, lengths, 0.25, color=tint, label=part)
         axes.set(title=weighting, xlabel="Hausdorff distance")
     grid[0, 0].set_yticks(range(len(pairs)), [plain(pair) for pair in pairs])
     grid[0, 0].invert_yaxis()
@@ -75,7 +74,7 @@ def distance_bars(distances: pd.DataFrame, weightings: tuple[str, ...]) -> Figur
 
 
 def stationarity_page(
-    summary: dict[str, Any],
+    summary: StationaritySummary,
     settings: StationaritySettings,
     overview: Overview,
     weights: Array,
@@ -88,10 +87,10 @@ def stationarity_page(
     ).sort_values("within", kind="stable")
     spaces = {
         space: (
-            distance_bars(own, settings.weighting),
-            {pair: rows.to_dict("records") for pair, rows in own.groupby("pair", sort=False)},
+            distance_bars(of_space, settings.weighting),
+            {pair: rows.to_dict("records") for pair, rows in of_space.groupby("pair", sort=False)},
         )
-        for space, own in distances.groupby("space")
+        for space, of_space in distances.groupby("space")
     }
     return render(
         "stationarity.html",
@@ -99,6 +98,6 @@ def stationarity_page(
         settings=settings,
         variability=relevance_map(overview),
         weights=weight_curves(weights, overview.channels, overview.frequency, settings.weighting),
-        spread=index_spread(indices, list(summary["classes"]), settings.weighting),
+        spread=index_spread(indices, list(summary.classes), settings.weighting),
         spaces=spaces,
     )

@@ -13,11 +13,10 @@ from scipy import fft
 import tfpipe
 from tfpipe.core.arrays import Array
 from tfpipe.core.settings import digest
+from tfpipe.io.folder import Folder
 from tfpipe.tfr.grid import taper
-from tfpipe.workflow.cluster.client import Call
-from tfpipe.workflow.job import Job
+from tfpipe.workflow.cluster.client import Call, Cluster
 from tfpipe.workflow.stationarity.decomposition import Decomposition, PartReader, versions
-from tfpipe.workflow.stationarity.options import StationaritySettings
 
 RESULTS = ("index", "p", "variance_index")
 FEWEST_FRAMES = 16
@@ -25,6 +24,10 @@ FLOOR = 1e-6
 """Added to every local spectrum, as a share of the mean level, so that empty bins decide nothing."""
 BATCH_SAMPLES = 2**17
 """Of surrogates that are made at once."""
+SPACES = ("representation", "signal")
+INDEX_SAMPLES = 2**17
+"""Of the signals in one task of surrogates."""
+DISTANCE_BLOCK = 2048
 
 
 def contrasts(signals: Array, window: int) -> Array:
@@ -71,7 +74,7 @@ def nonstationarity(signals: Array, window: int, surrogates: int, generator: np.
     found = [contrasts(standard[:, None], window)]
     for first in range(0, surrogates, step):
         phases = random_phases(samples, min(step, surrogates - first), generator)
-        found.append(np.array([contrasts(fft.irfft(own * phases, samples), window) for own in magnitudes]))
+        found.append(np.array([contrasts(fft.irfft(each * phases, samples), window) for each in magnitudes]))
     contrast = np.concatenate(found, axis=1)  # (signal, itself and then its surrogates, frame)
     variance, level = contrast.var(axis=-1), contrast.mean(axis=-1)
     statistic = variance + np.maximum(level - np.median(level, axis=1, keepdims=True), 0) ** 2
@@ -110,7 +113,7 @@ def correlation_distances(one: Array, other: Array | None = None) -> Array:
 def nearest(distances: Array, labels: Array, classes: int) -> Array:
     """(n, class): the least of distances (n, m) to each class's columns, or NaN. Merge with `np.fmin`."""
     return np.column_stack(
-        [np.fmin.reduce(distances[:, labels == own], axis=1, initial=np.nan) for own in range(classes)]
+        [np.fmin.reduce(distances[:, labels == label], axis=1, initial=np.nan) for label in range(classes)]
     )
 
 
@@ -121,16 +124,12 @@ def hausdorff(neighbours: Array, labels: Array) -> tuple[Array, Array]:
     """
     largest, mean = np.full((2, neighbours.shape[1], neighbours.shape[1]), np.nan)
     for one, other in np.ndindex(largest.shape):
-        own = neighbours[labels == one, other]
-        if len(own := own[np.isfinite(own)]):
-            largest[one, other], mean[one, other] = own.max(), own.mean()
+        distances = neighbours[labels == one, other]
+        distances = distances[np.isfinite(distances)]
+        if len(distances):
+            largest[one, other] = distances.max()
+            mean[one, other] = distances.mean()
     return np.maximum(largest, largest.T), np.maximum(mean, mean.T)
-
-
-SPACES = ("representation", "signal")
-INDEX_SAMPLES = 2**17
-"""Of the signals in one task of surrogates."""
-DISTANCE_BLOCK = 2048
 
 
 def _index(reader: PartReader, surrogates: int, rows: Array, seeds: list[int]) -> Array:
@@ -144,28 +143,28 @@ def _index(reader: PartReader, surrogates: int, rows: Array, seeds: list[int]) -
     )
 
 
-def index_parts(job: Job, decomposition: Decomposition) -> pd.DataFrame:
+def index_parts(decomposition: Decomposition, cluster: Cluster, out: Folder) -> pd.DataFrame:
     """A row per segment, channel and version. Finished blocks are kept in --out for the next run.
 
     A segment's surrogates follow from the seed and its own content, not from its place or its worker.
     """
-    settings, reader, table, saved = (
-        job.study.table(StationaritySettings),
-        decomposition.reader,
-        decomposition.table,
-        job.out / "surrogates",
-    )
+    settings, reader, table = decomposition.settings, decomposition.reader, decomposition.table
+    saved = out / "surrogates"
     seeds = [
-        int(digest(settings.seed, *own), 16) for own in zip(table["_content"], table["start"], strict=True)
+        int(digest(settings.seed, *segment), 16)
+        for segment in zip(table["_content"], table["start"], strict=True)
     ]
     weights = hashlib.sha256(reader.weights.astype(np.float32).tobytes()).hexdigest()
     recipe = (tfpipe.__version__, reader.cubes.recipe, weights, reader.window, settings.surrogates)
     most = min(256, max(1, 4 * INDEX_SAMPLES // reader.signals.cube_bytes))
     blocks = {
-        digest(recipe, own.start, seeds[own]): own for own in decomposition.blocks(job.cluster.memory, most)
+        digest(recipe, block.start, seeds[block]): block
+        for block in decomposition.blocks(cluster.memory, most)
     }
-    names, channels = versions(settings.weighting), reader.signals.channels
-    values, missing = np.empty((len(table), len(channels), len(names), len(RESULTS))), dict(blocks)
+    names = versions(settings.weighting)
+    channels = reader.signals.channels
+    values = np.empty((len(table), len(channels), len(names), len(RESULTS)))
+    missing = dict(blocks)
     saved.remove([name for name in saved.files() if name not in blocks])
     for key, block in blocks.items():
         with suppress(FileNotFoundError, ValueError):
@@ -175,10 +174,10 @@ def index_parts(job: Job, decomposition: Decomposition) -> pd.DataFrame:
     calls = (
         (key, Call(partial(work, decomposition.rows[block], seeds[block]))) for key, block in missing.items()
     )
-    for done, (key, future) in enumerate(job.cluster.as_done(calls), 1):
+    for done, (key, future) in enumerate(cluster.as_done(calls), 1):
         values[blocks[key]] = future.result()
         saved.write(key, values[blocks[key]].astype("<f8").tobytes())
-        job.cluster.progress("Testing surrogates", done, len(missing))
+        cluster.progress("Testing surrogates", done, len(missing))
     segment, channel, version = np.indices(values.shape[:3]).reshape(3, -1)
     weighting, part = np.array(names)[version].T
     rows = table[["record", "subject", "label", "start"]].iloc[segment].reset_index(drop=True)
@@ -188,38 +187,39 @@ def index_parts(job: Job, decomposition: Decomposition) -> pd.DataFrame:
 
 def _neighbours(reader: PartReader, classes: int, rows: list[Array], labels: list[Array]) -> list[Array]:
     """For each of one or two blocks: (space and version, segment, class), the nearest in the other block."""
-    first, *second = (chain(reader.read_cubes(own), reader.read_signals(own)) for own in rows)
+    first, *second = (chain(reader.read_cubes(block), reader.read_signals(block)) for block in rows)
     found: list[list[Array]] = [[], []]
     for one, other in zip(first, second[0] if second else repeat(None), strict=False):
         distances = correlation_distances(one, other)
         found[0].append(nearest(distances, labels[-1], classes))
         found[1].append(nearest(distances.T, labels[0], classes))
-    return [np.array(own) for own in found[: len(rows)]]
+    return [np.array(minima) for minima in found[: len(rows)]]
 
 
-def measure_distances(job: Job, decomposition: Decomposition) -> pd.DataFrame:
+def measure_distances(decomposition: Decomposition, cluster: Cluster) -> pd.DataFrame:
     """A row per space, version and pair of classes. A task compares two blocks, and returns only minima."""
-    classes, names = decomposition.classes, versions(job.study.table(StationaritySettings).weighting)
+    classes = decomposition.classes
+    names = versions(decomposition.settings.weighting)
     columns = ["space", "weighting", "part", "class", "other", "hausdorff", "mean_nearest"]
     if not classes:
         return pd.DataFrame(columns=columns)
     labels = pd.Index(classes).get_indexer(decomposition.table["label"])
     rows, labels = decomposition.rows[labels >= 0], labels[labels >= 0]
-    most = min(DISTANCE_BLOCK, max(64, -(-len(rows) // job.cluster.threads)))
-    blocks = [block for block in decomposition.blocks(job.cluster.memory, most) if block.start < len(rows)]
+    most = min(DISTANCE_BLOCK, max(64, -(-len(rows) // cluster.threads)))
+    blocks = [block for block in decomposition.blocks(cluster.memory, most) if block.start < len(rows)]
     pairs = ([a] if a is b else [a, b] for a, b in combinations_with_replacement(blocks, 2))
     work = partial(_neighbours, decomposition.reader, len(classes))
     calls = (
         (pair, Call(partial(work, [rows[b] for b in pair], [labels[b] for b in pair]))) for pair in pairs
     )
     least = np.full((len(SPACES) * len(names), len(rows), len(classes)), np.nan)
-    for done, (pair, future) in enumerate(job.cluster.as_done(calls), 1):
+    for done, (pair, future) in enumerate(cluster.as_done(calls), 1):
         for block, found in zip(pair, future.result(), strict=True):
             least[:, block] = np.fmin(least[:, block], found)
-        job.cluster.progress("Comparing classes", done, len(blocks) * (len(blocks) + 1) // 2)
+        cluster.progress("Comparing classes", done, len(blocks) * (len(blocks) + 1) // 2)
     table = []
-    for name, own in zip([(space, *name) for space in SPACES for name in names], least, strict=True):
-        largest, mean = hausdorff(own, labels)
+    for name, neighbours in zip([(space, *name) for space in SPACES for name in names], least, strict=True):
+        largest, mean = hausdorff(neighbours, labels)
         for a, b in combinations_with_replacement(range(len(classes)), 2):
             table.append((*name, classes[a], classes[b], largest[a, b], mean[a, b]))
     return pd.DataFrame(table, columns=columns)

@@ -1,17 +1,15 @@
 """The files that `tfpipe stationarity` leaves."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from tfpipe.io.folder import Folder
 from tfpipe.io.text import some
 from tfpipe.report.overview import Overview
+from tfpipe.report.summary import StationaritySummary
 from tfpipe.workflow.ingest.update import Ingested
-from tfpipe.workflow.job import Job
+from tfpipe.workflow.outputs import write_report, write_tables
 from tfpipe.workflow.stationarity.decomposition import PARTS, Decomposition
-from tfpipe.workflow.stationarity.options import StationaritySettings
-from tfpipe.workflow.summary import ingestion_summary, write_report, write_summary, write_table
 
 
 def _index_table(indices: pd.DataFrame, alpha: float) -> pd.DataFrame:
@@ -29,12 +27,15 @@ def _index_table(indices: pd.DataFrame, alpha: float) -> pd.DataFrame:
 def _weights_table(decomposition: Decomposition, weightings: tuple[str, ...]) -> pd.DataFrame:
     group = decomposition.reader.cubes
     bands = pd.MultiIndex.from_product([group.channels, group.frequency], names=["channel", "frequency"])
-    columns = {name: own.ravel() for name, own in zip(weightings, decomposition.reader.weights, strict=True)}
+    columns = {
+        name: weights.ravel() for name, weights in zip(weightings, decomposition.reader.weights, strict=True)
+    }
     return pd.DataFrame(columns, bands).reset_index()
 
 
-def _warnings(job: Job, decomposition: Decomposition, indices: pd.DataFrame) -> list[str]:
-    settings, sizes = job.study.table(StationaritySettings), decomposition.table["label"].value_counts()
+def _warnings(decomposition: Decomposition, indices: pd.DataFrame) -> list[str]:
+    settings = decomposition.settings
+    sizes = decomposition.table["label"].value_counts()
     warnings = [
         f"The class '{name}' has one segment only, so it has no distance within."
         for name in decomposition.classes
@@ -52,45 +53,48 @@ def _warnings(job: Job, decomposition: Decomposition, indices: pd.DataFrame) -> 
 
 
 def write_stationarity(
-    job: Job, ingested: Ingested, decomposition: Decomposition, indices: pd.DataFrame, distances: pd.DataFrame
-) -> dict[str, Any]:
+    ingested: Ingested,
+    decomposition: Decomposition,
+    indices: pd.DataFrame,
+    distances: pd.DataFrame,
+    out: Folder,
+) -> StationaritySummary:
     from tfpipe.workflow.stationarity.figures import stationarity_page
 
-    settings, group = job.study.table(StationaritySettings), decomposition.reader.cubes
+    settings, reader, segments = decomposition.settings, decomposition.reader, decomposition.table
     table = _index_table(indices, settings.alpha)
-    summary = ingestion_summary(job, ingested)
-    if undrawn := len(ingested.table) - len(decomposition.table):
-        summary["dropped_segments"]["not drawn for per_class"] = undrawn
-    summary |= {
-        "records": decomposition.table["record"].nunique(),
-        "segments": len(decomposition.table),
-        "warnings": summary["warnings"] + _warnings(job, decomposition, indices),
-        "classes": {name: (decomposition.table["label"] == name).sum() for name in decomposition.classes},
-        "representation": group.name,
-        "window_seconds": decomposition.reader.window / ingested.layout.sample_rate,
-        "index": table.to_dict("records"),
-        "distances": distances.to_dict("records"),
-    }
+    summary = StationaritySummary(
+        **ingested.summary_of(),
+        classes={name: (segments["label"] == name).sum() for name in decomposition.classes},
+        representation=reader.cubes.name,
+        window_seconds=reader.window / ingested.layout.sample_rate,
+        index=table.to_dict("records"),
+        distances=distances.to_dict("records"),
+    )
+    summary.records = segments["record"].nunique()
+    summary.segments = len(segments)
+    if undrawn := len(ingested.table) - len(segments):
+        summary.dropped_segments["not drawn for per_class"] = undrawn
+    summary.warnings += _warnings(decomposition, indices)
     means = table.set_index(["weighting", "part"])["index"]
-    summary["headline"] = [["mean index", "whole", *PARTS]] + [
+    summary.headline = [["mean index", "whole", *PARTS]] + [
         [name, *(f"{means[key]:.2f}" for key in [("", "whole"), *((name, part) for part in PARTS)])]
         for name in settings.weighting
     ]
-    write_table(job, "index.csv", indices)
-    write_table(job, "table.csv", table)
-    write_table(job, "distances.csv", distances)
-    write_table(job, "weights.csv", _weights_table(decomposition, settings.weighting))
-    axes = np.array(group.frequency), np.array(group.time)
-    overview = Overview(
-        group.name,
-        "power",
-        "variability",
-        group.attributes,
-        group.channels,
-        *axes,
-        np.empty(0),
-        decomposition.variability,
+    weights = _weights_table(decomposition, settings.weighting)
+    write_tables(
+        out, {"index.csv": indices, "table.csv": table, "distances.csv": distances, "weights.csv": weights}
     )
-    page = stationarity_page(summary, settings, overview, decomposition.reader.weights, indices, distances)
-    write_report(job.out, page)
-    return write_summary(job, summary)
+    overview = Overview(
+        name=reader.cubes.name,
+        scale="power",
+        measure="variability",
+        attributes=reader.cubes.attributes,
+        channels=reader.cubes.channels,
+        frequency=np.array(reader.cubes.frequency),
+        time=np.array(reader.cubes.time),
+        means=np.empty(0),
+        relevance=decomposition.variability,
+    )
+    write_report(out, stationarity_page(summary, settings, overview, reader.weights, indices, distances))
+    return summary

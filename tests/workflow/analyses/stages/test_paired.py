@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from tfpipe.report.summary import StagesSummary
 from tfpipe.workflow.stages import findings
 from tfpipe.workflow.stages.heart_rate import (
     COLUMNS,
@@ -68,7 +69,7 @@ def test_only_a_planted_change_is_clear(rise, clear):
     assert tests["measure"][tests["significant"]].tolist() == clear
     holm = np.maximum.accumulate(tests["p"] * np.arange(8, 0, -1)).clip(upper=1)
     np.testing.assert_allclose(tests["p_adjusted"], holm)
-    (sentence,) = findings.found({"compared": []}, tests, TILT)
+    (sentence,) = findings.found(StagesSummary(compared=[]), tests, TILT)
     expected = f"heart rate rose by {tests['change'].iloc[0]:.1f} beats/min" if rise else "no measure changed"
     assert sentence.startswith(f"From supine to upright, {expected}")
 
@@ -97,8 +98,8 @@ def test_stages_are_compared_with_rest_and_with_the_one_before():
 def test_two_subjects_get_a_description_and_no_test():
     table = cohort(2, 20).assign(seconds=60, artefacts=[100, 0, 0, 0])
     tests = paired_tests(table, TILT, [])
-    assert findings.found({"compared": []}, tests, TILT)[0].endswith("(2 subjects; not tested).")
-    assert "No change was tested" in findings.sure({"compared": []}, table, tests, TILT)[0]
+    assert findings.found(StagesSummary(compared=[]), tests, TILT)[0].endswith("(2 subjects; not tested).")
+    assert "No change was tested" in findings.sure(StagesSummary(compared=[]), table, tests, TILT)[0]
     corrected, short, _ = findings.distrust(table, tests)
     assert "corrected in 1 record (s0)." in corrected
     assert "under two minutes" in short

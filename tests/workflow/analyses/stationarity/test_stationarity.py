@@ -9,14 +9,13 @@ from scipy.spatial.distance import cdist
 from sklearn.decomposition import PCA
 
 import tfpipe
+from tests import simulated
 from tests.simulated import PROJECT
 from tfpipe import InputError
 from tfpipe.core.cubes import Folding
 from tfpipe.study import Method
+from tfpipe.workflow.cluster.client import Cluster
 from tfpipe.workflow.cluster.placement import Views
-from tfpipe.workflow.executor import open_job
-from tfpipe.workflow.ingest.update import ingest
-from tfpipe.workflow.options import Options
 
 EXAMPLES = PROJECT / "examples"
 ARCHIVE = """
@@ -129,12 +128,13 @@ def test_a_study_that_cannot_work_is_refused(archive, done, command, tmp_path, k
 def test_a_parts_weights_come_from_the_training_folds_alone(archive, scheduler, tmp_path):
     folder, _, cubes = archive
     (tmp_path / "study.toml").write_text(ARCHIVE)
-    options = Options(folder / "signals", tmp_path / "out", scheduler=scheduler, settle=0)
+    ingested = simulated.steps(
+        tmp_path / "study.toml", scheduler, command="stationarity", until="ingest", root=folder / "signals"
+    )["ingest"]
     folding = Folding(np.arange(70) // 35, np.arange(70) % 2, 2)
     method = Method.parse({"representation": "stft", "part": "nonstationary", "scale": "power"}).inputs
-    with open_job("stationarity", tmp_path / "study.toml", options) as job:
-        rows = {"stft": ingest(job).table["_row"].to_numpy()}
-        views = Views(job.cluster, job.store, job.writer.state.groups, rows)
+    with Cluster(scheduler=scheduler) as cluster:
+        views = Views(cluster, ingested.store, ingested.groups, {"stft": ingested.table["_row"].to_numpy()})
         bursts, noise = views.part_weights(method, folding, [(0,), (1,)])
         seen = views.stored("stft", method, noise["stft"]).load().values
     assert_allclose(bursts["stft"], 1 - mean_weights(cubes[:35]), atol=0.01)

@@ -1,0 +1,166 @@
+"""Each command, as its list of steps. `executor.execute` calls these functions by their names.
+
+What comes before the first step has to be quick and change nothing: `executor.check` runs it too.
+Steps are imported where they are needed, so that a command loads only its own libraries.
+"""
+
+from collections.abc import Sequence
+
+from tfpipe.archive.sources import Source
+from tfpipe.core.errors import InputError
+from tfpipe.io.folder import Folder
+from tfpipe.io.locations import absolute
+from tfpipe.model.file import load_model
+from tfpipe.workflow.executor import CommandResult, Runner
+from tfpipe.workflow.ingest import update
+from tfpipe.workflow.ingest.job import open_job
+from tfpipe.workflow.options import PathLike
+from tfpipe.workflow.study_file import GivenStudy, load_study, path_of
+
+
+def ingest(runner: Runner, study: GivenStudy) -> CommandResult:
+    job = open_job(runner, load_study(study, runner.options.root), path_of(study))
+    purpose: update.Purpose = "cubes" if job.study.representations and not job.study.methods else "features"
+    if job.dry_run:
+        return CommandResult(update.rehearse(job, purpose))
+    return CommandResult(runner.step(update.ingest, job, purpose).summary_of())
+
+
+def run(runner: Runner, study: GivenStudy, source: Source | None = None) -> CommandResult:
+    """`source` stands in for the study's files."""
+    from tfpipe.report.overview import Evidence
+    from tfpipe.workflow.run.checks import find_confounds, permutation_test
+    from tfpipe.workflow.run.explaining import explain_methods
+    from tfpipe.workflow.run.methods import check_labels, compare_methods
+    from tfpipe.workflow.run.model import fit_model
+    from tfpipe.workflow.run.pictures import picture_data
+    from tfpipe.workflow.run.results import write_results
+
+    job = open_job(runner, load_study(study, runner.options.root), path_of(study), source=source)
+    # A study that has run before goes on, so that ingestion can name the records that have gone.
+    if job.dry_run or not job.has_run_before:
+        check_labels(job.study, job.listing)
+    if job.dry_run:
+        return CommandResult(update.rehearse(job, "comparison"))
+    out = job.out
+    ingested = runner.step(update.ingest, job, "comparison")
+    sweep = runner.step(compare_methods, ingested, runner.cluster, out)
+    model = runner.step(fit_model, ingested, sweep)
+    evidence = Evidence(
+        pictures=runner.step(picture_data, ingested.study, sweep),
+        importance=runner.step(explain_methods, ingested, sweep, out),
+        confounds=runner.step(find_confounds, ingested, sweep, out, runner.log),
+        permutation_test=runner.step(permutation_test, ingested, sweep, out, runner.log),
+    )
+    summary = runner.step(write_results, ingested, sweep, model, evidence, out=out, options=runner.options)
+    return CommandResult(summary, model=model)
+
+
+def fit(runner: Runner, study: GivenStudy, source: Source) -> CommandResult:
+    """The model of `run`, without its tables and its report. The scikit-learn classifier asks for this."""
+    from tfpipe.workflow.run.methods import check_labels, compare_methods
+    from tfpipe.workflow.run.model import fit_model
+
+    job = open_job(runner, load_study(study), path_of(study), source=source)
+    check_labels(job.study, job.listing)
+    ingested = runner.step(update.ingest, job, "comparison")
+    if ingested.skipped:
+        raise InputError("Segment {} cannot be used. {}".format(*min(ingested.skipped.items())))
+    sweep = runner.step(compare_methods, ingested, runner.cluster, job.out)
+    return CommandResult(ingested.summary, model=runner.step(fit_model, ingested, sweep))
+
+
+def stages(runner: Runner, study: GivenStudy) -> CommandResult:
+    from tfpipe.workflow.stages.outputs import write_stages
+    from tfpipe.workflow.stages.steps import compare_groups, measure_stages, windowed
+
+    job = open_job(runner, load_study(study, runner.options.root), path_of(study), adapt=windowed)
+    if job.dry_run:
+        return CommandResult(update.rehearse(job, "cubes"))
+    ingested = runner.step(update.ingest, job)
+    measured = runner.step(measure_stages, ingested, runner.cluster)
+    compared = runner.step(compare_groups, job.study, measured, runner.cluster)
+    return CommandResult(runner.step(write_stages, ingested, measured, compared, runner.cluster, job.out))
+
+
+def stationarity(runner: Runner, study: GivenStudy) -> CommandResult:
+    from tfpipe.workflow.stationarity.decomposition import export_parts, map_variability, with_signals
+    from tfpipe.workflow.stationarity.measurements import index_parts, measure_distances
+    from tfpipe.workflow.stationarity.outputs import write_stationarity
+
+    job = open_job(runner, load_study(study, runner.options.root), path_of(study), adapt=with_signals)
+    if job.dry_run:
+        return CommandResult(update.rehearse(job, "cubes"))
+    cluster, out = runner.cluster, job.out
+    ingested = runner.step(update.ingest, job)
+    decomposition = runner.step(map_variability, ingested, cluster)
+    runner.step(export_parts, decomposition, cluster, out)
+    indices = runner.step(index_parts, decomposition, cluster, out)
+    distances = runner.step(measure_distances, decomposition, cluster)
+    return CommandResult(runner.step(write_stationarity, ingested, decomposition, indices, distances, out))
+
+
+def features(
+    runner: Runner, study: GivenStudy, by: str = "segment", model: PathLike | None = None
+) -> CommandResult:
+    """The table goes to `options.out`, a piece at a time. Without that, the result has it whole."""
+    from tfpipe.workflow.features import steps, table
+
+    target = runner.options.out and absolute(runner.options.out)
+    steps.check_request(runner.options, by)
+    loaded = load_study(study, runner.options.root)
+    fitted = load_model(model) if model else None
+    out = steps.output_folder(runner.options, path_of(study))
+    job = open_job(runner, loaded, path_of(study), adapt=steps.for_measuring, out=out)
+    summary, rows = runner.step(steps.measure_features, job, fitted, by)
+    if target:
+        summary.files = runner.step(table.write_features, str(target), rows.pieces(), rows.units)
+        return CommandResult(summary)
+    summary.files = []
+    return CommandResult(summary, {"features": runner.step(rows.whole_table)})
+
+
+def predict(
+    runner: Runner, model: PathLike, paths: Sequence[PathLike], only_new: bool = False
+) -> CommandResult:
+    """With `only_new`, the rows that `options.out` has for an unchanged recording and model are kept, and a
+    recording that is still being copied waits for the next run."""
+    from tfpipe.workflow.predict import outputs, scoring
+
+    options = runner.options
+    fitted = scoring.model_to_apply(model, options)
+    target = outputs.check_target(options.out)
+    listing = runner.step(scoring.find_recordings, fitted, paths, options, runner.cluster, wait=only_new)
+    ledger = outputs.Ledger(target, fitted) if target and only_new else None
+    predicted = runner.step(scoring.score_records, fitted, listing, runner.cluster, runner.log, ledger)
+    files = runner.step(outputs.write_scores, target, predicted.tables, fitted.classes) if target else []
+    if target and fitted.decision.detector and options.annotations != "none":
+        events = predicted.tables["events"]
+        files.append(
+            runner.step(outputs.write_annotations, target, events, predicted.extents, options.annotations)
+        )
+    if ledger:
+        ledger.write(predicted.signatures, predicted.extents)
+    predicted.summary.files = files
+    return CommandResult(predicted.summary, predicted.tables)
+
+
+def explain(
+    runner: Runner,
+    model: PathLike,
+    paths: Sequence[PathLike],
+    record: str | None = None,
+    start: float | None = None,
+    label: str | None = None,
+) -> CommandResult:
+    """Score the recordings, and write a report on one segment into the folder `options.out`."""
+    from tfpipe.workflow.predict import explaining, scoring
+
+    fitted = scoring.model_to_apply(model, runner.options)
+    out = Folder(absolute(runner.options.out or "explanation"))
+    explaining.check_request(fitted, out, label)
+    listing = runner.step(scoring.find_recordings, fitted, paths, runner.options, runner.cluster)
+    predicted = runner.step(scoring.score_records, fitted, listing, runner.cluster, runner.log)
+    row = explaining.choose_segment(fitted, predicted.tables["segments"], record, start, label)
+    summary = runner.step(explaining.write_explanation, fitted, listing, predicted, row, label=label, out=out)
+    return CommandResult(summary)
