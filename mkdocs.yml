@@ -62,7 +62,7 @@ nav:
       - guides/nightly.md
       - guides/cluster.md
       - guides/deployment.md
-      - plugins.md
+      - guides/plugins.md
   - Reference:
       - reference/studies.md
       - reference/archives.md
@@ -73,15 +73,16 @@ nav:
       - reference/default-study.md
       - reference/evaluation.md
       - reference/report.md
-      - store.md
+      - reference/store.md
       - reference/detection.md
       - reference/stages.md
       - reference/stationarity.md
       - reference/api.md
-      - glossary.md
+      - reference/glossary.md
   - Background:
       - background/validation.md
       - background/performance.md
       - background/papers.md
       - background/sources.md
       - architecture.md
+      - background/internals.md

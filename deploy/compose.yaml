@@ -1,4 +1,4 @@
-# A Prefect server on PostgreSQL, a worker for its pool, and a Dask cluster. docs/deployment.md explains it.
+# A Prefect server on PostgreSQL, a worker for its pool, and a Dask cluster. docs/guides/deployment.md explains it.
 # Only Prefect's pages are published, on loopback and behind a password. Dask runs whatever it is sent, so it
 # stays on the containers' own network.
 name: tfpipe

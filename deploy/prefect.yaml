@@ -1,4 +1,4 @@
-# Deployments for a work pool named tfpipe, whose workers have tfpipe installed. docs/deployment.md explains it.
+# Deployments for a work pool named tfpipe, whose workers have tfpipe installed. docs/guides/deployment.md explains it.
 #   TFPIPE_FOLDER      holds study.toml and inbox/, as the workers see it; results go to its out/
 #   TFPIPE_SCHEDULER   a Dask scheduler's address; if unset, each run starts local workers
 name: tfpipe
