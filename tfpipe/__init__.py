@@ -11,6 +11,7 @@ from tfpipe.core.errors import InputError
 
 if TYPE_CHECKING:
     from tfpipe.api.commands import (
+        evaluate,
         export_features,
         features_table,
         ingest,
@@ -38,6 +39,7 @@ __version__ = "0.3.0"
 __all__ = [
     "InputError",
     "compare",
+    "evaluate",
     "export_features",
     "features_table",
     "ingest",

@@ -1,4 +1,4 @@
-"""The flows, each under the name of its command: `ingest`, `run`, the analyses, and `predict`."""
+"""The flows, each under the name of its command: `ingest`, `run`, the analyses, `predict`, `evaluate`."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ from tfpipe.io.locations import absolute
 from tfpipe.report.summary import Summary
 from tfpipe.workflow.executor import CommandResult, execute
 from tfpipe.workflow.log import Progress, logging_to
-from tfpipe.workflow.options import SCHEDULED_SETTLE, Options, default_out
+from tfpipe.workflow.options import SCHEDULED_SETTLE, Options, default_evaluation_out, default_out
 from tfpipe_flows.artifact import leave_artifact
 from tfpipe_flows.tasks import as_task, retried_task, turn
 
@@ -89,6 +89,21 @@ def predict(
     return _carry_out(attempt, f"predict {PurePath(name).stem}", folder, retry_seconds)
 
 
+@flow(name="tfpipe-evaluate")
+def evaluate(
+    model: str,
+    study: str,
+    options: FlowOptions | None = None,
+    against: str | None = None,
+    retry_seconds: Sequence[float] = RETRY_SECONDS,
+) -> Summary:
+    """Test a model on the labelled archive of a study file."""
+    options = options or FlowOptions()
+    out = Folder(absolute(options.out or default_evaluation_out(study)))
+    attempt = partial(execute, "evaluate", model, options, study=study, against=against)
+    return _carry_out(attempt, f"evaluate {PurePath(study).stem}", out, retry_seconds)
+
+
 FLOWS: dict[str, Flow[..., Any]] = {command: _study_flow(command) for command in STUDY_COMMANDS}
-FLOWS["predict"] = predict
+FLOWS |= {"predict": predict, "evaluate": evaluate}
 globals().update(FLOWS)

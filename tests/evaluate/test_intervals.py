@@ -6,7 +6,7 @@ from scipy.special import ndtr
 from scipy.stats import binomtest
 from sklearn import metrics
 
-from tfpipe.evaluate.metrics import area_interval, rate_intervals
+from tfpipe.evaluate.intervals import area_interval, rate_intervals
 from tfpipe.learn.decide.rates import area_influence, confusions, rates, roc_auc
 from tfpipe.workflow.stages.discriminant import leave_out, performance
 from tfpipe.workflow.stages.protocol import StageSettings
@@ -16,8 +16,8 @@ STUDIES = 200
 
 @pytest.fixture(autouse=True)
 def _quicker(monkeypatch):
-    monkeypatch.setattr("tfpipe.evaluate.metrics.RESAMPLES", 400)
-    monkeypatch.setattr("tfpipe.evaluate.metrics.AREA_BINS", 32)
+    monkeypatch.setattr("tfpipe.evaluate.intervals.RESAMPLES", 400)
+    monkeypatch.setattr("tfpipe.evaluate.intervals.AREA_BINS", 32)
 
 
 def cohort(random, sizes, segments, effect, personal):
@@ -97,7 +97,7 @@ def test_coverage_of_the_stages_leave_one_out(effect):
 
 @pytest.mark.parametrize("right", [0, 7, 19, 20])
 def test_for_independent_subjects_it_is_clopper_and_pearsons(right, monkeypatch):
-    monkeypatch.setattr("tfpipe.evaluate.metrics.RESAMPLES", 40_000)
+    monkeypatch.setattr("tfpipe.evaluate.intervals.RESAMPLES", 40_000)
     labels = np.arange(20) % 2
     counts = confusions(np.arange(20), labels, np.where(np.arange(20) < right, labels, 1 - labels), 2)
     assert rate_intervals(counts, 1)["accuracy"] == pytest.approx(

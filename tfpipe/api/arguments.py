@@ -7,7 +7,9 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError, suggestion
 from tfpipe.core.signals import Signals, signals_of
 from tfpipe.tfr.plans import as_signals
@@ -17,6 +19,7 @@ _PATH = (str, os.PathLike), "a path"
 _TYPES: dict[str, tuple[Any, str]] = dict.fromkeys(("root", "out", "store", "subjects"), _PATH)
 _TYPES |= dict.fromkeys(("settle", "max_skipped", "sample_rate"), (Real, "a number"))
 _TYPES |= {
+    "site": (str, "a name"),
     "workers": (Integral, "a whole number"),
     "scheduler": (str, "an address. A Dask client goes in `client`"),
 }
@@ -73,3 +76,16 @@ def segments_of(given: Any, sample_rate: Any) -> Signals:
             f"Segment {finite.argmin()} of X holds NaN or infinite values. Fill them, or leave it out."
         )
     return replace(signals, values=values)
+
+
+def per_segment(given: Any, what: str, count: int) -> Array:
+    values = np.asarray(given)
+    if values.shape != (count,):
+        raise InputError(
+            f"{what} has the shape {values.shape}, and X has {count} segments. Give one for each."
+        )
+    if (missing := pd.isna(values) | (values.astype(str) == "")).any():
+        raise InputError(
+            f"{what} lacks a value for segment {missing.argmax()}. Fill it, or leave the segment out."
+        )
+    return np.array(values.tolist()) if values.dtype.kind == "O" else values

@@ -218,6 +218,45 @@ def predict(model: PathLike, paths: PathLike | Sequence[PathLike], **options: An
     return segments
 
 
+def evaluate(model: PathLike, study: GivenStudy, against: PathLike | None = None, **options: Any) -> Summary:
+    """Test a saved model on another labelled archive, and write the results and a report.
+
+    Parameters
+    ----------
+    model : path
+        A model.tfpipe.
+    study : path or dict
+        Its `archive` gives the recordings, their channels and the truth. The model gives the rest.
+    against : path, optional
+        Another model, to compare with on the same subjects.
+    **options
+        The flags of `tfpipe evaluate`, such as `root` and `out`; `client` and `cluster` as for `run`.
+
+    Returns
+    -------
+    Summary
+        What summary.json holds. `external` has the scores, and `seen_in_training` counts the records that
+        were left out because the model was trained on them.
+
+    Examples
+    --------
+    >>> import tfpipe
+    >>> _ = tfpipe.simulate("demo")
+    >>> archive = {"root": "demo/simulated", "files": "{label}/{subject}_*.txt", "sample_rate": 128}
+    >>> methods = {"representation": "psd", "reducer": "spectrum", "classifier": "lda"}
+    >>> nine = {"archive": archive | {"exclude": "s1*"}, "methods": methods}
+    >>> _ = tfpipe.run(nine, out="results", cluster=False, settle=0)
+    >>> summary = tfpipe.evaluate("results/model.tfpipe", {"archive": archive}, out="external", settle=0)
+    >>> summary.seen_in_training, summary.subjects, summary.external.accuracy > summary.chance.accuracy
+    (81, 3, True)
+    """
+    if not all(isinstance(each, str | os.PathLike) for each in (model, against or "")):
+        raise InputError("give the path of each model. `save` writes one that is in memory.")
+    return execute(
+        "evaluate", model, options_of(options), study=checked_study(study), against=against
+    ).summary
+
+
 def features_table(
     study: GivenStudy, by: str = "segment", model: PathLike | None = None, **options: Any
 ) -> pd.DataFrame:

@@ -7,13 +7,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from tfpipe.api.arguments import options_of, segments_of
+from tfpipe.api.arguments import options_of, per_segment, segments_of
 from tfpipe.api.models import FittedModel
 from tfpipe.api.results import Result
 from tfpipe.archive.sources import Arrays
-from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError
 from tfpipe.formats.channels import distinct_names
 from tfpipe.io.folder import Folder
@@ -25,20 +23,7 @@ INLINE_BYTES = 2**27
 TABLES = ("segments", "representations", "methods", "evaluation", "report")
 
 
-def _per_segment(given: Any, what: str, count: int) -> Array:
-    values = np.asarray(given)
-    if values.shape != (count,):
-        raise InputError(
-            f"{what} has the shape {values.shape}, and X has {count} segments. Give one for each."
-        )
-    if (missing := pd.isna(values) | (values.astype(str) == "")).any():
-        raise InputError(
-            f"{what} lacks a value for segment {missing.argmax()}. Fill it, or leave the segment out."
-        )
-    return np.array(values.tolist()) if values.dtype.kind == "O" else values
-
-
-def _arrays(X: Any, y: Any, sample_rate: Any, subjects: Any, channels: Any) -> Arrays:
+def _arrays(X: Any, y: Any, sample_rate: Any, subjects: Any, channels: Any, sites: Any = None) -> Arrays:
     signals = segments_of(X, sample_rate)
     count, width, _ = signals.values.shape
     if signals.is_continuous or count < 2:
@@ -50,7 +35,7 @@ def _arrays(X: Any, y: Any, sample_rate: Any, subjects: Any, channels: Any) -> A
         raise InputError("X brings no sample rate. Give `sample_rate`, in Hz.")
     if y is None and signals.labels is None:
         raise InputError("y is missing. Give a label for each segment.")
-    labels = _per_segment(signals.labels if y is None else y, "y", count)
+    labels = per_segment(signals.labels if y is None else y, "y", count)
     if labels.dtype.kind == "f" and (labels % 1).any():
         raise InputError("y is continuous. Give classes, such as 0 and 1 or 'rest' and 'task'.")
     if len(np.unique(labels)) < 2:
@@ -64,7 +49,8 @@ def _arrays(X: Any, y: Any, sample_rate: Any, subjects: Any, channels: Any) -> A
         channels=distinct_names(map(str, names)),
         units=signals.units or (),
         labels=labels,
-        subjects=None if subjects is None else _per_segment(subjects, "subjects", count),
+        subjects=None if subjects is None else per_segment(subjects, "subjects", count),
+        sites=None if sites is None else per_segment(sites, "sites", count),
     )
 
 
@@ -102,6 +88,7 @@ def compare(
     *,
     channels: Sequence[str] | None = None,
     modality: str | None = None,
+    sites: Any = None,
     **options: Any,
 ) -> Result:
     """Compare methods on segments in memory, as `run` does on an archive of whole records.
@@ -121,6 +108,8 @@ def compare(
         The channels' names, if X has none.
     modality : {"eeg", "ecg", "pcg", "rr", "other"}, optional
         By default it is found from the names or the signals.
+    sites : array-like, optional
+        Where each segment is from. It becomes the column "site", for `hold_apart` and `harmonise`.
     **options
         The study's tables `segments`, `representations`, `methods`, `evaluation` and `report`, as dicts;
         and the options of `run`, such as `out` or `client`. Under 128 MB of data is compared in this
@@ -148,7 +137,7 @@ def compare(
     >>> len(result.results), result.summary["nested"]["accuracy"] > 0.9
     (2, True)
     """
-    arrays = _arrays(X, y, sample_rate, subjects, channels)
+    arrays = _arrays(X, y, sample_rate, subjects, channels, sites)
     with _executing("run", arrays, modality, options) as finished:
         assert isinstance(finished.summary, RunSummary)
         assert finished.model

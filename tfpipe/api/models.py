@@ -2,8 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable
 from html import escape
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -11,20 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tfpipe.api.arguments import segments_of
-from tfpipe.archive import Batch
+from tfpipe.api.recordings import prepare
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError
-from tfpipe.core.signals import Signals
 from tfpipe.evaluate.explain.importance import Importance
-from tfpipe.formats.entries import Entry, LabelType, entry_in_memory
-from tfpipe.formats.remarks import collecting
-from tfpipe.formats.settings import BeatSettings
+from tfpipe.formats.entries import LabelType
 from tfpipe.io.folder import folder_and_name
 from tfpipe.learn.decide.rates import called
 from tfpipe.model import file
 from tfpipe.model.model import Model
-from tfpipe.model.scoring import Scorer
-from tfpipe.segments import SegmentSettings
+from tfpipe.model.scoring import Scored, Scorer
 from tfpipe.workflow.options import PathLike
 from tfpipe.workflow.predict.explaining import class_number, explain_segment
 from tfpipe.workflow.predict.scoring import doubts
@@ -95,17 +90,30 @@ class FittedModel:
         folder, name = folder_and_name(path)
         folder.write(name, file.encode_model(self._model))
 
-    def predict(self, X: Any, sample_rate: float | None = None) -> Array:
+    def predict(
+        self,
+        X: Any,
+        sample_rate: float | None = None,
+        *,
+        subjects: Any = None,
+        records: Any = None,
+        sites: Any = None,
+    ) -> Array:
         """The label of each segment.
 
         Parameters
         ----------
         X : array, DataArray, MNE Epochs, MNE Raw or DataFrame
-            Segments (segment, channel, sample), as long as those of training. A model with context takes them
-            for the consecutive segments of one recording. A Raw or a DataFrame is one recording, which is cut
-            as in training. Channels are matched by name where X has names, and otherwise by position.
+            Segments (segment, channel, sample), as long as those of training. A Raw or a DataFrame is one
+            recording, which is cut as in training. Channels are matched by name where X has names, and
+            otherwise by position.
         sample_rate : float, optional
             In Hz. By default X's own, or else that of training.
+        subjects, records : array-like, optional
+            Whose each segment is, and from which recording. A model with context takes the segments that
+            share both for the consecutive ones of a recording. By default that is all of X.
+        sites : array-like or str, optional
+            Where each segment is from, for a model that harmonises. By default X is of one new site.
 
         Returns
         -------
@@ -113,13 +121,18 @@ class FittedModel:
             (segment,). The label need not have the highest probability, as thresholds suit the study's
             metric.
         """
-        return np.asarray(
-            self.classes_[
-                called(self.predict_proba(X, sample_rate), self._model.decision.offsets.get("segment"))
-            ]
-        )
+        scores = self.predict_proba(X, sample_rate, subjects=subjects, records=records, sites=sites)
+        return np.asarray(self.classes_[called(scores, self._model.decision.offsets.get("segment"))])
 
-    def predict_proba(self, X: Any, sample_rate: float | None = None) -> Array:
+    def predict_proba(
+        self,
+        X: Any,
+        sample_rate: float | None = None,
+        *,
+        subjects: Any = None,
+        records: Any = None,
+        sites: Any = None,
+    ) -> Array:
         """The probability of each class for each segment.
 
         Parameters
@@ -127,6 +140,8 @@ class FittedModel:
         X : array, DataArray, MNE Epochs, MNE Raw or DataFrame
             As for `predict`.
         sample_rate : float, optional
+            As for `predict`.
+        subjects, records, sites : array-like, optional
             As for `predict`.
 
         Returns
@@ -136,12 +151,16 @@ class FittedModel:
         """
         if isinstance(X, str | os.PathLike):
             raise InputError("X is a path. To score files, use tfpipe.predict(model_file, paths).")
-        model = self._model
-        recordings = _recordings(model, segments_of(X, sample_rate))
+        prepared = prepare(
+            self._model, segments_of(X, sample_rate), subjects=subjects, records=records, sites=sites
+        )
+        model = prepared.model
+        results: list[Scored | str] = []
         with Scorer(model) as scorer:
-            results = [scorer.score({"X": batches})["X"] for batches in recordings]
+            for group in prepared.groups:
+                results += scorer.score({str(n): each.batches for n, each in enumerate(group)}).values()
         scores = []
-        texts = []
+        texts = list(prepared.warnings)
         for scored in results:
             if isinstance(scored, str):
                 raise InputError(f"X cannot be scored. {scored}")
@@ -153,10 +172,19 @@ class FittedModel:
             texts += doubts(model, {"X": scored})[2]
         for text in dict.fromkeys(texts):
             warnings.warn(text, stacklevel=2)
-        return np.concatenate(scores, dtype=float)
+        rows = [each.rows for group in prepared.groups for each in group if each.rows is not None]
+        return np.concatenate(scores, dtype=float)[np.argsort(np.concatenate(rows)) if rows else ...]
 
     def explain(
-        self, X: Any, segment: int = 0, label: Any = None, sample_rate: float | None = None
+        self,
+        X: Any,
+        segment: int = 0,
+        label: Any = None,
+        sample_rate: float | None = None,
+        *,
+        subjects: Any = None,
+        records: Any = None,
+        sites: Any = None,
     ) -> "Explanation":
         """What the model uses in one segment, by channel, band, time and family of features.
 
@@ -170,22 +198,31 @@ class FittedModel:
             The class to explain. By default the one that the model calls.
         sample_rate : float, optional
             As for `predict`.
+        subjects, records, sites : array-like, optional
+            As for `predict`.
 
         Returns
         -------
         Explanation
             With `table` and `plot`.
         """
-        called_labels = self.predict(X, sample_rate)
+        whose = {"subjects": subjects, "records": records, "sites": sites}
+        called_labels = self.predict(X, sample_rate, **whose)
         if not isinstance(segment, Integral) or not 0 <= segment < len(called_labels):
             raise InputError(
                 f"segment is {segment!r}. Give a whole number from 0 to {len(called_labels) - 1}."
             )
         number = class_number(self._model, called_labels[segment] if label is None else label)
-        recordings = _recordings(self._model, segments_of(X, sample_rate))
-        if len(recordings) > 1:
-            return Explanation(explain_segment(self._model, [recordings[segment]], 0, number))
-        return Explanation(explain_segment(self._model, recordings, segment, number))
+        prepared = prepare(self._model, segments_of(X, sample_rate), **whose)
+        group, recording = next(
+            (group, each)
+            for group in prepared.groups
+            for each in group
+            if each.rows is None or segment in each.rows
+        )
+        index = segment if recording.rows is None else recording.rows.tolist().index(segment)
+        batches = [recording.batches, *(each.batches for each in group if each is not recording)]
+        return Explanation(explain_segment(prepared.model, batches, index, number))
 
 
 class Explanation:
@@ -233,63 +270,6 @@ class Explanation:
 
 def _decoded(content: bytes) -> FittedModel:
     return FittedModel(file.decode_model(content, "the model"))
-
-
-def _recordings(model: Model, signals: Signals) -> list[Iterator[Batch]]:
-    """The segments of `signals`, conditioned as in training, by the recordings in whose context they are."""
-    layout = model.layout
-    channels = signals.values.shape[1]
-    is_named = signals.channels is not None and layout.channels != tuple(
-        f"ch{n + 1}" for n in range(channels)
-    )
-    if not is_named and channels != len(layout.channels):
-        raise InputError(
-            f"X has {channels} channels, and the model reads {len(layout.channels)}: "
-            f"{', '.join(layout.channels[:24])}. Give (segment, channel, sample)."
-        )
-    rate = signals.sample_rate or (None if layout.rr else model.archive.sample_rate) or layout.sample_rate
-    names = signals.channels if is_named and signals.channels else layout.channels
-    entry = entry_in_memory("X", signals.values, rate, channels=names, units=signals.units or ())
-    if not signals.is_continuous:
-        return _cut_already(model, entry, signals.values.shape, rate, is_named)
-    if layout.kind == "epoch":
-        raise InputError("The model takes epochs. Cut them first, as with mne.Epochs.")
-    detecting = BeatSettings(channel=model.archive.beats.channel)  # no file of beats lies beside an array
-    return [replace(model, archive=model.archive.model_copy(update={"beats": detecting})).cut(entry)]
-
-
-def _cut_already(
-    model: Model, entry: Entry, shape: tuple[int, ...], rate: float, is_named: bool
-) -> list[Iterator[Batch]]:
-    """Each segment is conditioned by itself. Without names, its channels are the model's derivations."""
-    layout = model.layout
-    count, _, samples = shape
-    if abs(samples * layout.sample_rate / rate - layout.samples) > max(1, layout.sample_rate / rate):
-        raise InputError(
-            f"The segments of X last {samples / rate:.6g} s at {rate:g} Hz, and the model's "
-            f"{layout.samples / layout.sample_rate:.6g} s. Cut them alike, or give `sample_rate`."
-        )
-    kept = {"resample", "bandpass", "highpass", "notch", "normalize", *(["montage"] if is_named else [])}
-    as_records = replace(
-        model,
-        segments=SegmentSettings(**model.segments.model_dump(include=kept), max_flat=0),
-        layout=layout.model_copy(update={"kind": "record", "averaged": layout.averaged if is_named else ()}),
-    )
-    with collecting() as remarks:
-        batches = list(as_records.cut(entry))
-    for text in remarks.warnings:
-        warnings.warn(f"X: {text}", stacklevel=4)
-    if sum(len(batch.starts) for batch in batches) < count:
-        raise InputError("X has values that are too large. Check its unit.")
-    if layout.kind == "record" and (model.uses_context or "smoothing" in model.decision.blends):
-        return [iter([batch]) for batch in batches]  # whole records are no context for one another
-    consecutive = replace(
-        batches[0],
-        starts=np.arange(count) * model.segments.usual_step,
-        signals=np.concatenate([batch.signals for batch in batches]),
-        quality=np.concatenate([batch.quality for batch in batches]),
-    )
-    return [iter([consecutive])]
 
 
 def load_model(path: PathLike) -> FittedModel:

@@ -13,7 +13,7 @@ from tfpipe.core.errors import InputError, suggestion
 from tfpipe.io.folder import Folder, folder_and_name
 from tfpipe.io.locations import absolute
 from tfpipe.report.overview import decode_overviews
-from tfpipe.report.summary import RunSummary, StudySummary
+from tfpipe.report.summary import FolderSummary, RunSummary, ScoredSummary, StudySummary
 from tfpipe.store.query import Store, open_store
 from tfpipe.workflow.options import PathLike
 from tfpipe.workflow.outputs import MODEL, OVERVIEWS, REPORT, SUMMARY, model_in_history, read_summary
@@ -51,7 +51,7 @@ class Result:
     >>> result.save_report("report.html")
     """
 
-    def __init__(self, summary: StudySummary, folder: Folder, has_store: bool = True) -> None:
+    def __init__(self, summary: FolderSummary, folder: Folder, has_store: bool = True) -> None:
         self.summary = summary
         self._folder = folder
         self._has_store = has_store
@@ -80,7 +80,7 @@ class Result:
     def predictions(self) -> pd.DataFrame:
         texts = dict.fromkeys(TEXT_COLUMNS, str)  # a converter keeps "NA" and "007" as they are
         table = pd.read_csv(io.BytesIO(self._file("predictions.csv")), converters=texts)
-        if isinstance(self.summary, RunSummary):
+        if isinstance(self.summary, ScoredSummary):
             for column in ("label", "predicted"):
                 table[column] = table[column].map(READ_LABEL[self.summary.label_type])
         return table
@@ -95,6 +95,8 @@ class Result:
 
     @property
     def store(self) -> Store:
+        if not isinstance(self.summary, StudySummary):
+            raise InputError(f"`tfpipe {self.summary.command}` fills no store.")
         if not self._has_store:
             raise InputError("the store was temporary. To keep it, give `compare` a folder as `out`.")
         is_inside = self.summary.store == f"{self.summary.out}/store.zarr"  # and so moves with the folder

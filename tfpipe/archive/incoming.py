@@ -23,8 +23,11 @@ MOST_TABLES = 20
 _MENTIONS_RATE = re.compile(rb"sampl|\bfs\b|sfreq", re.IGNORECASE)
 
 
-def find_paths(paths: list[str], archive: ArchiveSettings) -> Listing:
-    """New recordings, given as files, folders or zips, to be read as those of `archive` were."""
+def find_paths(paths: list[str], archive: ArchiveSettings, site_column: str | None = None) -> Listing:
+    """New recordings, given as files, folders or zips, to be read as those of `archive` were.
+
+    Their paths may give their subject and their `site_column`.
+    """
     patterns = [Pattern(posixpath.basename(Pattern(text).text)) for text in archive.files]
     suffixes = [pattern.suffix for pattern in patterns]
     folders: dict[str, Tree] = {}
@@ -64,7 +67,8 @@ def find_paths(paths: list[str], archive: ArchiveSettings) -> Listing:
         total.warnings += listing.warnings
         for entry in listing.entries:
             entry.columns.pop("label", None)
-            entry.columns.update(_subject_in_folders(entry, archive))
+            for column in filter(None, ("subject", site_column)):
+                entry.columns.update(_column_in_folders(entry, archive, column))
             by_file[entry.file.path, entry.file.holder] = folder, entry
     counts = Counter(entry.name for _, entry in by_file.values())
     for folder, entry in by_file.values():
@@ -118,20 +122,20 @@ def _rates_beside(tree: Tree, listing: Listing, archive: ArchiveSettings) -> Non
     take_sample_rates(listing)
 
 
-def _subject_in_folders(entry: Entry, archive: ArchiveSettings) -> dict[str, str]:
-    """The subject, if the record's path fits one of the study's patterns from that column on."""
+def _column_in_folders(entry: Entry, archive: ArchiveSettings, column: str) -> dict[str, str]:
+    """Its value, if the record's path fits one of the study's patterns from that column on."""
     parts = entry.file.path.replace(os.sep, "/").split("/")
     for text in (Pattern(text).text for text in archive.files):
-        if tail := re.search(r"[^/]*\{ *subject *\}.*", text, re.I):
+        if tail := re.search(rf"[^/]*\{{ *{re.escape(column)} *\}}.*", text, re.I):
             # ** has no depth of its own, so only the path below the given folder can tell.
             depth = (entry.name if "**" in tail[0] else tail[0]).count("/") + 1
             if columns := Pattern(tail[0]).match("/".join(parts[-depth:])):
-                return {"subject": columns["subject"]}
+                return {column: {name.lower(): value for name, value in columns.items()}[column.lower()]}
     return {}
 
 
-def join_subjects(listing: Listing, table: str) -> list[str]:
-    """Give the records the subjects that the file `table` lists. Returns notes."""
+def join_subjects(listing: Listing, table: str, site_column: str | None = None) -> list[str]:
+    """Give the records the subjects that the file `table` lists, and their `site_column`. Returns notes."""
     file = find_file(table)
     if file is None:
         raise InputError(f"--subjects {table} is no file. Give a table with the columns record and subject.")
@@ -146,5 +150,8 @@ def join_subjects(listing: Listing, table: str) -> list[str]:
     for entry in listing.entries:
         if subject := columns[entry.name].get("subject"):
             entry.columns["subject"] = subject
+        for name, value in columns[entry.name].items():
+            if site_column and value and name.lower() == site_column.lower():
+                entry.columns[site_column] = value
     lacking = [name for name, row in columns.items() if not row.get("subject")]
     return [f"{file.name} gives no subject for {some(lacking)}."] if lacking else []

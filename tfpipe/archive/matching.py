@@ -10,6 +10,7 @@ from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError, suggestion
 from tfpipe.formats.channels import Channel, channel_index, conversion, select
 from tfpipe.formats.recording import NO_RATE
+from tfpipe.formats.remarks import note
 from tfpipe.formats.settings import ArchiveSettings
 from tfpipe.io.text import name_key, some
 from tfpipe.segments import SegmentSettings
@@ -18,6 +19,7 @@ from tfpipe.segments.channels import (
     EARS,
     Weights,
     Wiring,
+    channel_type,
     derivation_of,
     is_electrode,
     standard_name,
@@ -219,8 +221,15 @@ def match(
     segments: SegmentSettings,
     adapt: bool = False,
 ) -> Mixing:
-    """Where a record's `channels` have the `wanted` ones. `adapt` allows any sample rate."""
+    """Where a record's `channels` have the `wanted` ones. `adapt` is for a fitted model: it allows any
+    sample rate, and a lone channel under another name."""
     rows = _weights(channels, wanted, archive, bool(segments.montage))
+    if adapt and len(rows) == 1 and not segments.montage:
+        lone = _lone_channel(channels, wanted.names[0], archive)
+        is_named = len(archive.channels) == 1 and not set(archive.channels[0]) & set("*?[!:")
+        if lone is not None and rows != [{lone: 1.0}] and (rows == [None] or is_named):
+            note(f"Its channel {channels[lone].name} is taken for the model's {wanted.names[0]}.")
+            rows = [{lone: 1.0}]
     if lacking := [name for name, row in zip(wanted.names, rows, strict=True) if row is None]:
         electrodes = ", or the electrodes for it" if segments.montage else ""
         raise InputError(
@@ -238,6 +247,18 @@ def match(
     weights = np.array([[(row or {}).get(index, 0.0) for index in units] for row in rows])
     factors = [[conversion(source, target) or 1.0 for source in units.values()] for target in wanted.units]
     return Mixing(list(units), gains, weights * factors)
+
+
+def _lone_channel(channels: Sequence[Channel], wanted: str, archive: ArchiveSettings) -> int | None:
+    """The one channel that `channels` in [archive] picks, or that there is; unless it is of another type."""
+    picked = (
+        select(channels, [archive.alias(name) for name in archive.channels])[0] or select(channels, ())[0]
+    )
+    if len(picked) != 1:
+        return None
+    index = [channel.name for channel in channels].index(picked[0])
+    types = {channels[index].type, channel_type(wanted)} - {""}
+    return index if len(types) < 2 else None
 
 
 def _weights(

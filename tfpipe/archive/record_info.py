@@ -25,7 +25,7 @@ _NO_EVENTS = "It has no events to lock epochs to. Check `file` and `only` in [ar
 READING_VERSION = 1
 """Raise it when ordinary files give other samples than before. Every store and model is then out of date; to
 correct the reading of some files, call `revise` for those."""
-SURVEY_VERSION = 2
+SURVEY_VERSION = 3
 """Raise it when the same file and settings give other info than before. Stored cubes stay valid."""
 
 
@@ -45,6 +45,8 @@ class RecordInfo:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     trials: int = 0
+    identity: str = ""
+    """A hash of the recording alone, which is the same in every study."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "channels", _shared(self.channels))
@@ -97,20 +99,23 @@ def _survey(entry: Entry, archive: ArchiveSettings, segments: SegmentSettings) -
         with open_recording(entry, archive) as recording:
             require_samples(recording)
             spans = recording.spans() if recording.frame_rate else [(0.0, 0.0)]
-            return _info(entry, archive, recording, recording.content(), recording.channels, spans)
+            info = _info(entry, archive, recording, recording.content(), recording.channels, spans)
+            return replace(info, identity=info.content)
     with open_beats(entry, archive, segments) as (source, beats):
         total = hashlib.sha256()
+        identity = ""
         if beats:
             total.update(beats.times.tobytes() + beats.intervals.tobytes())
         if source and (segments.beats or not beats):
             require_samples(source)
             if not beats:
                 ecg_channel(source, archive)
-            total.update(source.content().encode())
+            identity = source.content()
+            total.update(identity.encode())
         spans = beats.spans(source) if beats else source.spans() if source else []
         total.update(repr(spans).encode())
         channels = source.channels if source and segments.beats else [RR_CHANNEL]
-        return _info(
+        info = _info(
             entry,
             archive,
             source,
@@ -120,6 +125,7 @@ def _survey(entry: Entry, archive: ArchiveSettings, segments: SegmentSettings) -
             per_beat=segments.beats,
             start=beats and beats.start,
         )
+        return replace(info, identity=identity[:32] or info.content)
 
 
 def require_samples(recording: Recording) -> None:

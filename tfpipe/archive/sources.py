@@ -53,9 +53,11 @@ class Arrays:
     units: Sequence[str]
     labels: Array
     subjects: Array | None
+    sites: Array | None
 
     def find(self, archive: ArchiveSettings, every_class: bool) -> Listing:
-        columns = {"label": self.labels} | ({} if self.subjects is None else {"subject": self.subjects})
+        given = {"label": self.labels, "subject": self.subjects, "site": self.sites}
+        columns = {key: column for key, column in given.items() if column is not None}
         label_type = LABEL_TYPES.get(self.labels.dtype.kind, "str")
         listing = Listing(label_type=label_type, subjects_advice="Give `subjects`.")
         digits = len(str(len(self.values)))

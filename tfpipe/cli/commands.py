@@ -66,6 +66,10 @@ def predict(given: Namespace) -> None:
     _execute("predict", given.model, given, paths=given.paths, only_new=given.only_new)
 
 
+def evaluate(given: Namespace) -> None:
+    _execute("evaluate", given.model, given, study=given.study, against=given.against)
+
+
 def explain(given: Namespace) -> None:
     segment = {"record": given.record, "start": given.start, "label": given.label}
     _execute("explain", given.model, given, paths=given.paths, **segment)

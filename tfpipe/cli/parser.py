@@ -52,14 +52,18 @@ def _study_flags(command: ArgumentParser, has_folder: bool = True) -> None:
         command.add_argument("--out", metavar="DIR", help="for the results (default: out/NAME-OF-STUDY)")
     usual = "store.zarr in --out" if has_folder else "out/NAME-OF-STUDY/store.zarr"
     command.add_argument("--store", metavar="PATH", help=f"for the cubes (default: {usual})")
+    _settle_flag(command)
+    _skipped_flag(command)
+    _cluster_flags(command)
+
+
+def _settle_flag(command: ArgumentParser) -> None:
     command.add_argument(
         "--settle",
         type=float,
         metavar="SECONDS",
         help="watch files newer than this, and skip those still growing",
     )
-    _skipped_flag(command)
-    _cluster_flags(command)
 
 
 def _serve_flags(serve: ArgumentParser) -> None:
@@ -75,6 +79,7 @@ def _serve_flags(serve: ArgumentParser) -> None:
         default="run",
         help="default: run. For predict, STUDY is a model, --root the new recordings and --out a CSV file",
     )
+    _site_flag(serve)
     serve.add_argument("--name", help="of the Prefect deployment (default: from STUDY and --out)")
 
 
@@ -134,6 +139,24 @@ def build_parser() -> ArgumentParser:
         help="a detector's events for each recording, as SzCORE's tsv, as edf, both (the default) or none",
     )
     _prefect_flag(predict)
+    evaluate = _add(
+        commands, "evaluate", "commands:evaluate", "test a saved model on another labelled archive"
+    )
+    evaluate.add_argument("model", metavar="MODEL", help="a model.tfpipe")
+    evaluate.add_argument(
+        "study", metavar="STUDY", help="a study file, whose [archive] gives recordings and truth"
+    )
+    evaluate.add_argument("--root", metavar="PATH", help="the archive, in place of the study's own root")
+    evaluate.add_argument(
+        "--out", metavar="DIR", help="for the results (default: out/NAME-OF-STUDY-evaluation)"
+    )
+    evaluate.add_argument(
+        "--against", metavar="MODEL", help="compare it with this model, on the same subjects"
+    )
+    _settle_flag(evaluate)
+    _skipped_flag(evaluate)
+    _cluster_flags(evaluate)
+    _prefect_flag(evaluate)
     explain = _add(commands, "explain", "commands:explain", "show what a saved model used for one segment")
     _scoring_flags(explain)
     explain.add_argument("--out", metavar="DIR", help="for its report (default: explanation)")
@@ -165,9 +188,14 @@ def _scoring_flags(command: ArgumentParser) -> None:
         metavar="TABLE",
         help="with the columns record and subject, if the files' names do not tell",
     )
+    _site_flag(command)
     _rate_flag(command)
     _skipped_flag(command)
     _cluster_flags(command)
+
+
+def _site_flag(command: ArgumentParser) -> None:
+    command.add_argument("--site", metavar="NAME", help="of all the recordings, for a model that harmonises")
 
 
 def _rate_flag(command: ArgumentParser) -> None:

@@ -247,6 +247,7 @@ class Folding:
     classes: int
     subjects: Array | None = None
     """The number of each segment's subject, or record, where that is known."""
+    sites: Array | None = None
 
     @classmethod
     def whole(cls, labels: Array, classes: int, subjects: Array | None = None) -> "Folding":
@@ -255,7 +256,8 @@ class Folding:
 
     def take(self, rows: Array) -> "Folding":
         subjects = None if self.subjects is None else self.subjects[rows]
-        return Folding(self.fold[rows], self.labels[rows], self.classes, subjects)
+        sites = None if self.sites is None else self.sites[rows]
+        return Folding(self.fold[rows], self.labels[rows], self.classes, subjects, sites)
 
     def _within(self, training: Training) -> Array:
         """For each fold, and last for the fold -1, whether the training set holds it."""

@@ -25,7 +25,9 @@ def column_named(table: pd.DataFrame, name: str, key: str) -> pd.Series:
     return table[columns[name.lower()]]
 
 
-def _level(text: str) -> str:
+def level_of(text: str) -> str:
+    """A date with a time of day counts as its day."""
+    text = text.strip()
     if is_missing(text):
         return UNKNOWN
     date = _DATE.fullmatch(text)
@@ -33,9 +35,9 @@ def _level(text: str) -> str:
 
 
 def levels_of(column: pd.Series) -> pd.Series:
-    """The values as categories. A date with a time of day counts as its day."""
+    """The values as categories."""
     codes, values = pd.factorize(column.fillna(""))
-    levels = [_level(str(value).strip()) for value in values]
+    levels = [level_of(str(value)) for value in values]
     return pd.Series(pd.Categorical(levels)[codes], column.index)
 
 

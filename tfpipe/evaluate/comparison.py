@@ -43,10 +43,10 @@ class Comparison:
     """See `axis_effects`."""
     ranking: list[Method]
     """Distinct methods that worked, best first."""
-    average: int
-    """How many methods a model combines."""
+    members: list[Method]
+    """Of the model: the best ones, or after a fixed split those that were tested."""
     decision: Decision
-    """For a model of the first `average` methods."""
+    """Of the model."""
     calls: PredictionsByLevel
     """The headline's out-of-fold predictions."""
     best: dict[str, Any]
@@ -91,15 +91,24 @@ def compare(
     winner = ranking[0]
     calls = trials.join([split.by_method[winner] for split in splits])
     best = {"method": working[winner].used, "description": working[winner].describe(), **metrics[winner]}
-    best |= trials.intervals(calls)
+    best |= trials.intervals(calls) if nested else trials.headline(calls)
     headline: dict[str, Any] | None = None
     choices = [[(working[winner], 1.0)] for _ in splits]
     if nested:
         calls = trials.join([split.combined for split in splits])
         counts = Counter(number for split in splits for number in split.chosen).most_common()
         chosen = [{"method": working[number].describe(), "splits": count} for number, count in counts]
-        headline = {**trials.measure(calls), **trials.intervals(calls), "chosen": chosen}
+        headline = trials.headline(calls) | {"chosen": chosen}
         choices = [[(working[number], weight) for number, weight in split.chosen.items()] for split in splits]
+    members = ranking[: rule.average]
+    if not design.is_fixed:
+        decision = nesting.final_decision(members)
+    elif nested or rule.detector:
+        members = list(splits[0].chosen)
+        decision = splits[0].decision
+    else:
+        members = [winner]
+        decision = splits[0].decisions_alone[winner]
     return Comparison(
         trials=trials,
         methods=methods,
@@ -107,13 +116,17 @@ def compare(
         axes=axes,
         effects=axis_effects(results, axes, design.metric),
         ranking=[working[number] for number in ranking],
-        average=rule.average,
-        decision=nesting.final_decision(ranking[: rule.average]),
+        members=[working[number] for number in members],
+        decision=decision,
         calls=calls,
         best=best,
         nested=headline,
         selected=_best_selection(nesting, working, ranking),
-        detectors=[(split.detector, split.combined["segment"].scores) for split in splits if split.detector],
+        detectors=[
+            (detector, split.combined["segment"].scores)
+            for split in splits
+            if (detector := split.decision.detector)
+        ],
         choices=choices,
     )
 

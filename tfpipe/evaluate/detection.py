@@ -14,7 +14,7 @@ from scipy import special
 
 from tfpipe.core.arrays import Array
 from tfpipe.evaluate.folds import Design
-from tfpipe.evaluate.metrics import RESAMPLES
+from tfpipe.evaluate.intervals import RESAMPLES
 from tfpipe.learn.decide.events import THRESHOLDS, Detector, Spans, Truth
 from tfpipe.learn.decide.timeline import Timeline
 
@@ -115,6 +115,26 @@ class Detected:
     curve: pd.DataFrame
     """The rates at each threshold, with the rest of each split's rule as it was chosen."""
     summary: dict[str, Any]
+
+
+def paired_f1(one: Detected, other: Detected) -> dict[str, Any]:
+    """The `f1` of the other detector, and that of the one less it, on the subjects that both have.
+
+    A subject has the same random weight in both. Each end also gets one event that only one detector finds.
+    """
+    tables = [each.subjects.set_index("subject")[list(COUNTS)] for each in (one, other)]
+    counts = np.stack(
+        [table.to_numpy(float) for table in tables[0].align(tables[1], "inner", axis=0)], axis=1
+    )
+    random = np.random.default_rng(0)
+    resampled = np.tensordot(random.exponential(size=(RESAMPLES, len(counts))), counts, 1)
+    extra = random.exponential(size=(RESAMPLES, 1, 1)) * np.array([[1, 0, 0, 0], [1, 1, 0, 0]])
+    ends = [
+        float(np.quantile(event_rates(resampled + added)["f1"] @ [1, -1], tail))
+        for added, tail in zip((extra, extra[:, ::-1]), _tail_probabilities(len(counts)), strict=True)
+    ]
+    f1 = event_rates(counts.sum(axis=0))["f1"]
+    return {"f1": float(f1[1]), "f1_difference": float(f1[0] - f1[1]), "f1_difference_interval": ends}
 
 
 def score_events(

@@ -1,8 +1,7 @@
 """Which segments train and which test. A fold never splits a subject, nor a record of an unknown subject."""
 
-import re
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -10,9 +9,12 @@ import pandas as pd
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import Folding, Training, one_of_many, some_folds
-from tfpipe.core.errors import InputError
-from tfpipe.evaluate.columns import blocks_to_hold_apart, column_named
+from tfpipe.core.errors import InputError, suggestion
+from tfpipe.evaluate.columns import blocks_to_hold_apart, column_named, levels_of
+from tfpipe.evaluate.intervals import OVERLAP
+from tfpipe.evaluate.ordering import record_order
 from tfpipe.formats.entries import SUBJECTS_ADVICE
+from tfpipe.io.text import name_key
 from tfpipe.learn.decide.timeline import people
 from tfpipe.study import Evaluation
 
@@ -20,6 +22,8 @@ _NO_SUBJECTS = f"no subjects are known. {SUBJECTS_ADVICE}"
 DEFAULT_FOLDS = 10
 UNEVEN = 2.0
 """Classes are uneven when the largest has more than this many times the segments of the smallest."""
+NEGATIVE = "normal n absent healthy control negative neg no none false 0 -1 rest background bckg".split()  # noqa: SIM905
+"""The usual names of the class without a finding."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,16 @@ class Design:
     splits: list[Split]
     within_subjects: bool = False
     """Whether each folding is of one subject's records, and leaves the other subjects out."""
+    is_fixed: bool = False
+    """Whether one model is tested, and that very model is kept."""
+    positive: int | None = None
+    """The class whose sensitivity and specificity are given."""
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def overlap(self) -> float:
+        return 1.0 if self.is_fixed else OVERLAP
 
     @property
     def sizes(self) -> Array:
@@ -77,6 +91,13 @@ class Design:
         rows = self.held_out(split)
         return np.asarray(rows[self.labels[rows] >= 0])
 
+    def of_the_model(self) -> tuple[Folding, Training]:
+        """What the saved model is fitted to: a fixed split's training set, or else everything."""
+        if self.is_fixed:
+            return self.foldings[0], self.splits[0].training
+        everything = Folding.whole(self.labels, len(self.classes), self.groups)
+        return replace(everything, sites=self.foldings[0].sites), (0,)
+
     def trainings(self, folding: int) -> dict[Training, bool]:
         """Every training set of a folding, and whether it is an outer one."""
         splits = [split for split in self.splits if split.folding == folding]
@@ -91,6 +112,39 @@ def _encode(table: pd.DataFrame, order: list[str]) -> tuple[list[str], Array, Ar
     labels = pd.Categorical(table["label"], classes).codes.astype(int)
     unit = "subject" if (table["subject"] != "").any() else "record"
     return classes, labels, people(table), unit
+
+
+def positive_class(classes: list[str], sizes: Array, named: str | None) -> int | None:
+    """The class that is `named`. Of two it is otherwise the one that is not called normal, or the rarer."""
+    if named is not None:
+        alike = [name for name in classes if name_key(name) == name_key(named)]
+        if named not in classes and len(alike) != 1:
+            raise InputError(f"evaluation.positive: '{named}' is no class. {suggestion(named, classes)}")
+        return classes.index(named if named in classes else alike[0])
+    if len(classes) != 2:
+        return None
+    return min((1, 0), key=lambda label: (name_key(classes[label]) in NEGATIVE, sizes[label]))
+
+
+def auto_metric(sizes: Array) -> str:
+    """From the segments of each class."""
+    return "balanced_accuracy" if sizes.max() > UNEVEN * sizes[sizes > 0].min() else "accuracy"
+
+
+def one_test(table: pd.DataFrame, classes: list[str], metric: str, positive: int | None) -> Design:
+    """For a model that was fitted elsewhere: one split, which tests every row of `table`."""
+    labels = pd.Index(classes).get_indexer(table["label"])
+    return Design(
+        classes=classes,
+        labels=labels,
+        groups=people(table),
+        unit="subject" if (table["subject"] != "").any() else "record",
+        metric=auto_metric(np.bincount(labels[labels >= 0])) if metric == "auto" else metric,
+        foldings=[Folding.whole(labels, len(classes))],
+        splits=[Split(repeat=0, folding=0, training=(1,), inner=())],
+        is_fixed=True,
+        positive=positive,
+    )
 
 
 def of_labelled_people(table: pd.DataFrame) -> Array:
@@ -112,6 +166,13 @@ def check_classes(table: pd.DataFrame, evaluation: Evaluation) -> int:
             f"there is one class only, '{classes[0]}'. A comparison needs two or more: "
             "check `files` and [archive.classes]."
         )
+    if (
+        positive_class(classes, np.bincount(labels), evaluation.positive) is None
+        and evaluation.has_operating_point
+    ):
+        raise InputError("evaluation: of several classes, name the `positive` one for the operating point.")
+    if evaluation.harmonise:
+        column_named(table, evaluation.harmonise, "harmonise")
     if evaluation.within_subjects:
         if unit != "subject":
             raise InputError(_NO_SUBJECTS)
@@ -131,11 +192,22 @@ def check_classes(table: pd.DataFrame, evaluation: Evaluation) -> int:
         )
     if evaluation.scheme == "leave_one_subject_out" and unit != "subject":
         raise InputError(_NO_SUBJECTS)
-    if evaluation.scheme == "fixed":
-        _fixed_test(table, str(evaluation.split_column), groups, unit)
-    if evaluation.hold_apart:
-        blocks_to_hold_apart(table, evaluation.hold_apart, labels, groups)
+    _undivided(table, evaluation, labels, groups, unit)
     return evaluation.folds or min(DEFAULT_FOLDS, fewest)
+
+
+def _undivided(table: pd.DataFrame, evaluation: Evaluation, labels: Array, groups: Array, unit: str) -> Array:
+    """The number (n,) of each row's block, which no fold may divide."""
+    test = _fixed_test(table, evaluation, groups, unit)
+    if not evaluation.hold_apart:
+        return groups
+    blocks = blocks_to_hold_apart(table, evaluation.hold_apart, labels, groups)
+    if len(np.intersect1d(blocks[test], blocks[~test])):
+        raise InputError(
+            f"a value of '{evaluation.hold_apart}' is in both train and test, so it cannot be held apart. "
+            f"Correct '{evaluation.split_column}', or leave out `hold_apart`."
+        )
+    return blocks
 
 
 def make_design(table: pd.DataFrame, evaluation: Evaluation, order: list[str], nested: bool) -> Design:
@@ -152,8 +224,11 @@ def make_design(table: pd.DataFrame, evaluation: Evaluation, order: list[str], n
     units = pd.factorize(table["record"])[0] if design.within_subjects else groups
     labelled_row = np.full(units.max() + 1, -1)
     labelled_row[units[labelled]] = np.arange(labelled.sum())
+    sites = None
+    if column := evaluation.site_column:
+        sites = levels_of(column_named(table, column, "hold_apart")).cat.codes.to_numpy(int)
     foldings = [
-        Folding(np.r_[folding.fold, -1][labelled_row[units]], labels, folding.classes, units)
+        Folding(np.r_[folding.fold, -1][labelled_row[units]], labels, folding.classes, units, sites)
         for folding in design.foldings
     ]
     return replace(design, labels=labels, groups=groups, foldings=foldings)
@@ -162,31 +237,34 @@ def make_design(table: pd.DataFrame, evaluation: Evaluation, order: list[str], n
 def _split_labelled(table: pd.DataFrame, evaluation: Evaluation, order: list[str], nested: bool) -> Design:
     folds = check_classes(table, evaluation)
     classes, labels, groups, unit = _encode(table, order)
-    fixed_test = np.zeros(len(table), bool)
-    if evaluation.scheme == "fixed":
-        fixed_test = _fixed_test(table, str(evaluation.split_column), groups, unit)
-    metric: str = evaluation.metric
-    if metric == "auto":  # the thresholds follow the metric, so it must not depend on a fixed test set
-        sizes = np.unique_counts(labels[~fixed_test]).counts
-        metric = "balanced_accuracy" if sizes.max() > UNEVEN * sizes.min() else "accuracy"
+    fixed_test = _fixed_test(table, evaluation, groups, unit)
+    sizes = np.bincount(labels[~fixed_test], minlength=len(classes))  # a fixed test set must sway nothing
     design = Design(
-        classes=classes, labels=labels, groups=groups, unit=unit, metric=metric, foldings=[], splits=[]
+        classes=classes,
+        labels=labels,
+        groups=groups,
+        unit=unit,
+        metric=auto_metric(sizes) if evaluation.metric == "auto" else evaluation.metric,
+        foldings=[],
+        splits=[],
+        is_fixed=evaluation.scheme == "fixed",
+        positive=positive_class(classes, sizes, evaluation.positive),
     )
     inner_folds = evaluation.inner_folds if nested else 0
     if evaluation.within_subjects:
         return _within_subjects(design, table, evaluation, inner_folds)
+    undivided = _undivided(table, evaluation, labels, groups, unit)
     for repeat in range(evaluation.repeats):
         random = np.random.RandomState([evaluation.seed, repeat] if repeat else evaluation.seed)
         if evaluation.scheme == "fixed":
             tests = [fixed_test]
         elif evaluation.scheme == "holdout":
-            tests = [_hold_out(labels, groups, evaluation.test_share, random)]
+            tests = [_hold_out(labels, undivided, evaluation.test_share, random, bool(evaluation.hold_apart))]
         else:
-            undivided = groups
-            if evaluation.hold_apart:
-                undivided = blocks_to_hold_apart(table, evaluation.hold_apart, labels, groups)
-            if evaluation.scheme == "leave_one_subject_out":
-                fold = groups
+            if evaluation.scheme == "leave_one_subject_out" or (
+                evaluation.hold_apart and undivided.max() < folds
+            ):
+                fold = undivided
             else:
                 fold = stratified_group_folds(labels, undivided, folds, random)
             if fold.max() > 1:
@@ -194,14 +272,33 @@ def _split_labelled(table: pd.DataFrame, evaluation: Evaluation, order: list[str
                 continue
             tests = [fold == 0, fold == 1]  # one training fold has to be cut further, to give inner folds
         for test in tests:
-            _add_single_split(design, repeat, test, inner_folds, random)
+            inner_units = undivided
+            if inner_folds and evaluation.hold_apart and len(np.unique(undivided[~test])) < 2:
+                inner_units = groups
+                design.warnings[:] = [
+                    f"A training set has one value of '{evaluation.hold_apart}' only, so its inner folds cannot "
+                    "hold that apart. The scores are honest, but the model's choices may suit that value alone."
+                ]
+            _add_single_split(design, repeat, test, inner_units, inner_folds, random)
     return design
 
 
 def _within_subjects(design: Design, table: pd.DataFrame, evaluation: Evaluation, inner_folds: int) -> Design:
     """Each subject's records are split as subjects otherwise are. No split trains on one class."""
-    for rows in pd.Series(design.groups).groupby(design.groups).indices.values():
-        records = _record_order(table.iloc[rows], evaluation.order_column)
+    subjects = list(pd.Series(design.groups).groupby(design.groups).indices.values())
+    column = evaluation.order_column or "record"
+    values = dict(zip(table["record"], column_named(table, column, "order_column").astype(str), strict=True))
+    if evaluation.scheme == "earlier_to_later":
+        order = record_order(
+            values, [table["record"].iloc[rows].unique().tolist() for rows in subjects], column
+        )
+        design.notes.append(order.note)
+        design.warnings.extend(order.warnings)
+        ranks = table["record"].map(order.ranks).to_numpy()
+    else:
+        ranks = pd.factorize(table["record"])[0]
+    for rows in subjects:
+        records = np.unique(ranks[rows], return_inverse=True)[1]
         subject = replace(design, labels=design.labels[rows], groups=records, foldings=[], splits=[])
         if not records.any():
             continue
@@ -210,7 +307,7 @@ def _within_subjects(design: Design, table: pd.DataFrame, evaluation: Evaluation
         else:
             tested = min(max(round(evaluation.test_share * (records.max() + 1)), 1), records.max())
             test = records > records.max() - tested
-            _add_single_split(subject, 0, test, inner_folds, np.random.RandomState(evaluation.seed))
+            _add_single_split(subject, 0, test, records, inner_folds, np.random.RandomState(evaluation.seed))
         (folding,) = subject.foldings
         if splits := [split for split in subject.splits if _has_two_classes(folding, split.training)]:
             fold = np.full(len(table), -1)
@@ -225,19 +322,6 @@ def _within_subjects(design: Design, table: pd.DataFrame, evaluation: Evaluation
     return replace(design, within_subjects=True)
 
 
-def _record_order(rows: pd.DataFrame, column: str | None) -> Array:
-    """The number of each row's record, in the order of a column or of the names. Run 10 comes after run 9."""
-    values = dict(zip(rows["record"], column_named(rows, column or "record", "order_column"), strict=True))
-    if blank := [name for name, value in values.items() if not value]:
-        raise InputError(f"evaluation.order_column: {blank[0]} has no '{column}'. Fill it in.")
-    keys = {
-        name: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(value)), name)
-        for name, value in values.items()
-    }
-    numbers = {name: number for number, name in enumerate(sorted(keys, key=keys.__getitem__))}
-    return np.asarray(rows["record"].map(numbers), int)
-
-
 def _commonest_labels(labels: Array, groups: Array) -> tuple[Array, bool]:
     """The commonest label of each group, and whether every group has one label only."""
     counts = np.zeros((groups.max() + 1, labels.max() + 1), int)
@@ -250,7 +334,7 @@ def stratified_group_folds(labels: Array, groups: Array, folds: int, random: np.
     groups = np.unique(groups, return_inverse=True)[1]
     group_labels, is_pure = _commonest_labels(labels, groups)
     folds = min(folds, len(group_labels))
-    if is_pure or np.bincount(labels).max() < folds:
+    if is_pure or not 2 <= folds <= np.bincount(labels).max():
         shuffled = random.permutation(len(group_labels))
         order = shuffled[np.argsort(group_labels[shuffled], kind="stable")]
         return np.asarray((np.argsort(order) % folds)[groups])
@@ -265,9 +349,13 @@ def stratified_group_folds(labels: Array, groups: Array, folds: int, random: np.
     return np.unique(fold, return_inverse=True)[1]
 
 
-def _hold_out(labels: Array, groups: Array, share: float, random: np.random.RandomState) -> Array:
+def _hold_out(
+    labels: Array, groups: Array, share: float, random: np.random.RandomState, are_sites: bool
+) -> Array:
     """The test rows (bool): `share` of each class's groups, but at least one and never all."""
-    group_labels, _ = _commonest_labels(labels, groups)
+    group_labels, is_pure = _commonest_labels(labels, groups)
+    if are_sites and not is_pure:  # they are too few to be sorted by their commonest class
+        group_labels[:] = 0
     tested: list[int] = []
     for label in np.unique(group_labels):
         members = random.permutation(np.flatnonzero(group_labels == label))
@@ -275,8 +363,10 @@ def _hold_out(labels: Array, groups: Array, share: float, random: np.random.Rand
     return np.isin(groups, tested or [random.randint(len(group_labels))])
 
 
-def _fixed_test(table: pd.DataFrame, column: str, groups: Array, unit: str) -> Array:
-    """The rows (bool) that `column` marks as the test set."""
+def _fixed_test(table: pd.DataFrame, evaluation: Evaluation, groups: Array, unit: str) -> Array:
+    """The rows (bool) that a fixed split marks as the test set."""
+    if not (column := evaluation.split_column):
+        return np.zeros(len(table), bool)
     side = column_named(table, column, "split_column").astype(str).str.strip().str.lower()
     side = side.replace({"training": "train", "testing": "test"})
     if set(side) != {"train", "test"}:
@@ -322,12 +412,12 @@ def _add_cross_validation(design: Design, repeat: int, fold: Array, blocks: int)
 
 
 def _add_single_split(
-    design: Design, repeat: int, test: Array, inner_folds: int, random: np.random.RandomState
+    design: Design, repeat: int, test: Array, units: Array, inner_folds: int, random: np.random.RandomState
 ) -> None:
-    """The `test` rows (bool) become fold 0, and the others are cut into the inner folds."""
+    """The `test` rows (bool) become fold 0, and the others are cut into inner folds of whole `units`."""
     fold = np.where(test, 0, 1)
     if inner_folds:
-        fold[~test] += stratified_group_folds(design.labels[~test], design.groups[~test], inner_folds, random)
+        fold[~test] += stratified_group_folds(design.labels[~test], units[~test], inner_folds, random)
     folding = Folding(fold, design.labels, len(design.classes))
     training = tuple(range(1, fold.max() + 1))
     pairs = ((tuple(number for number in training if number != other), (other,)) for other in training)

@@ -1,10 +1,4 @@
-"""Scores of predictions by segment, record and subject, and their 95% intervals with subjects as the unit.
-
-Subjects get random weights, as in Rubin's Bayesian bootstrap. Resampling alone finds no doubt about a rare
-class whose few subjects were all right. So the lower end is taken with one more subject who is all wrong, and
-the upper end with one who is all right, each of the class where that matters most. For a share of subjects
-this is Clopper and Pearson's exact interval.
-"""
+"""The tests of a design's segments, and their scores by segment, record and subject."""
 
 import warnings
 from collections.abc import Sequence
@@ -17,89 +11,14 @@ import pandas as pd
 
 from tfpipe.core.arrays import Array
 from tfpipe.evaluate.folds import Design
+from tfpipe.evaluate.scoring import Tested, class_rates, overall_intervals, overall_scores
 from tfpipe.learn.decide.decision import LEVELS, Predictions, PredictionsByLevel
 from tfpipe.learn.decide.rates import OVERALL, area_influence, confusions, rates, roc_auc
 from tfpipe.learn.decide.timeline import mostly_one_label, unit_labels
 
-RESAMPLES = 2000
-OVERLAP = 2.0
-"""In cross-validation each subject helps to classify the others. At chance that multiplies the variance of a
-score by up to about this factor, which falls to 1 as the classes separate."""
-AREA_GROUPS = 256
-"""For the interval of the ROC area, subjects are resampled in at most this many groups."""
-AREA_BINS = 128
-"""For the same interval, scores are counted in this many bins."""
 PER_CLASS = ("sensitivity", "specificity", "precision")
-
-
-def _effective_size(score: float, chance: float, overlap: float) -> float:
-    """What one subject counts for, in independent trials."""
-    skill = float(np.clip(np.nan_to_num((score - chance) / (1 - chance)), 0, 1))
-    return 1 / (1 + (overlap - 1) * (1 - skill))
-
-
-def _extra_subjects(sizes: Array) -> Array:
-    """From segment counts (subject, class): those (extra subject, class) of a typical subject per class."""
-    typical = np.square(sizes).sum(axis=0) / np.maximum(sizes.sum(axis=0), 1e-300)
-    return np.asarray(np.diag(typical)[typical > 0])
-
-
-def _interval(estimate: float, worse: Array, better: Array) -> list[float]:
-    """From scores (extra subject, resample), with the extra subject all wrong and all right."""
-    if not np.isfinite(estimate):
-        return [np.nan, np.nan]
-    low = np.nanpercentile(worse, 2.5, axis=1).min()
-    high = np.nanpercentile(better, 97.5, axis=1).max()
-    return [float(min(low, estimate)), float(max(high, estimate))]
-
-
-def rate_intervals(per_subject: Array, overlap: float = OVERLAP) -> dict[str, list[float]]:
-    """For each of the OVERALL rates, from counts (subject, true, predicted)."""
-    random = np.random.default_rng(0)
-    per_subject = per_subject[per_subject.any(axis=(1, 2))]
-    distinct, counts = np.unique(per_subject, axis=0, return_counts=True)  # equal ones are drawn together
-    estimates = rates(per_subject.sum(axis=0))
-    effective = _effective_size(float(estimates["balanced_accuracy"]), 1 / distinct.shape[1], overlap)
-    resampled = np.tensordot(random.gamma(counts * effective, size=(RESAMPLES, len(distinct))), distinct, 1)
-    weights = random.gamma(effective, size=(RESAMPLES, 1, 1))
-    extra = _extra_subjects(per_subject.sum(axis=2))[:, None, :, None]
-    right = np.eye(distinct.shape[1])
-    wrong = (1 - right) / (len(right) - 1)
-    worse, better = (rates(resampled + weights * extra * predicted) for predicted in (wrong, right))
-    return {name: _interval(float(estimates[name]), worse[name], better[name]) for name in OVERALL}
-
-
-def area_interval(subjects: Array, truth: Array, scores: Array) -> list[float]:
-    """For the mean ROC area of `scores` (n, class)."""
-    random = np.random.default_rng(0)
-    estimate = roc_auc(truth, scores)
-    if not np.isfinite(estimate):
-        return [np.nan, np.nan]
-    subjects = np.unique(subjects, return_inverse=True)[1]
-    sizes = np.zeros((subjects.max() + 1, scores.shape[1]))
-    np.add.at(sizes, (subjects, truth), 1)
-    group = random.permutation(len(sizes))[subjects] % AREA_GROUPS
-    groups = group.max() + 1
-    effective = _effective_size(estimate, 0.5, OVERLAP)
-    # The first row weights all groups alike. It gives the error of binning, which is taken off the others.
-    weights = np.vstack([np.ones(groups), random.gamma(effective, size=(RESAMPLES, groups))])
-    extra = _extra_subjects(sizes)[:, None] * random.gamma(effective, size=(RESAMPLES, 1))
-    worse, better = [], []
-    for label in np.unique(truth):
-        edges = np.quantile(scores[:, label], np.linspace(0, 1, AREA_BINS + 1)[1:-1])
-        cells = (group * 2 + (truth == label)) * AREA_BINS + np.searchsorted(edges, scores[:, label])
-        counts = np.bincount(cells, minlength=groups * 2 * AREA_BINS).reshape(groups, -1)
-        others, members = np.hsplit(weights @ counts, 2)
-        inside, outside = members.sum(axis=1), others.sum(axis=1)
-        binned = (members * (others.cumsum(axis=1) - others / 2)).sum(axis=1) / (inside * outside)
-        exact = roc_auc((truth == label).astype(int), scores[:, [label, label]] * [-1, 1])
-        area = np.clip(binned[1:] - binned[0] + exact, 0, 1)
-        extra_inside = extra[..., label]
-        extra_outside = extra.sum(axis=-1) - extra_inside
-        real_share = inside[1:] * outside[1:] / ((inside[1:] + extra_inside) * (outside[1:] + extra_outside))
-        worse.append(area * real_share)
-        better.append(1 - (1 - area) * real_share)
-    return _interval(estimate, np.mean(worse, axis=0), np.mean(better, axis=0))
+SAME_LABEL = 0.9
+"""Labels were given to subjects if this share of those with several records have one label."""
 
 
 @dataclass(frozen=True)
@@ -137,6 +56,28 @@ class OutOfFoldIndex:
             if len(named) and mostly_one_label(unit, truth[named]):
                 levels[level] = named[np.unique(unit, return_index=True)[1]], unit_labels(unit, truth[named])
         return levels
+
+    @cached_property
+    def label_level(self) -> str:
+        """The level at which the labels were given."""
+        if "subject" in self.levels:
+            by_subject = self.index[self.index["subject"] != ""].groupby("subject")
+            counts = by_subject[["record", "truth"]].nunique()
+            labels = counts["truth"][counts["record"] > 1]
+            if (labels == 1).sum() >= SAME_LABEL * len(labels) and (self.index["subject"] != "").all():
+                return "subject"
+        return "record" if "record" in self.levels else "segment"
+
+    def rows(self, level: str) -> Array:
+        """The first row of `index` for each segment, record or subject that has one label."""
+        if level == "segment":
+            return np.arange(len(self.index))
+        first, truth = self.levels[level]
+        return np.asarray(first[truth >= 0])
+
+    def tested(self, level: str, decided: PredictionsByLevel) -> Tested:
+        group, truth = (self.index[column].to_numpy() for column in ("group", "truth"))
+        return Tested(group, truth, *decided[level]).take(self.rows(level))
 
     def join(self, decided: Sequence[PredictionsByLevel]) -> PredictionsByLevel:
         """Join the splits' predictions for their held-out segments, and keep those that have a label."""
@@ -193,12 +134,9 @@ class OutOfFoldIndex:
         for name in OVERALL:
             metrics |= {name: overall[name], f"{name}_sd": spread[name]}
         metrics["roc_auc"] = roc_auc(self.index["truth"].to_numpy(), decided["segment"].scores)
-        for level, (first, truth) in self.levels.items():
-            scores, predicted = (part[first[truth >= 0]] for part in decided[level])
-            truth = truth[truth >= 0]
-            pooled = rates(confusions(truth * 0, truth, predicted, len(classes))[0])
-            metrics |= {f"{level}_{name}": pooled[name] for name in OVERALL}
-            metrics[f"{level}_roc_auc"] = roc_auc(truth, scores)
+        for level in self.levels:
+            scores = overall_scores(self.tested(level, decided))
+            metrics |= {f"{level}_{name}": value for name, value in scores.items()}
         for number, label in enumerate(classes):
             for name in PER_CLASS:
                 metrics[f"{name}_{label}"] = overall[name][number]
@@ -206,17 +144,26 @@ class OutOfFoldIndex:
         metrics |= {f"f1_{label}": value for label, value in zip(classes, overall["f1"], strict=True)}
         return {name: float(value) for name, value in metrics.items()}
 
-    def intervals(self, decided: PredictionsByLevel) -> dict[str, list[float]]:
-        intervals = rate_intervals(self.confusions("group", decided))
-        group, truth = (self.index[column].to_numpy() for column in ("group", "truth"))
-        intervals["roc_auc"] = area_interval(group, truth, decided["segment"].scores)
-        return {f"{name}_interval": ends for name, ends in intervals.items()}
+    def intervals(self, decided: PredictionsByLevel) -> dict[str, Any]:
+        """Of the metrics by segment."""
+        return overall_intervals(self.tested("segment", decided), self.design.overlap)
 
-    def chance(self) -> dict[str, float]:
-        """What always naming the commonest class would score."""
-        sizes = np.bincount(self.index["truth"])
-        metrics = rates(np.outer(sizes, np.arange(len(sizes)) == sizes.argmax()))
-        return {name: float(metrics[name]) for name in OVERALL} | {"kappa": 0.0, "roc_auc": 0.5}
+    def headline(self, decided: PredictionsByLevel) -> dict[str, Any]:
+        """The metrics with their intervals at every level, and there the rates of the positive class."""
+        design = self.design
+        scores: dict[str, Any] = self.measure(decided)
+        of_level: dict[str, Any] = {}
+        finer = None
+        for level in ("segment", *self.levels):
+            tested = self.tested(level, decided)
+            if not (finer and all(map(np.array_equal, tested, finer))):
+                of_level = overall_intervals(tested, design.overlap)
+                if design.positive is not None:
+                    of_level |= class_rates(tested, design.positive, design.overlap)
+            prefix = "" if level == "segment" else f"{level}_"
+            scores |= {prefix + name: value for name, value in of_level.items()}
+            finer = tested
+        return scores
 
     def predictions(self, decided: PredictionsByLevel) -> pd.DataFrame:
         """A row per test, with the label, the predicted class and the scores."""

@@ -11,7 +11,7 @@ from tfpipe.evaluate.folds import Design, Split
 from tfpipe.evaluate.sweep import Outcome
 from tfpipe.learn.decide.decision import Decision, PredictionsByLevel, fit_decision, untried_decision
 from tfpipe.learn.decide.events import Detector, Truth, fit_detector
-from tfpipe.learn.decide.rates import merit, rates
+from tfpipe.learn.decide.rates import OperatingPoint, merit, rates
 from tfpipe.learn.decide.timeline import Timeline
 
 AllOutcomes = Mapping[tuple[str, int, Training], Outcome | str]
@@ -37,6 +37,7 @@ class Rule:
     detector: Detector | None = None
     """The detector before it is fitted, if the study detects events."""
     most_false_alarms: float | None = None
+    operating_point: OperatingPoint | None = None
 
     @property
     def needs_inner_scores(self) -> bool:
@@ -56,7 +57,10 @@ class OutOfFoldScores:
     def fit_decision(self, methods: Sequence[int], rule: Rule) -> Decision:
         if not rule.learns:
             return Decision()
-        return fit_decision(self.scores[list(methods)], self.timeline, self.labels, rule.metric, rule.smooth)
+        scores = self.scores[list(methods)]
+        return fit_decision(
+            scores, self.timeline, self.labels, rule.metric, rule.smooth, rule.operating_point
+        )
 
     def fit_detector(self, methods: Sequence[int], decision: Decision, rule: Rule) -> Detector | None:
         if not (rule.detector and self.truth):
@@ -83,7 +87,9 @@ class SplitCalls:
     """The weight of each method that the inner folds chose, by its number, best first."""
     combined: PredictionsByLevel
     """From the chosen methods together."""
-    detector: Detector | None
+    decision: Decision
+    """That of the chosen methods together, with the detector if there is one."""
+    decisions_alone: list[Decision]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,11 +115,13 @@ class SplitScores:
             rank_keys = [inner.rank_key(method, alone[method], rule.metric) for method in methods]
         chosen = sorted(methods, key=rank_keys.__getitem__)[: rule.average]
         joint = inner.fit_decision(chosen, rule) if inner and len(chosen) > 1 else alone[chosen[0]]
+        detector = inner.fit_detector(chosen, joint, rule) if inner else rule.detector
         return SplitCalls(
             by_method=[alone[method](self.held_out[[method]], self.timeline) for method in methods],
             chosen=dict(zip(chosen, map(float, joint.weights(len(chosen))), strict=True)),
             combined=joint(self.held_out[chosen], self.timeline),
-            detector=inner.fit_detector(chosen, joint, rule) if inner else rule.detector,
+            decision=replace(joint, detector=detector),
+            decisions_alone=alone,
         )
 
 

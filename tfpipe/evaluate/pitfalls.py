@@ -9,9 +9,11 @@ import pandas as pd
 
 from tfpipe.archive import RecordInfo
 from tfpipe.core.arrays import Array
+from tfpipe.core.sampling import draw
 from tfpipe.evaluate.folds import DEFAULT_FOLDS, Design
-from tfpipe.formats.entries import SUBJECTS_ADVICE
+from tfpipe.evaluate.intervals import area_interval
 from tfpipe.io.text import name_key, some
+from tfpipe.learn.decide.rates import roc_auc
 from tfpipe.segments.sketch import SKETCH
 from tfpipe.study import Evaluation
 
@@ -23,6 +25,9 @@ APART = 10
 """Segments of one record that are fewer positions apart may match because they overlap."""
 TILE = 1024
 """Sketches on each side of one matrix product. More than one tile is left to the workers."""
+SOME_AREA, CLEAR_AREA = 0.08, 0.35
+"""By how much a property's own ROC area departs from 0.5. The smaller counts if chance does not explain it."""
+MOST_RANKED = 20_000
 
 
 class Workers(Protocol):
@@ -135,17 +140,25 @@ def _misspelt(classes: Sequence[str]) -> list[str]:
     ]
 
 
-def _duplicates_across_folds(design: Design, table: pd.DataFrame, workers: Workers | None) -> list[str]:
+def separated_duplicates(
+    design: Design, table: pd.DataFrame, workers: Workers | None
+) -> list[tuple[str, str]]:
+    """The `duplicates` that lie in different folds."""
     first_row = {record: row for row, record in reversed(list(enumerate(table["record"])))}
     separated = []
     for one, other in duplicates(table, workers):
         folds = (folding.fold[[first_row[one], first_row[other]]] for folding in design.foldings)
         if any(0 <= pair.min() < pair.max() for pair in folds):
-            separated.append(f"{one} and {other}")
+            separated.append((one, other))
+    return separated
+
+
+def _of_copies(pairs: Sequence[tuple[str, str]]) -> list[str]:
+    separated = [f"{one} and {other}" for one, other in pairs]
     if not separated:
         return []
     return [
-        f"Duplicate or near-duplicate recordings lie on both sides of a fold ({len(separated)} pairs): "
+        f"Duplicate or near-duplicate recordings lie on both sides of a fold ({len(separated):,}): "
         f"{some(separated, 5)}. The scores are optimistic. Remove the copies, or give them one subject."
     ]
 
@@ -161,40 +174,75 @@ def _unknown_subjects(design: Design, table: pd.DataFrame, advice: str) -> list[
     ]
 
 
-def _recorded_differently(
-    classes: Sequence[str], labels: Array, values: Array, name: str, unit: str
+def _recorded_differently(design: Design, rows: Array, values: Array, name: str, unit: str) -> str | None:
+    """Words for the first class that a property gives away. It has these `values` in some labelled `rows`."""
+    for number, label in enumerate(design.classes):
+        member = design.labels[rows] == number
+        scores = np.column_stack([-values, values])
+        area = roc_auc(member * 1, scores)
+        if not abs(area - 0.5) > SOME_AREA:
+            continue
+        low, high = area_interval(design.groups[rows], member * 1, scores, overlap=1)
+        if abs(area - 0.5) <= CLEAR_AREA and low <= 0.5 <= high:
+            continue
+        for average in (np.median, np.mean):
+            inside, outside = average(values[member]), average(values[~member])
+            if not np.isclose(inside, outside, rtol=0.02):
+                return (
+                    f"Class '{label}' differs from the others in {name} ({average.__name__} {inside:.4g}{unit} "
+                    f"against {outside:.4g}{unit}), which alone gives a ROC area of {max(area, 1 - area):.2f}."
+                )
+    return None
+
+
+def _of_the_set_up(
+    design: Design, table: pd.DataFrame, infos: Mapping[str, RecordInfo], in_context: bool
 ) -> list[str]:
-    """A warning for the first class whose records stand out in a property, which has `values` (record,)."""
-    ranks = pd.Series(values).rank().to_numpy()
-    for label in classes:
-        member = labels == label
-        area = (ranks[member].mean() - (member.sum() + 1) / 2) / (~member).sum()  # under the ROC curve
-        inside, outside = np.median(values[member]), np.median(values[~member])
-        if abs(area - 0.5) > 0.35 and not np.isclose(inside, outside, rtol=0.02):
-            return [
-                f"Class '{label}' differs from the others in {name} (median {inside:.5g} {unit} "
-                f"against {outside:.5g} {unit}). A method may learn how it was recorded, not what it is."
-            ]
-    return []
+    """Warnings of what tells the classes apart without the signal."""
+    rows, _ = draw(design.labels, MOST_RANKED)
+    records = table["record"].iloc[rows].tolist()
+    general = "A method may learn how it was recorded, not what it is."
+    of_length = (
+        "A method sees each segment beside the rest of its recording, and can tell from that how many segments "
+        "or beats there are. Cut the recordings to one length."
+    )
+    of_count = (
+        'With baseline = "subject" a method can tell how many records a person has, and so can a score by '
+        "subject. Take equally many of each person."
+    )
+    rates = [max(channel.sample_rate or 0 for channel in infos[name].channels) for name in records]
+    counts = table["record"].groupby(design.groups).nunique()[design.groups[rows]]
+    properties = [
+        (rates, "sample rate", " Hz", general),
+        ([infos[name].seconds for name in records], "length", " s", of_length if in_context else general),
+        (
+            [] if design.within_subjects else counts,
+            "the number of records that its subjects have",
+            "",
+            of_count,
+        ),
+    ]
+    return [
+        f"{words} {consequence}"
+        for values, name, unit, consequence in properties
+        if len(values)
+        and (words := _recorded_differently(design, rows, np.asarray(values, float), name, unit))
+    ]
 
 
 def pitfalls(
     design: Design,
     table: pd.DataFrame,
-    record_infos: Mapping[str, RecordInfo],
-    workers: Workers | None = None,
-    subjects_advice: str = SUBJECTS_ADVICE,
+    infos: Mapping[str, RecordInfo],
+    *,
+    copies: Sequence[tuple[str, str]],
+    in_context: bool,
+    subjects_advice: str,
 ) -> list[str]:
     """Warnings about the segments of `table`, which are those of `design`."""
-    records = table[design.labels >= 0].drop_duplicates(["record", "label"])
-    infos = [record_infos[name] for name in records["record"]]
-    rates = np.array([max(channel.sample_rate or 0 for channel in info.channels) for info in infos])
-    lengths = np.array([info.seconds for info in infos])
-    labels = records["label"].to_numpy()
     return [
         *_misspelt(design.classes),
-        *_duplicates_across_folds(design, table, workers),
+        *_of_copies(copies),
         *_unknown_subjects(design, table, subjects_advice),
-        *_recorded_differently(design.classes, labels, rates, "sample rate", "Hz"),
-        *_recorded_differently(design.classes, labels, lengths, "length", "s"),
+        *_of_the_set_up(design, table, infos, in_context),
     ]

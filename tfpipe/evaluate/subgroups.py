@@ -9,7 +9,8 @@ import pandas as pd
 from tfpipe.core.arrays import Array
 from tfpipe.evaluate.columns import MOST_LEVELS, UNKNOWN
 from tfpipe.evaluate.folds import Design
-from tfpipe.evaluate.metrics import OutOfFoldIndex, rate_intervals
+from tfpipe.evaluate.intervals import rate_intervals
+from tfpipe.evaluate.metrics import OutOfFoldIndex
 from tfpipe.learn.decide.decision import Predictions
 from tfpipe.learn.decide.rates import OVERALL, confusions, rates, roc_auc
 
@@ -17,7 +18,7 @@ COLUMNS = ["column", "value", "subjects", "segments", "classes", *OVERALL, "roc_
 LEAST_GAIN = 0.1
 """A column is reported if its balanced accuracy exceeds chance by this much."""
 SEARCH_OVERLAP = 5.0
-"""Widens the intervals of columns near chance, since many are tried. See `metrics.OVERLAP`."""
+"""Widens the intervals of columns near chance, since many are tried. See `intervals.OVERLAP`."""
 
 
 def scores_by_column(
@@ -46,7 +47,9 @@ def scores_by_column(
             heading = [name, levels.cat.categories[code], people[code], int(member.sum()), classes]
             scores = [float(pooled[key]) if classes > 1 or key == "accuracy" else np.nan for key in OVERALL]
             area = roc_auc(truth[member], calls.scores[member])
-            rows.append([*heading, *scores, area, *rate_intervals(counts)["accuracy"]])
+            rows.append(
+                [*heading, *scores, area, *rate_intervals(counts, design.overlap, ["accuracy"])["accuracy"]]
+            )
     return pd.DataFrame(rows, columns=COLUMNS)
 
 

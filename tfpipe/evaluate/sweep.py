@@ -211,7 +211,7 @@ class _Classifiers:
             for method in group:
                 with _recording_failure(outcomes, method.key):
                     fitted[method.key] = fit_classifier(
-                        method.classification, table, trained.labels, memo, weight, trained.subjects
+                        method.classification, table, trained.labels, memo, weight, trained.subjects, trained.sites
                     )
         return fitted
 
@@ -272,4 +272,4 @@ def _fit_classifier(
 ) -> Fitted:
     table = features if rows.all() else features[rows]
     trained = folding.take(rows)
-    return fit_classifier(method.classification, table, trained.labels, None, sample_weight, trained.subjects)
+    return fit_classifier(method.classification, table, trained.labels, None, sample_weight, trained.subjects, trained.sites)

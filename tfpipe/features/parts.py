@@ -13,10 +13,12 @@ from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError
 from tfpipe.core.scale import Scale, rescale
 from tfpipe.core.settings import Settings
+from tfpipe.features.heart.pcg import compares_bands
 
 WAVEFORM_CELLS = 8
 """A waveform has one band only, so its course gets this many times the `cells` of a picture."""
 QUANTILES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+DECILES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 
 
 class CourseOptions(Settings):
@@ -221,6 +223,29 @@ def fluctuation(cube: PoolingInput, options: Settings) -> Named:
     points, point_words = _quantiles(cube)
     octaves, octave_words = _modulation(cube)
     return cube.per_band(np.concatenate([points, octaves], axis=-1), *point_words, *octave_words)
+
+
+def within_bands(cube: PoolingInput, options: Settings) -> Named:
+    """What stays the same when each band has another gain, as with another stethoscope.
+
+    Of a picture: quantiles of each band's level less its mean, averaged over pairs of neighbouring bands. Of
+    the kind `rhythm`: the rows that compare no band with another.
+    """
+    bands = cube.axes.bands
+    if cube.axes.times == 1:
+        rows = [
+            row
+            for row, name in enumerate(bands)
+            if cube.axes.quantity == "other" and not compares_bands(name)
+        ]
+        return Named(cube.values[:, :, rows, 0], [bands[row] for row in rows], cube.axes.frequency[rows])
+    levels = np.log(np.maximum(np.abs(cube.power), np.finfo(np.float32).tiny))
+    points = np.quantile(levels - levels.mean(axis=-1, keepdims=True), DECILES, axis=-1)
+    pairs = -(-len(bands) // 2)
+    firsts = _cell_edges(len(bands), pairs)[:-1]
+    names = [f"{bands[band]} {share:.0%} point, relative" for band in firsts for share in DECILES]
+    values = np.moveaxis(_cell_means(points, pairs), 0, -1)
+    return Named(values, names, _cell_means(cube.axes.frequency, pairs).repeat(len(DECILES)))
 
 
 def course(cube: PoolingInput, options: CourseOptions) -> Named:

@@ -66,6 +66,10 @@ POOLINGS = Registry(
         "profile_and_time_course": Pooling(
             "profile and time course together", (*_PROFILE, _COURSE), CourseOptions
         ),
+        "within_bands": Pooling(
+            "levels relative to the same band's, which a device's colouring leaves alone",
+            (PoolingPart("within_bands", parts.within_bands),),
+        ),
         "lines": Pooling(
             "narrow spectral lines, in the best mix of channels", (PoolingPart("lines", covariance.lines),)
         ),

@@ -27,7 +27,7 @@ from tfpipe.io.folder import folder_and_name
 from tfpipe.learn.decide.decision import Blend, Decision
 from tfpipe.learn.decide.events import Detector
 from tfpipe.learn.reduce.projections import PROJECTIONS
-from tfpipe.model.model import Member, Model, Usage
+from tfpipe.model.model import Member, Model, TrainingData, Usage
 from tfpipe.segments import SegmentSettings
 from tfpipe.segments.quality import ChannelNorms
 from tfpipe.study import Inputs, Representation
@@ -35,7 +35,7 @@ from tfpipe.tfr import KINDS
 
 PLAIN_VALUES = {"numpy.dtype", "collections.OrderedDict", "collections.defaultdict"}
 READING = "the reading of recordings"
-FORMAT = 2
+FORMAT = 3
 DOCUMENT = "model.json"
 OF_THE_TRAINING_ARCHIVE = {"root", "study_folder", "table", "columns", "same_subject", "classes", "events"}
 _DAMAGE = (
@@ -228,6 +228,7 @@ def encode_model(model: Model) -> bytes:
         },
         "versions": feature_versions(model),
         "channels": [field.name for field in fields(model.norms)] if model.norms else [],
+        "training": TrainingData._fields if model.training_data else [],
         "classes": model.classes,
         "usage": model.usage.model_dump(mode="json"),
         "decision": {
@@ -255,6 +256,8 @@ def encode_model(model: Model) -> bytes:
         archive.writestr(zipfile.ZipInfo(DOCUMENT), json.dumps(document, indent=1))
         for name, value in vars(model.norms).items() if model.norms else ():
             _write(archive, f"channels/{name}", value)
+        for name, value in model.training_data._asdict().items() if model.training_data else ():
+            _write(archive, f"training/{name}", value)
         for number, member in enumerate(model.members):
             for part, arrays in _arrays(member).items():
                 for name, value in arrays.items():
@@ -334,6 +337,7 @@ def _model(document: dict[str, Any], read: Callable[[str], Any]) -> Model:
     extensions = [_registered(**needed) for needed in document.get("extensions", ())]
     members = [_member(member, read, number) for number, member in enumerate(document["members"])]
     norms = {name: read(f"channels/{name}") for name in document.get("channels", ())}
+    training = {name: read(f"training/{name}") for name in document.get("training", ())}
     return Model(
         archive=ArchiveSettings.parse(document["archive"]),
         segments=SegmentSettings.parse(document["segments"]),
@@ -348,4 +352,5 @@ def _model(document: dict[str, Any], read: Callable[[str], Any]) -> Model:
         decision=_decision(**document.get("decision", {"blends": {}, "offsets": {}, "usual": 0})),
         usage=Usage.parse(document.get("usage", {})),
         norms=ChannelNorms(**norms) if norms else None,
+        training_data=TrainingData(**training) if training else None,
     )

@@ -1,22 +1,30 @@
 """A fitted model. `scoring` applies it, and `file` saves it."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
-from tfpipe.archive import ArchiveSettings, Batch, Entry, Layout, cut
+import numpy as np
+
+from tfpipe.archive import ArchiveSettings, Batch, Entry, Layout, RecordInfo, cut
 from tfpipe.core.arrays import Array
 from tfpipe.core.registry import Extension
-from tfpipe.core.settings import Settings
+from tfpipe.core.settings import Settings, digest
+from tfpipe.evaluate.columns import level_of
 from tfpipe.features.context import Baseline
 from tfpipe.features.reference import Reference
 from tfpipe.formats.entries import LabelType
+from tfpipe.io.text import name_key
 from tfpipe.learn.classify import Fitted, score
 from tfpipe.learn.decide.decision import Decision
+from tfpipe.learn.decide.events import DetectionSettings
 from tfpipe.learn.reduce.projections import Projection
 from tfpipe.segments import SegmentSettings
 from tfpipe.segments.quality import ChannelNorms
 from tfpipe.study import Inputs, Representation
+
+UNNAMED = "unnamed"
+"""The site of the recordings that name none."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,42 @@ class Usage(Settings):
     """In a training record."""
     label_type: LabelType = "str"
     """Of the labels that a program gave, which it gets back."""
+    metric: str = "auto"
+    positive: str | None = None
+    operating_point: dict[str, float] = {}
+    """The sensitivity or the specificity that the thresholds were set for."""
+    detection: DetectionSettings | None = None
+    shares: tuple[float, ...] = ()
+    """Of each class in training, where each record counts alike."""
+    harmonise: str | None = None
+    sites: tuple[str, ...] = ()
+    """The values of that column, in the order of the standards in the members' references."""
+    new_sites: tuple[str, ...] = ()
+    """Those whose standards follow, and come from the recordings that are being scored."""
+    fewest_site_records: int = 0
+
+
+class TrainingData(NamedTuple):
+    """Sorted hashes, by which an evaluation recognises what the model has learnt from."""
+
+    records: Array
+    subjects: Array
+
+    @classmethod
+    def of(cls, records: Iterable[RecordInfo], subjects: Iterable[str]) -> "TrainingData":
+        identities = [record.identity for record in records]
+        hashes = [_subject_hash(name) for name in set(subjects) - {""}]
+        return cls(np.unique(np.array(identities, "S32")), np.unique(np.array(hashes, "S32")))
+
+    def has_records(self, records: Iterable[RecordInfo]) -> Array:
+        return np.isin(np.array([record.identity for record in records], "S32"), self.records)
+
+    def has_subjects(self, subjects: Iterable[str]) -> Array:
+        return np.isin(np.array(list(map(_subject_hash, subjects)), "S32"), self.subjects)
+
+
+def _subject_hash(name: str) -> str:
+    return digest("subject", name_key(name))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +107,8 @@ class Model:
     usage: Usage = field(default_factory=Usage)
     norms: ChannelNorms | None = None
     """Of the training segments. A model of format 1 has none, and replaces no channel."""
+    training_data: TrainingData | None = None
+    """A model of format 1 or 2 does not know it."""
     warnings: tuple[str, ...] = ()
     """From loading it."""
     file_hash: str = ""
@@ -70,7 +116,22 @@ class Model:
 
     def cut(self, entry: Entry, only: Callable[[Array], Array] | None = None) -> Iterator[Batch]:
         """The segments of a new recording, made as those of training were. `only` picks windows by start."""
-        return cut(entry, self.archive, self.segments, self.layout, adapt=True, only=only)
+        batches = cut(entry, self.archive, self.segments, self.layout, adapt=True, only=only)
+        return (replace(batch, site=self.site_of(entry)) for batch in batches)
+
+    def site_of(self, entry: Entry) -> str:
+        """Its value in the column that the model harmonises by."""
+        columns = {name.lower(): value for name, value in entry.columns.items()}
+        return self.site_called(columns.get((self.usage.harmonise or "").lower(), ""))
+
+    def site_called(self, value: str) -> str:
+        """Spelt as in training, if it was there."""
+        if not value:
+            return UNNAMED
+        site = level_of(value)
+        if site in self.usage.sites:
+            return site
+        return next((known for known in self.usage.sites if name_key(known) == name_key(site)), site)
 
     @property
     def uses_context(self) -> bool:

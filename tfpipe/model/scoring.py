@@ -12,6 +12,7 @@ from tfpipe.archive import Batch
 from tfpipe.archive.cutting import take_segments
 from tfpipe.core.arrays import Array
 from tfpipe.features.context import BaselineFeatures, Context
+from tfpipe.features.harmonising import harmonised
 from tfpipe.features.reference import unfamiliar, without_channels
 from tfpipe.formats.remarks import Remarks, collecting
 from tfpipe.learn.decide.timeline import Timeline
@@ -159,11 +160,8 @@ class Scorer(ExitStack):
         recording.extent = batch.extent
         recording.starts.append(batch.starts)
         recording.verdicts.append(norms.verdicts(batch.quality) if norms else batch.quality["fault"])
-        points = sum(len(plan.frequency) * len(plan.time) for plan in self.plans.values())
-        step = max(1, CUBE_VALUES // (batch.signals.shape[1] * points))
-        for first in range(0, len(batch.starts), step):
-            block = slice(first, first + step)
-            for inputs, features in self.features(batch.signals[block], batch.quality[block]):
+        for block in self.blocks(batch):
+            for inputs, features in self.features(block):
                 recording.is_finite &= bool(np.isfinite(features).all())
                 if not recording.is_finite:
                     return
@@ -177,15 +175,41 @@ class Scorer(ExitStack):
                 else:
                     self._spools[inputs].append(features)
 
-    def features(self, signals: Array, quality: Array) -> Iterator[tuple[Inputs, Array]]:
-        """The features (n, width) of `signals` (n, channel, sample), with bad channels replaced."""
-        cubes = {name: plan(signals) for name, plan in self.plans.items()}
-        bad = self.model.norms.replaceable(quality) if self.model.norms else None
+    def blocks(self, batch: Batch) -> Iterator[Batch]:
+        """The batch in parts whose cubes fit into memory."""
+        points = sum(len(plan.frequency) * len(plan.time) for plan in self.plans.values())
+        step = max(1, CUBE_VALUES // (batch.signals.shape[1] * points))
+        return (batch.take(slice(first, first + step)) for first in range(0, len(batch.starts), step))
+
+    def bad_channels(self, block: Batch) -> Array:
+        """Those (segment, channel) that are to be replaced."""
+        norms = self.model.norms
+        return norms.replaceable(block.quality) if norms else np.zeros(block.quality.shape, bool)
+
+    def raw_features(self, block: Batch) -> Iterator[tuple[Inputs, Array]]:
+        """(segment, width), as the store would give them."""
+        cubes = {name: plan(block.signals) for name, plan in self.plans.items()}
         for inputs, sources in self.sources.items():
-            features = np.hstack([source(cubes[name]) for name, source in sources.items()])
-            if bad is not None and (reference := self.references[inputs]):
-                features = without_channels(features, bad, reference["typical"], self.contexts[inputs])
+            yield inputs, np.hstack([source(cubes[name]) for name, source in sources.items()])
+
+    def features(self, block: Batch) -> Iterator[tuple[Inputs, Array]]:
+        """Harmonised if the model does that, and with bad channels replaced."""
+        bad = self.bad_channels(block)
+        for inputs, features in self.raw_features(block):
+            reference, context = self.references[inputs], self.contexts[inputs]
+            if self.model.usage.harmonise:
+                features = harmonised(features, self._standard(reference["sites"], block.site), context)
+            if reference:
+                features = without_channels(features, bad, reference["typical"], context)
             yield inputs, features
+
+    def _standard(self, standards: Array, site: str) -> Array:
+        """A site that has none gets the mean of those of training."""
+        usage = self.model.usage
+        sites = (*usage.sites, *usage.new_sites)
+        return np.asarray(
+            standards[sites.index(site)] if site in sites else standards[: len(usage.sites)].mean(axis=0)
+        )
 
     def _score(self, recording: _Recording, inputs: Inputs, cubes: Array) -> None:
         for number in self.members[inputs]:

@@ -1,45 +1,28 @@
 """report.html of a comparison of methods."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
-
-import pandas as pd
-from matplotlib.figure import Figure
 
 from tfpipe.evaluate.comparison import Comparison
 from tfpipe.evaluate.detection import Detected
 from tfpipe.evaluate.explain.importance import Importance
 from tfpipe.report import findings
-from tfpipe.report.figures import cubes, events, scores
+from tfpipe.report.figures import cubes, scores
 from tfpipe.report.figures.importance import importance_figure
 from tfpipe.report.names import kind_name, plain_names
 from tfpipe.report.overview import Evidence, Excerpt, Pictures
-from tfpipe.report.page import Drawn, Files, drawn, render
+from tfpipe.report.page import Files, render
 from tfpipe.report.paragraph import methods_paragraph
+from tfpipe.report.scores import DrawAll, Makers, score_figures, score_values
 from tfpipe.report.summary import RunSummary
-from tfpipe.report.wording import METRICS, as_figure, as_range, event_figures
 from tfpipe.study import Study
 
-WORST_LISTED = 8
 MOST_LEADING = 7
 
 
-Makers = dict[str, Callable[[], Figure]]
-"""Functions that make figures, by the names of their files."""
-DrawAll = Callable[[Iterable[Callable[[], Drawn]]], list[Drawn]]
-
-
-def _of_scores(comparison: Comparison, groups: pd.DataFrame, is_grid: bool) -> Makers:
-    trials, results, design = comparison.trials, comparison.results, comparison.trials.design
-    truth = trials.index["truth"].to_numpy()
-    probabilities = comparison.calls["segment"].scores
-    counts = trials.confusions("split", comparison.calls).sum(axis=0)
-    makers: Makers = {
-        "predictions": partial(scores.predictions, truth, probabilities, counts, design.classes),
-        "calibration": partial(scores.calibration, truth, probabilities, design.classes),
-    }
-    if groups["segments"].median() > 2 and groups["accuracy"].min() < 1:
-        makers[f"each-{design.unit}"] = partial(scores.per_group, groups, design.unit)
+def _of_methods(comparison: Comparison, is_grid: bool) -> Makers:
+    results, design = comparison.results, comparison.trials.design
+    makers = Makers()
     if results["keep"].nunique() > 1:
         makers["keep"] = partial(scores.against_keep, results, design.metric)
     if len(comparison.effects) and is_grid:  # the default portfolio varies its axes together
@@ -82,53 +65,34 @@ def comparison_page(
     excerpts: Sequence[Excerpt],
     run_all: DrawAll,
 ) -> Files:
-    """`run_all` draws the figures, which takes most of the time."""
     trials, results, design = comparison.trials, comparison.results, comparison.trials.design
-    groups = trials.by(design.unit, comparison.calls)
     makers = Makers()
     if isinstance(evidence.importance, Importance):
         makers["importance"] = partial(importance_figure, evidence.importance)
     found = evidence.pictures.differences.effects
     channel = cubes.telling_channels(found, evidence.pictures.limit)[0] if found and not detected else None
-    makers |= {
-        f"error-{number}": partial(events.example, each, channel) for number, each in enumerate(excerpts, 1)
-    }
-    if detected:
-        makers["false-alarms"] = partial(
-            events.trade_off, detected.curve, detected.summary, detected.subjects
-        )
-        makers["timelines"] = partial(events.timelines, detected.events, detected.records)
-    makers |= _of_pictures(evidence.pictures, comparison) | _of_scores(
-        comparison, groups, bool(study.methods)
-    )
-    figures = dict(zip(makers, run_all(partial(drawn, each) for each in makers.values()), strict=True))
+    makers |= score_figures(trials, comparison.calls, detected, excerpts, channel)
+    makers |= _of_pictures(evidence.pictures, comparison) | _of_methods(comparison, bool(study.methods))
+    values = score_values(summary, trials, comparison.calls, makers, run_all)
     tested = max((each.subjects for each in found), default=0)
+    band = findings.signal_band(study.segments, evidence.pictures.limit)
+    importance = evidence.importance if isinstance(evidence.importance, Importance) else None
+    values["verdict"]["found"] += findings.explained(summary, importance, tested, band)
+    values["verdict"]["sure"] += findings.checked(summary)
     kinds = {name: table["kind"] for name, table in summary.settings["representations"].items()}
     names = plain_names(comparison.methods, kinds)
     varying = [axis for axis in comparison.axes if results[axis].nunique(dropna=False) > 1]
     constant = {axis: results[axis].iloc[0] for axis in comparison.axes if axis not in varying}
     is_wide = len(varying) > MOST_LEADING  # many axes would push the scores off the page
     rows = results.assign(name=[names[method.describe()] for method in comparison.methods])
-    levels = dict.fromkeys((design.unit, "record"))
     return render(
         "detection.html" if detected else "comparison.html",
         summary,
-        figures=figures,
-        errors=len(excerpts),
-        metrics=METRICS,
-        event_figures=event_figures,
-        as_figure=as_figure,
-        as_range=as_range,
+        parent="comparison.html",
+        **values,
         names=names,
         kinds={name: kind_name(kind) for name, kind in kinds.items()},
         differences=evidence.pictures.differences,
-        has_skill=findings.has_skill(summary),
-        verdict={
-            "found": findings.found(summary, tested),
-            "sure": findings.sure(summary, groups),
-            "distrust": findings.distrust(summary, groups),
-        },
-        worst={level: trials.worst(level, comparison.calls, WORST_LISTED) for level in levels},
         paragraph=methods_paragraph(summary, study, comparison, bool(tested)),
         varying=[] if is_wide else varying,
         later=varying if is_wide else [],

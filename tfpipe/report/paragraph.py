@@ -157,7 +157,7 @@ def _evaluation(summary: RunSummary, study: Study, was_tested: bool) -> list[str
         "earlier_to_later": "training on each subject's earlier recordings and testing on the later ones",
     }[given.scheme]
     if given.hold_apart:
-        scheme += f" or a value of “{given.hold_apart}”"
+        scheme += f", with no value of “{given.hold_apart}” in both training and test"
     if given.repeats > 1:
         scheme += f", repeated {given.repeats} times"
     lines = [f"Performance was estimated by {scheme}, with all fitting done on the training folds."]
@@ -172,6 +172,15 @@ def _evaluation(summary: RunSummary, study: Study, was_tested: bool) -> list[str
         )
     elif summary.methods.count > summary.evaluation.average:
         lines.append(f"Methods were chosen by {metric} in inner folds [@varma].")
+    if given.harmonise:
+        lines.append(
+            f"Features were centred and scaled within each value of “{given.harmonise}”, from its own recordings, "
+            "the tested ones included, and without their labels."
+        )
+    for rate, value in summary.evaluation.operating_point.items():
+        lines.append(
+            f"The threshold for “{summary.evaluation.positive}” was set in the inner folds, for a {rate} of {value:.0%}."
+        )
     if rules := study.detection:
         lines.append(
             f"Events were scored as in SzCORE [@dan], with tolerances of {rules.tolerance_before:g} "
@@ -191,8 +200,8 @@ def _evaluation(summary: RunSummary, study: Study, was_tested: bool) -> list[str
     if was_tested:
         lines.append(
             f"Class differences in log power were tested on each {unit}'s means by a cluster-based "
-            f"permutation test [@maris] (t-tests at p < {FORMING:g}, cluster mass, {PERMUTATIONS} "
-            "permutations)."
+            f"test [@maris] (paired or Welch's t-tests at p < {FORMING:g}, cluster mass, {PERMUTATIONS} "
+            "random changes of sign)."
         )
     return lines
 

@@ -16,5 +16,5 @@ def prediction_page(summary: ExplanationSummary, layout: Layout, importance: Imp
         "layout": layout.model_dump(mode="json"),
         "versions": {"tfpipe": tfpipe.__version__},
     }
-    used = what_is_used(summary.importance, len(layout.channels))
+    used = what_is_used(summary.importance)
     return render("prediction.html", summary | shown, figure=importance_figure(importance), used=used)

@@ -87,28 +87,36 @@ class Estimate(Document):
     worker_mb: int
 
 
-class StudySummary(Summary):
-    """Of a command that fills the store."""
+class FolderSummary(Summary):
+    """Of a command that has an output folder, where this is summary.json."""
 
     study: str
     command: str
+    layout: dict[str, Any]
+    out: str
+    settings: dict[str, Any]
+    """The study's tables, without their defaults."""
+    versions: dict[str, str]
+    history: str | None = None
+    """This run's folder, within `out`."""
+    dry_run: bool = False
+
+    def whereabouts(self) -> str:
+        return f"Report: {self.out}/report.html"
+
+
+class StudySummary(FolderSummary):
+    """Of a command that fills the store."""
+
     removed: int
     """Records that left the store's results and queries with this run."""
     absent: Rows
     """Each `record` that has left and whose cubes are still kept, and `since` which day."""
-    layout: dict[str, Any]
     modality: str | None
     estimate: Estimate
-    out: str
     store: str
-    settings: dict[str, Any]
-    """The study's tables, without their defaults."""
-    versions: dict[str, str]
     features_computed: int = 0
     """Records whose features were pooled in this run, from new cubes or from stored ones."""
-    history: str | None = None
-    """This run's folder, within `out`."""
-    dry_run: bool = False
 
     def counts(self) -> str:
         counts = self._counts(f", {self.removed:,} removed" if self.removed else "")
@@ -123,8 +131,8 @@ class StudySummary(Summary):
                 "This was a dry run: nothing was changed."
             )
         if self.files is not None:
-            return super().whereabouts()
-        return f"Report: {self.out}/report.html" if self.headline else f"Store: {self.store}"
+            return Summary.whereabouts(self)
+        return super().whereabouts() if self.headline else f"Store: {self.store}"
 
 
 class Scores(Document):
@@ -156,6 +164,27 @@ class EvaluationSummary(Document):
     """The number of methods in the model."""
     baseline: str
     decide: bool
+    label_level: str
+    """That at which the labels were given: "segment", "record" or "subject"."""
+    positive: str | None
+    operating_point: dict[str, float]
+    harmonise: str | None
+    hold_apart: str | None = None
+
+
+class Participants(Document):
+    """Records, from those that were `listed`, less the next four, to those that were `analysed`."""
+
+    listed: int
+    other_classes: int
+    unusable: int
+    seen_in_training: int
+    unlabelled: int
+    analysed: int
+    tested: int
+    subjects_listed: int
+    subjects_analysed: int
+    subjects_tested: int
 
 
 class MethodCounts(Document):
@@ -164,27 +193,70 @@ class MethodCounts(Document):
     failed: int
 
 
-class RunSummary(StudySummary):
-    """Of a comparison of methods."""
+class ScoredSummary(FolderSummary):
+    """Of a command that sets predictions beside the truth."""
 
     classes: dict[str, int]
     """The segments of each class."""
     label_type: LabelType = "str"
     subjects: int
+    participants: Participants
     evaluation: EvaluationSummary
-    methods: MethodCounts
     chance: Scores
+    diagnostic: Rows
+    """For the positive class, or else for each: what TRIPOD+AI asks for, at the level of the labels."""
+    sites: Rows
+    by_column: Rows
+    calibration_error: float
+    events: dict[str, Any] | None = None
+    """The scores by event, of a study that detects them."""
+    model: list[str]
+    """Its methods."""
+    model_id: str | None = None
+
+    @property
+    def scores(self) -> Scores:
+        """The scores to report."""
+        raise NotImplementedError
+
+
+class Against(Document):
+    """Another model on the same subjects: its `scores`, and the first model's less those."""
+
+    model_id: str
+    records: int
+    subjects: int
+    scores: Scores
+    difference: Scores
+    events: dict[str, Any] | None = None
+
+
+class ExternalSummary(ScoredSummary):
+    """Of a fitted model on another archive."""
+
+    external: Scores
+    seen_in_training: int | None
+    """The records that were left out for that reason. None if the model cannot tell."""
+    seen_records: list[str]
+    shared_subjects: list[str] | None
+    """The tested subjects whose ids were in training too."""
+    against: Against | None = None
+
+    @property
+    def scores(self) -> Scores:
+        return self.external
+
+
+class RunSummary(StudySummary, ScoredSummary):
+    """Of a comparison of methods."""
+
+    methods: MethodCounts
     best: Scores
     """Of the best row of results.csv, which is optimistic."""
     nested: Scores | None
     """What to expect on new data: the methods were chosen without the test fold."""
-    events: dict[str, Any] | None = None
-    """The scores by event, of a study that detects them."""
     stability: dict[str, Any] | None
     axes: Rows
-    model: list[str]
-    """Its methods."""
-    model_id: str | None = None
     model_in_place: str | None = None
     """The id of model.tfpipe, which a bad run does not replace."""
     decision: dict[str, Any]
@@ -192,13 +264,11 @@ class RunSummary(StudySummary):
     importance: dict[str, Any] | None
     regions: Rows
     confounds: Rows
-    by_column: Rows
-    calibration_error: float
     permutation_test: dict[str, Any] | None
 
     @property
     def scores(self) -> Scores:
-        """The scores to report: the nested ones, unless nesting was switched off."""
+        """The nested ones, unless nesting was switched off."""
         return self.nested or self.best
 
 
@@ -257,7 +327,8 @@ class ExplanationSummary(PredictionSummary):
     importance: dict[str, Any]
 
 
-SUMMARY_OF: dict[str, type[StudySummary]] = {
+SUMMARY_OF: dict[str, type[FolderSummary]] = {
+    "evaluate": ExternalSummary,
     "run": RunSummary,
     "stages": StagesSummary,
     "stationarity": StationaritySummary,

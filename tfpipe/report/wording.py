@@ -17,6 +17,16 @@ METRICS = {
     "kappa": "kappa",
     "roc_auc": "ROC area",
 }
+DIAGNOSTIC = {
+    "prevalence": "prevalence",
+    "sensitivity": "sensitivity",
+    "specificity": "specificity",
+    "precision": "positive predictive value",
+    "npv": "negative predictive value",
+    "roc_auc": "ROC area",
+    "calibration_slope": "calibration slope",
+    "calibration_intercept": "calibration intercept",
+}
 SERIOUS = 0.1
 """A channel that is bad in this share of a record's segments gets a warning, and otherwise a note."""
 MOST_FAULTS = 24
@@ -55,7 +65,7 @@ def event_figures(scores: dict[str, Any]) -> list[list[str]]:
 def like_chance(scores: Scores, chance: Scores, metric: str) -> list[str]:
     """A warning, unless the interval of the metric lies above chance."""
     low, high = scores.interval(metric)
-    if not low <= chance[metric]:
+    if not low <= chance[metric]:  # also where it has no value
         return []
     ends = as_range((low, high), metric)
     level = as_figure(chance[metric], metric)

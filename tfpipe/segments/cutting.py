@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +46,11 @@ class Batch:
     extent: Extent | None = None
     beats: tuple[Array, Array] | None = None
     """The times of all the record's heart beats and the intervals that end there, if the study knows them."""
+    site: str = ""
+    """For a model that harmonises."""
+
+    def take(self, rows: slice | Array) -> "Batch":
+        return replace(self, starts=self.starts[rows], signals=self.signals[rows], quality=self.quality[rows])
 
 
 def normalize(signals: Array, how: str) -> Array:

@@ -31,3 +31,18 @@ def sketches(signals: Array) -> Array:
     summed = np.pad(fine, ((0, 0), (0, -bins % SKETCH))).reshape(len(fine), -1, SKETCH).sum(axis=1)
     scaled: Array = np.round(127 * summed / np.maximum(np.abs(summed).max(axis=1, keepdims=True), 1e-30))
     return scaled.astype(np.int8)
+
+
+def coherence(one: Array, other: Array) -> float:
+    """From 0 to 1: how well the phases of two signals (samples,) agree, at the best lag and in either polarity.
+
+    Every frequency that they hold counts alike, so it is not enough that both repeat at one rate.
+    """
+    size = 2 * len(one)
+    taper = np.hanning(len(one)) ** 0.5
+    first, second = (
+        scipy.fft.rfft((signal - signal.mean(dtype=float)) * taper, size) for signal in (one, other)
+    )
+    cross = first * second.conj()
+    phases = cross / (np.abs(cross) + (0.3 * np.sqrt(np.abs(cross)).mean()) ** 2 + 1e-300)
+    return float(np.abs(scipy.fft.irfft(phases)).max() * size / 2 / (np.abs(phases).sum() + 1e-300))

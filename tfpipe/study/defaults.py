@@ -102,6 +102,8 @@ def default_methods(study: Study, layout: Layout, modality: Modality | None, nam
     members: Members = [(clip, [SHARP, SMOOTH] if no_context else [SHARP])]
     if study.detection:
         members = _of_events(spectra, in_context=not no_context, channels=channels)
+    elif modality == "pcg" and clips and "rhythm" in names and not declared:
+        members = _of_heart_sounds(in_context=not no_context)
     elif layout.kind == "epoch":
         fine_spectra = "stft" if "stft" in names and not declared else spectra
         has_lines = not declared and layout.samples >= 4 * LINE_REACH
@@ -133,6 +135,16 @@ def _of_clips(all_names: str, pictures: str, cells: int, many_channels: bool) ->
     )
     course = {"representation": pictures, "reducer": "time_course", "cells": cells}
     return [(profile, [SHARP, TREES, LINEAR]), (course, [SHARP])]
+
+
+def _of_heart_sounds(in_context: bool) -> Members:
+    """A stethoscope colours the whole spectrum, so no feature compares one band with another."""
+    keys = {
+        "representation": "rhythm+median_beat_cwt",
+        "reducer": "within_bands",
+        "context": "segment+relative" if in_context else "segment",
+    }
+    return [(keys, [{"classifier": "consistent"}, LINEAR, TREES])]
 
 
 def _in_context(all_names: str, spectra: str, nearby: bool, many_channels: bool) -> Members:

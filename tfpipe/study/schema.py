@@ -3,7 +3,7 @@
 import re
 from typing import Any, Literal, Self, TypeVar
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from tfpipe.archive import ArchiveSettings, Layout
 from tfpipe.archive.bids import with_bids_defaults
@@ -33,6 +33,10 @@ class Evaluation(Settings):
     split_column: str | None = None
     order_column: str | None = None
     hold_apart: str | None = None
+    harmonise: str | None = None
+    positive: str | None = None
+    sensitivity: float | None = Field(default=None, gt=0, lt=1)
+    specificity: float | None = Field(default=None, gt=0, lt=1)
     seed: int = Field(default=0, ge=0, lt=2**31)
     nested: bool = True
     inner_folds: int = Field(default=5, ge=3)
@@ -43,11 +47,24 @@ class Evaluation(Settings):
     smooth: bool = True
     training_mb: float = Field(default=128.0, gt=0)
 
+    @field_validator("positive", mode="before")
+    @classmethod
+    def _as_text(cls, label: object) -> object:
+        return str(label) if isinstance(label, int | float) else label
+
+    @model_validator(mode="after")
+    def _one_operating_point(self) -> Self:
+        if self.sensitivity and self.specificity:
+            raise ValueError("one threshold cannot meet both `sensitivity` and `specificity`. Keep one.")
+        if self.has_operating_point and self.decide is False:
+            raise ValueError("an operating point is a part of the decision. Leave out decide = false.")
+        return self
+
     @model_validator(mode="after")
     def _keys_fit_the_scheme(self) -> Self:
         schemes_of = {
             "folds": ["kfold"],
-            "hold_apart": ["kfold"],
+            "hold_apart": ["holdout", "fixed", "kfold"],
             "repeats": ["kfold", "holdout"],
             "test_share": ["earlier_to_later", "holdout"],
             "order_column": ["earlier_to_later"],
@@ -59,6 +76,14 @@ class Evaluation(Settings):
         if self.scheme == "fixed" and not self.split_column:
             raise ValueError("name the column that says train or test, as `split_column`.")
         return self
+
+    @property
+    def site_column(self) -> str | None:
+        return self.hold_apart or self.harmonise
+
+    @property
+    def has_operating_point(self) -> bool:
+        return bool(self.sensitivity or self.specificity)
 
     @property
     def within_subjects(self) -> bool:
@@ -138,6 +163,11 @@ class Study(Settings):
                 "[detection] finds events in windows. "
                 "Set `seconds` in [segments], without `beats` or `epochs`."
             )
+        if self.detection and self.evaluation.has_operating_point:
+            raise ValueError(
+                "`sensitivity` and `specificity` are of segments, and [detection] scores events. Set "
+                "`false_alarms_per_day` there."
+            )
         if self.detection and self.report.permutations:
             raise ValueError(
                 "report.permutations shuffles labels, and [detection] scores events. Leave it out: such a "
@@ -195,6 +225,11 @@ class Study(Settings):
                     "methods: `context` and `per_cycle` look at the rest of a recording, which "
                     'baseline = "none" forbids. Set it to "record" in [evaluation].'
                 )
+            if method.part != "whole" and self.evaluation.harmonise:
+                raise InputError(
+                    "methods: a `part` weights each band, and `harmonise` would take those weights out again. "
+                    "Leave one of them out."
+                )
             if ("intervals" in method.contexts or method.per_cycle) and not self.segments.beats:
                 raise InputError(
                     "methods: intervals and `per_cycle` take heart beats. Set beats = true in [segments]."
@@ -206,7 +241,10 @@ class Study(Settings):
         """Whether calibration, smoothing and thresholds are learnt. A grid of its own has to ask for them."""
         if self.evaluation.decide is not None:
             return self.evaluation.decide
-        return not self.methods or self.evaluation.metric in ("macro_f1", "kappa")
+        evaluation = self.evaluation
+        return (
+            not self.methods or evaluation.metric in ("macro_f1", "kappa") or evaluation.has_operating_point
+        )
 
     def scores_unlabelled(self, methods: list[Method]) -> bool:
         """Whether segments without a label bear on the others: as their context, or through the decision."""

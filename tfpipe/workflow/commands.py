@@ -5,6 +5,7 @@ Steps are imported where they are needed, so that a command loads only its own l
 """
 
 from collections.abc import Sequence
+from pathlib import PurePath
 
 from tfpipe.archive.sources import Source
 from tfpipe.core.errors import InputError
@@ -14,7 +15,7 @@ from tfpipe.model.file import load_model
 from tfpipe.workflow.executor import CommandResult, Runner
 from tfpipe.workflow.ingest import update
 from tfpipe.workflow.ingest.job import open_job
-from tfpipe.workflow.options import PathLike
+from tfpipe.workflow.options import PathLike, default_evaluation_out
 from tfpipe.workflow.study_file import GivenStudy, load_study, path_of
 
 
@@ -143,6 +144,35 @@ def predict(
         ledger.write(predicted.signatures, predicted.extents)
     predicted.summary.files = files
     return CommandResult(predicted.summary, predicted.tables)
+
+
+def evaluate(
+    runner: Runner, model: PathLike, study: GivenStudy, against: PathLike | None = None
+) -> CommandResult:
+    from tfpipe.workflow.external import results, testing
+
+    options, cluster = runner.options, runner.cluster
+    if options.dry_run or options.store:
+        raise InputError("evaluate has neither a dry run nor a store. It writes only into --out.")
+    given = load_study(study, options.root)
+    first, other = load_model(model), load_model(against) if against else None
+    target = options.out or default_evaluation_out(path_of(study))
+    results.check_request(first, other, Folder(absolute(target)))
+    trials = [testing.open_trial(each, given, options.settle, cluster) for each in (first, other) if each]
+    out, _ = runner.use_folders(target)
+    surveyed = [runner.step(testing.survey_trial, trial, cluster) for trial in trials]
+    seen = {record for each in surveyed for record in each.seen}
+    tested, *others = (runner.step(testing.apply_model, each, seen, cluster, runner.log) for each in surveyed)
+    summary = runner.step(
+        results.write_evaluation,
+        tested,
+        others[0] if others else None,
+        name=PurePath(path_of(study)).stem,
+        out=out,
+        history=runner.history,
+        cluster=cluster,
+    )
+    return CommandResult(summary)
 
 
 def explain(

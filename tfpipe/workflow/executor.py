@@ -16,7 +16,7 @@ from tfpipe.core.errors import InputError, StoreError
 from tfpipe.io.files import exists
 from tfpipe.io.folder import Folder
 from tfpipe.io.locations import absolute
-from tfpipe.report.summary import StudySummary, Summary
+from tfpipe.report.summary import FolderSummary, Summary
 from tfpipe.store.layout import DamagedChunk
 from tfpipe.store.upkeep import verify
 from tfpipe.store.writer import report_damage
@@ -93,7 +93,7 @@ class Runner(ExitStack):
                 summary = result.summary.as_written()
                 for warning in summary.warnings:
                     self.log.keep(f"Warning: {warning}")
-                if self.out and isinstance(summary, StudySummary) and not summary.dry_run:
+                if self.out and isinstance(summary, FolderSummary) and not summary.dry_run:
                     write_summary(self.out, summary)
                 self.log.keep(summary.counts())
                 self.options.require_few_skipped(summary)

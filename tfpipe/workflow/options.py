@@ -43,6 +43,8 @@ class Options:
     """Without one, the work is done in this process."""
     security: Any = None
     """Dask's TLS settings for `scheduler`, where they are not those of its configuration."""
+    site: str | None = None
+    """For `predict` with a harmonised model: where all the recordings are from."""
 
     def __post_init__(self) -> None:
         if self.annotations not in ANNOTATIONS:
@@ -81,3 +83,7 @@ class Options:
 
 def default_out(study: PathLike) -> str:
     return absolute(f"out/{PurePath(study).stem}")
+
+
+def default_evaluation_out(study: PathLike) -> str:
+    return f"{default_out(study)}-evaluation"

@@ -9,7 +9,7 @@ import pandas as pd
 
 from tfpipe.core.documents import encode_json
 from tfpipe.io.folder import Folder
-from tfpipe.report.summary import SUMMARY_OF, StudySummary
+from tfpipe.report.summary import SUMMARY_OF, FolderSummary, StudySummary
 
 SUMMARY = "summary.json"
 REPORT = "report.html"
@@ -32,13 +32,13 @@ def read_json(folder: Folder, name: str) -> dict[str, Any]:
     return document if isinstance(document, dict) else {}
 
 
-def read_summary(out: Folder, name: str = SUMMARY) -> StudySummary | None:
+def read_summary(out: Folder, name: str = SUMMARY) -> FolderSummary | None:
     """That of an earlier run. It may lack keys that later releases have added."""
     values = read_json(out, name)
     return SUMMARY_OF.get(values["command"], StudySummary).parse(values) if "command" in values else None
 
 
-def write_summary(out: Folder, summary: StudySummary) -> None:
+def write_summary(out: Folder, summary: FolderSummary) -> None:
     """`ingest` and `features` leave the summary.json of other commands, which belongs to their report."""
     earlier = read_json(out, SUMMARY)
     content = encode_json(summary)

@@ -40,13 +40,15 @@ def test_t_values_and_effect_sizes_are_the_textbooks(paired):
     contrast, found, _ = outcome(means, counts)
     one, other = means[counts[:, 1] > 0, 1], means[counts[:, 0] > 0, 0]
     assert contrast.is_paired == paired
-    np.testing.assert_allclose(
-        found.t.ravel(), (stats.ttest_rel if paired else stats.ttest_ind)(one, other)[0], rtol=1e-4
-    )
+    if paired:
+        np.testing.assert_allclose(found.statistic.ravel(), stats.ttest_rel(one, other)[0], rtol=1e-4)
+    else:
+        welch = stats.ttest_ind(one, other, equal_var=False, alternative="less")
+        np.testing.assert_allclose(found.statistic.ravel(), stats.norm.ppf(welch.pvalue), rtol=0.01)
     pooled = np.sqrt((len(one) * one.var(axis=0) + len(other) * other.var(axis=0)) / 12)
     spread, freedom = ((one - other).std(axis=0, ddof=1), 13) if paired else (pooled, 12)
     expected = (one.mean(axis=0) - other.mean(axis=0)) / spread * (1 - 3 / (4 * freedom - 1))
-    np.testing.assert_allclose(contrast.effect_size(found.t).ravel(), expected, rtol=1e-4)
+    np.testing.assert_allclose(found.effect_size.ravel(), expected, rtol=1e-4)
 
 
 def test_clusters_and_their_p_values_are_mnes():
@@ -75,6 +77,18 @@ def test_without_an_effect_about_one_cohort_in_twenty_has_a_region(paired, monke
     monkeypatch.setattr(differences, "PERMUTATIONS", 19)
     random = np.random.default_rng(2)
     marked = sum(outcome(*cohort(random, paired), seed)[2].min() <= 0.05 for seed in range(150))
+    assert 1 <= marked <= stats.binom.ppf(0.99, 150, 0.05)
+
+
+@pytest.mark.parametrize("noise", [(1, 5), (5, 1)])
+def test_a_class_of_short_recordings_has_no_more_regions_than_another(noise, monkeypatch):
+    monkeypatch.setattr(differences, "PERMUTATIONS", 19)
+    random = np.random.default_rng(3)
+    counts = np.eye(2)[np.repeat([0, 1], [30, 10])]
+    marked = 0
+    for seed in range(150):
+        means = (random.normal(size=(40, 2, 30)) * np.array(noise)[:, None] - 20) * counts[..., None]
+        marked += outcome(means, counts, seed)[2].min() <= 0.05
     assert 1 <= marked <= stats.binom.ppf(0.99, 150, 0.05)
 
 

@@ -40,7 +40,7 @@ _FAMILY_OF_KIND = {
 }
 _FAMILY_OF_DENSITY_PART = {
     **dict.fromkeys(("spectrum", "contrasts"), "spectrum"),
-    **dict.fromkeys(("quantiles", "scattering", "fluctuation"), "fluctuation of band power"),
+    **dict.fromkeys(("quantiles", "scattering", "fluctuation", "within_bands"), "fluctuation of band power"),
     "time_course": "band power over time",
     "tiles": "energy in tiles",
 }

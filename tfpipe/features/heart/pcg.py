@@ -93,3 +93,8 @@ def _band_rows(band: str, levels: Array) -> Rows:
     # This one holds even if the two sounds have been taken for one another.
     rows[f"phase_contrast_{band}"] = float(abs(median(murmur)))
     return rows
+
+
+def compares_bands(row: str) -> bool:
+    """Whether a row sets one band's level against all bands', which a stethoscope's colouring changes."""
+    return row.endswith("_hz") and "_over_diastole_" not in row and not row.startswith("phase_contrast")

@@ -15,6 +15,7 @@ from tfpipe.core.registry import Registry
 from tfpipe.core.sampling import draw
 from tfpipe.core.settings import Settings, one_of
 from tfpipe.learn.classify import kernels, linear, neighbors, trees
+from tfpipe.learn.classify.consistent import fit_consistent
 from tfpipe.learn.classify.problem import ESTIMATOR, Fitted, Memo, Problem, score_estimator
 
 __all__ = [
@@ -82,6 +83,7 @@ CLASSIFIERS = Registry(
             linear.StepwiseOptions,
         ),
         "ridge": Classifier("ridge regression", linear.fit_ridge, linear.score_linear, linear.RidgeOptions),
+        "consistent": Classifier("a discriminant of what holds at every site", fit_consistent, linear.score_linear),
         "svm": Classifier("support vector machine", kernels.fit_svm, kernels.score_svm, kernels.SvmOptions),
         "kernel_ridge": Classifier(
             "ridge regression with a Gaussian kernel",
@@ -133,6 +135,7 @@ def fit_classifier(
     memo: Memo | None = None,
     sample_weight: Array | None = None,
     subjects: Array | None = None,
+    sites: Array | None = None,
 ) -> Fitted:
     """Fit to features (n, d) and class numbers (n,). Share `memo` between calls on the same features.
 
@@ -147,6 +150,7 @@ def fit_classifier(
         features = memo(("drawn", most), partial(np.take, features, rows, 0))
         labels = labels[rows]
         subjects = None if subjects is None else subjects[rows]
+        sites = None if sites is None else sites[rows]
         memo = memo(("of the drawn", most), Memo)
     present, labels = np.unique(labels, return_inverse=True)
     if len(present) < 2:
@@ -169,6 +173,7 @@ def fit_classifier(
         options=settings.options,
         memo=memo,
         subjects=subjects,
+        sites=sites,
     )
     with warnings.catch_warnings():
         # The limit on iterations is part of the method. Naming the warning's class would import scikit-learn.

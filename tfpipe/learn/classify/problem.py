@@ -42,6 +42,8 @@ class Problem(Generic[OptionsType]):
     memo: Memo
     subjects: Array | None = None
     """(n,) numbers. A classifier that validates on part of its training set leaves out whole subjects."""
+    sites: Array | None = None
+    """(n,) numbers, if the study names a column of sites."""
 
 
 def fit_estimator(problem: Problem[Any]) -> Fitted:

@@ -10,7 +10,7 @@ from scipy.special import softmax
 from tfpipe.core.arrays import Array
 from tfpipe.core.sampling import draw
 from tfpipe.learn.decide.events import Detector
-from tfpipe.learn.decide.rates import balancing, called, fit_offsets
+from tfpipe.learn.decide.rates import OperatingPoint, balancing, called, fit_offsets
 from tfpipe.learn.decide.timeline import Timeline, mostly_one_label, unit_labels, unit_means, unit_quantiles
 
 SMALLEST = 1e-4
@@ -181,7 +181,14 @@ def _pooled(level: str, unit: Array, probabilities: Array, background: int) -> A
     return np.array([unit_means(unit, odds), unit_quantiles(unit, odds, QUANTILES[level])])
 
 
-def fit_decision(scores: Array, timeline: Timeline, labels: Array, metric: str, smooth: bool) -> Decision:
+def fit_decision(
+    scores: Array,
+    timeline: Timeline,
+    labels: Array,
+    metric: str,
+    smooth: bool,
+    point: OperatingPoint | None = None,
+) -> Decision:
     """From scores (member, n, class) that were given out of fold. A segment without a label has -1."""
     odds = log_odds(scores)
     background = int(np.bincount(labels[labels >= 0]).argmax())
@@ -197,6 +204,8 @@ def fit_decision(scores: Array, timeline: Timeline, labels: Array, metric: str, 
         probabilities = blend(inputs)
         shift = blend.weights.sum() * shift + blend.bias
     offsets = {"segment": fit_offsets(metric, probabilities, labels, timeline.subject, -shift)}
+    if point:
+        offsets["segment"] = point.offsets(probabilities, labels, offsets["segment"])
     for level, (of_part, of_segment) in _units(timeline).items():
         level_labels = unit_labels(of_segment, labels)
         every_class = set(level_labels[level_labels >= 0]) == set(labels[labels >= 0])
@@ -210,6 +219,8 @@ def fit_decision(scores: Array, timeline: Timeline, labels: Array, metric: str, 
         probabilities = blends[level](inputs)
         no_offsets = np.zeros(probabilities.shape[1])
         offsets[level] = fit_offsets(metric, probabilities, level_labels, subjects, start=no_offsets)
+        if point:
+            offsets[level] = point.offsets(probabilities, level_labels, offsets[level])
     return Decision(blends, offsets, background)
 
 

@@ -1,5 +1,7 @@
 """Rates of a confusion matrix, the area under the ROC curve, and the thresholds that suit a metric."""
 
+from typing import Literal, NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
@@ -9,6 +11,8 @@ from tfpipe.core.sampling import draw
 
 OVERALL = ("accuracy", "balanced_accuracy", "macro_f1", "kappa")
 """The rates that sum up all classes."""
+OF_POSITIVES = ("prevalence", "sensitivity", "specificity", "precision", "npv")
+"""The rates of one class against the rest. `precision` and `npv` are its two predictive values."""
 MOST_SEARCHED = 4000
 SHIFTS = np.linspace(-2, 2, 11)
 GROUPS = 40
@@ -38,6 +42,8 @@ def rates(confusion: Array) -> dict[str, Array]:
             "sensitivity": sensitivity,
             "specificity": (total - true - predicted + right) / (total - true),
             "precision": right / predicted,
+            "npv": (total - true - predicted + right) / (total - predicted),
+            "prevalence": true / total,
             "f1": f1,
         }
 
@@ -128,3 +134,28 @@ def fit_offsets(metric: str, probabilities: Array, labels: Array, subjects: Arra
         for label in rarest_first[:1] if classes == 2 else rarest_first:
             best = max(best + scale * SHIFTS[:, None] * np.eye(classes)[label], key=sure_gain)
     return best
+
+
+class OperatingPoint(NamedTuple):
+    """The class `label` is to be called with at least this `value` of its sensitivity or specificity."""
+
+    label: int
+    rate: Literal["sensitivity", "specificity"]
+    value: float
+
+    def offsets(self, probabilities: Array, labels: Array, offsets: Array) -> Array:
+        """`offsets` (class,) with that of `label` set anew, from out-of-fold `probabilities` (n, class).
+
+        Of n cases, the k-th worst is still called rightly. A new one then is with a chance of 1 - k / (n + 1).
+        """
+        logs = np.log(np.maximum(probabilities, 1e-300))
+        margins = logs[:, self.label] - np.delete(logs + offsets, self.label, axis=1).max(axis=1)
+        sign = 1 if self.rate == "sensitivity" else -1
+        cases = np.sort(sign * margins[(labels >= 0) & ((labels == self.label) == (sign > 0))])
+        if not len(cases):
+            return offsets
+        worst = cases[max(int((1 - self.value) * (len(cases) + 1) + 1e-9), 1) - 1]
+        # Half-way to the next case of any class: that costs nothing, and leaves room where classes lie apart.
+        lower = sign * margins[(labels >= 0) & (sign * margins < worst)]
+        threshold = (worst + lower.max()) / 2 if len(lower) else worst - 1e-6
+        return np.where(np.arange(len(offsets)) == self.label, -sign * threshold, offsets)

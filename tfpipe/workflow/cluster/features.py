@@ -11,6 +11,7 @@ from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import ArrayCubes, Folding, Training
 from tfpipe.core.sampling import draw, evenly
 from tfpipe.features.context import Context
+from tfpipe.features.harmonising import MOST_RECORDS, RecordMoments, harmonised, standard_of
 from tfpipe.features.reference import Reference, reference_of, typical_of, without_channels
 from tfpipe.io.folder import Folder
 from tfpipe.learn.decide.timeline import Timeline
@@ -51,6 +52,10 @@ class StoredFeatures:
     """(segment, channel), if any channel has to be replaced."""
     replaced: tuple[Array, Array] | None = None
     """Which those are (segment, channel), and the typical features of one training set."""
+    sites: Array | None = None
+    """The number of each segment's site, if the study harmonises."""
+    standards: Array | None = None
+    """(site, 2, width)"""
 
     @property
     def fit_whole(self) -> bool:
@@ -64,12 +69,12 @@ class StoredFeatures:
 
     def reference(self, training: Array) -> Reference:
         """From a few of the segments `training` (bool), whose channels are all good if there are such."""
-        return self._reference(training, self._bad_channels(training), REFERENCE_SEGMENTS)
-
-    def _reference(self, training: Array, bad: Array | None, most: int) -> Reference:
+        bad = self._bad_channels(training)
         good = training if bad is None else training & ~bad.any(axis=1)
         rows = np.flatnonzero(good if good.any() else training)
-        rows = rows[evenly(len(rows), min(most, max(16, REFERENCE_VALUES // self.context.width)))]
+        rows = rows[
+            evenly(len(rows), min(REFERENCE_SEGMENTS, max(16, REFERENCE_VALUES // self.context.width)))
+        ]
         return reference_of(self._reader().read(rows), self.context.matrices)
 
     def _bad_channels(self, training: Array) -> Array | None:
@@ -97,8 +102,38 @@ class StoredFeatures:
         bad = self._bad_channels(training)
         if bad is None:
             return self
-        typical = self._reference(training, bad, REFERENCE_SEGMENTS // 4)["typical"]
-        return replace(self, replaced=(bad, typical))
+        return replace(self, replaced=(bad, self.reference(training)["typical"]))
+
+    def site_standard(self, site: int) -> Array:
+        """(2, width), from the features as they are stored."""
+        read = replace(self, standards=None, replaced=None)._reader().read
+        bad = self._bad_channels(np.ones(len(self.timeline.start), bool))
+        firsts = self.timeline.firsts
+        ends = np.r_[firsts[1:], len(self.timeline.start)]
+        records = np.flatnonzero(np.asarray(self.sites)[firsts] == site)
+        records = records[evenly(len(records), MOST_RECORDS)]
+        step = max(1, STREAMED_BYTES // (4 * self.context.width))
+        total = np.zeros((2, self.context.width))
+        for record in records:
+            moments = RecordMoments(self.context.width)
+            for first in range(firsts[record], ends[record], step):
+                rows = np.arange(first, min(first + step, ends[record]))
+                moments.add(read(rows), None if bad is None else bad[rows])
+            total += moments.means()
+        return standard_of(total / len(records), self.context)
+
+    def corrected(self, features: Array, segments: Array) -> Array:
+        """The stored `features` (n, width) of some `segments`: harmonised, and with bad channels replaced."""
+        if self.sites is not None and self.standards is not None:
+            sites = self.sites[segments]
+            for site in np.unique(sites):
+                features[sites == site] = harmonised(
+                    features[sites == site], self.standards[site], self.context
+                )
+        if self.replaced:
+            bad, typical = self.replaced
+            return without_channels(features, bad[segments], typical, self.context)
+        return features
 
     def load(self) -> ArrayCubes:
         return ArrayCubes(self._reader().cubes(np.arange(len(self.timeline.start))))
@@ -138,10 +173,7 @@ class StoredFeatures:
             for run in chunk_runs(rows, self.groups[name].chunks[0]):
                 features[run, first : first + width] = read(rows[run])
             first += width
-        if self.replaced:
-            bad, typical = self.replaced
-            return without_channels(features, bad[segments], typical, self.context)
-        return features
+        return self.corrected(features, segments)
 
 
 def _chunk(store: Folder, table: Group, chunk_row: int) -> Array:

@@ -4,10 +4,12 @@ Cubes or features that fit into a worker are loaded there, and each task then wo
 never loaded: every pass over them takes the whole cluster. Of more features, each task reads a sample.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
+
+import numpy as np
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import Cubes, Folding, Training
@@ -40,8 +42,9 @@ class View:
     sampled: Any = None
     """The future of a StoredFeatures."""
 
-    def call(self, function: Callable[[Cubes], object]) -> Call:
-        return self.on_stored(partial(_on_loaded, function))
+    def call(self, function: Callable[[Cubes], object], training: Array | None = None) -> Call:
+        """Bad channels are replaced if the segments `training` (bool) are given."""
+        return self.on_stored(partial(_on_loaded, function, training))
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,16 @@ class Views:
     evaluation: Evaluation = field(default_factory=Evaluation)
     quality: Array | None = None
     """(segment, channel), if any channel has to be replaced."""
+    sites: Array | None = None
+    """The number of each segment's site, if the study harmonises."""
+    standards: Mapping[Inputs, Array] = field(default_factory=dict)
+
+    def harmonised(self, sites: Array, wanted: Iterable[Inputs]) -> "Views":
+        """With the standard of each site, for each of the `wanted` inputs."""
+        views = replace(self, sites=sites)
+        distinct = list(dict.fromkeys(wanted))
+        tasks = (partial(_standards, views.features(inputs, {})) for inputs in distinct)
+        return replace(views, standards=dict(zip(distinct, self.cluster.run_all(tasks), strict=True)))
 
     def among(self, segments: Array) -> "Views":
         """Of some `segments` (bool) only."""
@@ -65,6 +78,7 @@ class Views:
             rows={name: rows[segments] for name, rows in self.rows.items()},
             timeline=self.timeline and self.timeline.take(segments),
             quality=None if self.quality is None else self.quality[segments],
+            sites=None if self.sites is None else self.sites[segments],
         )
 
     def stored(self, name: str, inputs: Inputs, weights: Array | None = None) -> StoredCubes:
@@ -86,6 +100,8 @@ class Views:
             by_subject=self.evaluation.baseline == "subject",
             most=self.evaluation.sample_size(context.size),
             quality=self.quality,
+            sites=self.sites,
+            standards=self.standards.get(inputs),
         )
 
     def spread(self, name: str, scale: Scale) -> SpreadCubes:
@@ -100,6 +116,8 @@ class Views:
                 lambda function: Call(function, [shared]), sampled=None if features.fit_whole else shared
             )
         stored = self.stored(inputs.representations[0], inputs, weights.get(inputs.representations[0]))
+        if self.quality is not None or inputs in self.standards:
+            stored = replace(stored, as_features=self.features(inputs, weights))
         too_large = stored.nbytes > RESIDENT_SHARE * self.cluster.memory
         return View(
             lambda function: Call(partial(function, stored)),
@@ -127,10 +145,16 @@ class Views:
         return weights
 
 
+def _standards(features: StoredFeatures) -> Array:
+    return np.array([features.site_standard(site) for site in np.unique(np.asarray(features.sites))])
+
+
 def _stationary_weights(folding: Folding, trainings: list[Training], inputs: Inputs, cubes: Cubes) -> Array:
     maps = relevance_of(cubes, folding, trainings, "variability")
     return stationary_weights(maps, inputs.weighting)
 
 
-def _on_loaded(function: Callable[[Cubes], T], stored: StoredCubes | StoredFeatures) -> T:
-    return function(stored.load())
+def _on_loaded(
+    function: Callable[[Cubes], T], training: Array | None, stored: StoredCubes | StoredFeatures
+) -> T:
+    return function((stored if training is None else stored.for_training(training)).load())

@@ -13,6 +13,7 @@ from tfpipe.io.folder import Folder
 from tfpipe.store.layout import Group, chunk_runs, read_rows
 from tfpipe.study.inputs import MethodInput
 from tfpipe.workflow.cluster.client import Call, Cluster
+from tfpipe.workflow.cluster.features import StoredFeatures
 
 T = TypeVar("T")
 
@@ -33,6 +34,8 @@ class StoredCubes(Cubes):
     """Rising, so that each chunk is read once."""
     slabs: Sequence[slice]
     """The ranges of bands, counted through all channels, that the store's chunks hold."""
+    as_features: StoredFeatures | None = None
+    """The same cubes, if they have to be harmonised or have bad channels. It knows how to correct them."""
 
     @classmethod
     def of(cls, store: Folder, group: Group, method_input: MethodInput, rows: Array) -> "StoredCubes":
@@ -56,14 +59,34 @@ class StoredCubes(Cubes):
 
     def weighted(self, weights: Mapping[str, Array]) -> "StoredCubes":
         """With the band weights of a stationary part, which come by representation."""
-        return replace(self, method_input=replace(self.method_input, weights=weights.get(self.group.name)))
+        method_input = replace(self.method_input, weights=weights.get(self.group.name))
+        return replace(
+            self,
+            method_input=method_input,
+            as_features=self.as_features and self.as_features.weighted(weights),
+        )
+
+    @property
+    def has_bad_channels(self) -> bool:
+        return self.as_features is not None and self.as_features.quality is not None
+
+    def for_training(self, training: Array) -> "StoredCubes":
+        """With the bad channels replaced, from what the segments `training` (bool) alone are like."""
+        return replace(self, as_features=self.as_features and self.as_features.for_training(training))
 
     def _stretches(self, most: int) -> list[slice]:
         """Stretches of `rows` that are whole chunk rows, about `most` rows long."""
         return chunk_runs(self.rows, max(1, most // self.group.chunks[0]) * self.group.chunks[0])
 
     def _read(self, stretch: slice, band_range: slice) -> Array:
-        """The scaled values (segment, band, time) of a stretch of `rows`."""
+        """The values (segment, band, time) of a stretch of `rows`. A correction needs all the bands."""
+        if not self.as_features:
+            return self._scaled(stretch, band_range)
+        block = self._scaled(stretch, ALL)
+        corrected = self.as_features.corrected(block.reshape(len(block), -1), self.index[stretch])
+        return np.ascontiguousarray(corrected.reshape(block.shape)[:, band_range])
+
+    def _scaled(self, stretch: slice, band_range: slice) -> Array:
         _, channels, bands, times = self.shape
         first, last, _ = band_range.indices(channels * bands)
         stored = self.rows[stretch]
@@ -80,7 +103,7 @@ class StoredCubes(Cubes):
         return block
 
     def blocks(self, band_range: slice = ALL) -> Iterator[tuple[Array, Array]]:
-        height = len(range(self.shape[1] * self.shape[2])[band_range])
+        height = len(range(self.shape[1] * self.shape[2])[ALL if self.as_features else band_range])
         for stretch in self._stretches(BLOCK_BYTES // (4 * height * self.shape[3])):
             yield self.index[stretch], self._read(stretch, band_range)
 
@@ -119,6 +142,13 @@ class SpreadCubes(Cubes):
 
     def weighted(self, weights: Mapping[str, Array]) -> "SpreadCubes":
         return SpreadCubes(self.cluster, self.stored.weighted(weights)) if weights else self
+
+    def for_training(self, training: Array) -> "SpreadCubes":
+        if not self.stored.has_bad_channels:
+            return self
+        return SpreadCubes(
+            self.cluster, self.cluster.run_all([partial(self.stored.for_training, training)])[0]
+        )
 
     def blocks(self, band_range: slice = ALL) -> Iterator[tuple[Array, Array]]:
         raise TypeError("the client does not read cubes; ask for a pass with `total` or `consume`")

@@ -1,7 +1,6 @@
 """The steps of `tfpipe explain`: why a model scores one segment as it does."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -55,7 +54,7 @@ def explain_segment(
         index = segment
         for batch in batches:
             if 0 <= index < len(batch.starts):
-                wanted.append(replace(batch, signals=batch.signals[[index]], quality=batch.quality[[index]]))
+                wanted.append(batch.take(slice(index, index + 1)))
             index -= len(batch.starts)
             yield batch
 
@@ -68,8 +67,8 @@ def explain_segment(
         for batches in (keeping_the_segment(recordings[0]), *recordings[1:]):
             if fault := scorer.add(batches):
                 raise InputError(fault)
-        signals, quality = wanted[0].signals, wanted[0].quality
-        for inputs, features in scorer.features(signals, quality):
+        signals = wanted[0].signals
+        for inputs, features in scorer.features(wanted[0]):
             context = by_channel(scorer.contexts[inputs])
             if inputs.is_alone:
                 cube = context.arranged([features])

@@ -1,10 +1,10 @@
 """The steps of `tfpipe predict`: finding new recordings, and scoring them with a saved model."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -12,13 +12,16 @@ from tfpipe.archive import Entry, Listing, find_paths
 from tfpipe.archive.incoming import join_subjects
 from tfpipe.archive.listing import formats_of, settled
 from tfpipe.core.errors import InputError
+from tfpipe.core.sampling import evenly
 from tfpipe.core.settings import digest
+from tfpipe.features.harmonising import MOST_RECORDS
 from tfpipe.formats.remarks import summed_up
 from tfpipe.io.locations import absolute, outermost
 from tfpipe.io.text import some
 from tfpipe.model.file import load_model, model_id
-from tfpipe.model.model import Model
+from tfpipe.model.model import UNNAMED, Model
 from tfpipe.model.scoring import Scored, Scorer
+from tfpipe.model.sites import Moments, moments_of, with_sites
 from tfpipe.report.summary import BadChannel, PredictionSummary, remarks_of
 from tfpipe.report.wording import bad_channels, channel_remarks
 from tfpipe.segments.cutting import Extent
@@ -28,6 +31,9 @@ from tfpipe.workflow.options import Options, PathLike
 from tfpipe.workflow.predict.outputs import Ledger
 from tfpipe.workflow.predict.parts import may_be_long, score_in_parts
 from tfpipe.workflow.predict.tables import segment_table, summing_up
+
+T = TypeVar("T")
+Item = TypeVar("Item")
 
 ALONE_BYTES = 2**20
 """Recordings that are smaller than this together are scored sooner than a cluster starts."""
@@ -59,14 +65,20 @@ def find_recordings(
     """With `wait`, a recording that is still being copied is left out."""
     locations = [absolute(path) for path in paths]
     cluster.must_see["the recordings"] = outermost(locations[0])
-    listing = settled(partial(find_paths, locations, model.archive), options.settle if wait else 0)
+    column = model.usage.harmonise
+    if options.site and not column:
+        raise InputError("--site is for a model that was trained with `harmonise`. Leave it out.")
+    listing = settled(partial(find_paths, locations, model.archive, column), options.settle if wait else 0)
     named = sorted({entry.columns.get("subject", "") for entry in listing.entries} - {""})
     if options.subjects:
-        listing.notes += join_subjects(listing, absolute(options.subjects))
+        listing.notes += join_subjects(listing, absolute(options.subjects), column)
     elif named and (model.by_subject or "subject" in model.usage.levels):
         listing.notes.append(
             f"The paths name the subjects ({len(named):,}): {some(named)}. --subjects overrules that."
         )
+    if options.site and column:
+        for entry in listing.entries:
+            entry.columns[column] = options.site
     if options.sample_rate:
         listing.entries = [
             replace(entry, signature=digest(entry.signature, options.sample_rate))
@@ -84,9 +96,13 @@ def sharing_a_baseline(model: Model, entries: Iterable[Entry]) -> list[list[Entr
     return list(groups.values())
 
 
-def _signature(group: list[Entry]) -> str:
-    """A recording is scored again when any that it shares its baseline with comes, goes or changes."""
-    return digest([entry.signature for entry in group]) if len(group) > 1 else group[0].signature
+def _signature(model: Model, group: list[Entry], new_sites: Mapping[str, str]) -> str:
+    """A recording is scored again when any that gives its baseline or its site's standard comes, goes or
+    changes. `new_sites` has a signature for each."""
+    parts = [entry.signature for entry in group]
+    if model.usage.harmonise:
+        parts += [site + new_sites.get(site, "") for site in map(model.site_of, group)]
+    return digest(parts) if len(parts) > 1 else parts[0]
 
 
 def score_records(
@@ -95,12 +111,18 @@ def score_records(
     """The recordings that `ledger` has already are not scored again."""
     identifier = model_id(model.file_hash)
     groups = sharing_a_baseline(model, listing.entries)
-    signatures = {entry.name: _signature(group) for group in groups for entry in group}
+    sites = _new_sites(model, listing.entries)
+    of_sites = {site: digest([entry.signature for entry in entries]) for site, entries in sites.items()}
+    signatures = {entry.name: _signature(model, group, of_sites) for group in groups for entry in group}
     known = ledger.unchanged(signatures) if ledger else set()
     groups = [group for group in groups if any(entry.name not in known for entry in group)]
     entries = [entry for group in groups for entry in group]
     log.say(f"The model {identifier} is to score {len(entries):,} of {len(signatures):,} records")
-    cluster.must_have = model.extensions + formats_of(model.archive, entries)
+    cluster.must_have += model.extensions + formats_of(model.archive, entries)
+    wanted = set(map(model.site_of, entries)) if sites else set()
+    model, site_notes, site_warnings = _at_sites(
+        model, {site: sites[site] for site in sites if site in wanted}, cluster
+    )
     results = score_in_parts(cluster, model, [group[0] for group in groups if may_be_long(model, group[0])])
     results |= _score_whole(cluster, model, [group for group in groups if group[0].name not in results])
     scored = {name: result for name, result in sorted(results.items()) if isinstance(result, Scored)}
@@ -130,8 +152,14 @@ def score_records(
         reused=len(known),
         skipped=remarks_of(skipped),
         dropped_segments=dict(sum((record.dropped for record in scored.values()), Counter[str]())),
-        notes=listing.notes + notes,
-        warnings=[*warnings, *listing.warnings, *model.warnings, *_lacking_context(model, sizes, subjects)],
+        notes=listing.notes + site_notes + notes,
+        warnings=[
+            *warnings,
+            *site_warnings,
+            *listing.warnings,
+            *model.warnings,
+            *_lacking_context(model, sizes, subjects),
+        ],
         headline=_headline(tables),
         model_id=identifier,
         bad_channels=bad,
@@ -144,14 +172,60 @@ def score_records(
     )
 
 
+def on_each(
+    cluster: Cluster,
+    function: Callable[..., list[T]],
+    items: Sequence[Item],
+    sizes: Sequence[int],
+    *shared: Any,
+) -> Iterable[tuple[Item, T | str]]:
+    """As `Cluster.each_record`, but little work is done here, where no workers were asked for."""
+    if not items or (sum(sizes) < ALONE_BYTES and not (cluster.scheduler or cluster.workers)):
+        return zip(items, function(items, *shared), strict=True)
+    return cluster.each_record(function, items, sizes, *map(cluster.share, shared))
+
+
+def _new_sites(model: Model, entries: Iterable[Entry]) -> dict[str, list[Entry]]:
+    """For each site that a harmonised model does not know, the recordings that give its standard."""
+    sites: dict[str, list[Entry]] = {}
+    for entry in entries if model.usage.harmonise else ():
+        if (site := model.site_of(entry)) not in model.usage.sites:
+            sites.setdefault(site, []).append(entry)
+    return {site: [its[index] for index in evenly(len(its), MOST_RECORDS)] for site, its in sites.items()}
+
+
+def _at_sites(
+    model: Model, sites: Mapping[str, list[Entry]], cluster: Cluster
+) -> tuple[Model, list[str], list[str]]:
+    """The model with the standards of those new `sites`; notes; and warnings."""
+    if not sites:
+        return model, [], []
+    entries = [entry for its_entries in sites.values() for entry in its_entries]
+    moments = {}
+    results = on_each(cluster, _moments_of_all, entries, [entry.size for entry in entries], model)
+    for done, (entry, result) in enumerate(results, 1):
+        if isinstance(result, dict):
+            moments[entry.name] = result
+        cluster.progress("Harmonising", done, len(entries))
+    by_site = {site: [moments[e.name] for e in its if e.name in moments] for site, its in sites.items()}
+    model, notes, warnings = with_sites(model, by_site)
+    if UNNAMED in sites:
+        notes.append(
+            f"Recordings without a '{model.usage.harmonise}' are taken to be from one new site, called {UNNAMED}. "
+            "A column of that name overrules this, and so does --site."
+        )
+    return model, notes, warnings
+
+
+def _moments_of_all(entries: list[Entry], model: Model) -> list[Moments | None]:
+    with Scorer(model) as scorer:
+        return [moments_of(scorer, model.cut(entry)) for entry in entries]
+
+
 def _score_whole(cluster: Cluster, model: Model, groups: list[list[Entry]]) -> dict[str, Scored | str]:
     """Each record's scores, or why it has none."""
     sizes = [sum(entry.size for entry in group) for group in groups]
-    results: Iterable[tuple[list[Entry], Any]]
-    if not groups or (sum(sizes) < ALONE_BYTES and not (cluster.scheduler or cluster.workers)):
-        results = zip(groups, _score_groups(groups, model), strict=True)
-    else:
-        results = cluster.each_record(_score_groups, groups, sizes, cluster.share(model))
+    results = on_each(cluster, _score_groups, groups, sizes, model)
     scored: dict[str, Scored | str] = {}
     for done, (group, result) in enumerate(results, 1):
         scored |= {entry.name: result if isinstance(result, str) else result[entry.name] for entry in group}

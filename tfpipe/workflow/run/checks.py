@@ -41,7 +41,8 @@ def _again(
 
 
 def _holding_apart(column: str, evaluation: Evaluation, splits: int) -> Evaluation:
-    kept = evaluation.model_dump(include={"seed", "nested", "average", "baseline", "smooth", "training_mb"})
+    keys = {"seed", "nested", "average", "baseline", "smooth", "training_mb", "harmonise"}
+    kept = evaluation.model_dump(include=keys)
     folds = int(np.clip(splits, 2, APART_FOLDS))
     # The classes' shares differ from fold to fold, so the thresholds must not follow them.
     return Evaluation(

@@ -1,5 +1,6 @@
 """The steps of a study that detects events: its true events, and what is said of their scores."""
 
+from collections.abc import Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tfpipe.archive import Entry, RecordInfo
 from tfpipe.archive.labels import classes_of
 from tfpipe.archive.marks import TimedLabel, read_events
 from tfpipe.core.errors import InputError, suggestion
@@ -16,7 +18,6 @@ from tfpipe.io.text import some
 from tfpipe.learn.decide.events import DetectionSettings, Detector, Spans, Truth, scored_spans
 from tfpipe.learn.decide.timeline import Timeline
 from tfpipe.study import Study
-from tfpipe.workflow.ingest.update import Ingested
 
 
 def untried_detector(study: Study, classes: list[str]) -> Detector | None:
@@ -31,20 +32,26 @@ def untried_detector(study: Study, classes: list[str]) -> Detector | None:
     return Detector(classes.index(detection.label), study.segments.span)
 
 
-def marked_events(ingested: Ingested, table: pd.DataFrame, timeline: Timeline) -> Marked | None:
+def marked_events(
+    study: Study,
+    listed: Sequence[Entry],
+    infos: Mapping[str, RecordInfo],
+    table: pd.DataFrame,
+    timeline: Timeline,
+    with_windows: Set[str],
+) -> Marked | None:
     """For the records of `table`, and then for those that gave no window, whose events count as missed."""
-    detection, archive = ingested.study.detection, ingested.study.archive
+    detection, archive = study.detection, study.archive
     if not (detection and archive.events):
         return None
-    entries = {entry.name: entry for entry in ingested.listing.entries}
-    names = table["record"].iloc[timeline.firsts].tolist()
-    names += sorted(entries.keys() - set(ingested.table["record"]))
+    entries = {entry.name: entry for entry in listed}
+    names = table["record"].iloc[timeline.firsts].tolist() + sorted(entries.keys() - with_windows)
     rows = []
     seconds = []
     for number, name in enumerate(names):
         events: list[TimedLabel] = []
         codes: tuple[str, ...] = ()
-        if info := ingested.infos.get(name):
+        if info := infos.get(name):
             events, codes = info.events, info.codes
         elif entries[name].events:  # the recording cannot be read, but the file beside it may
             with suppress(InputError, OSError):
@@ -58,7 +65,7 @@ def marked_events(ingested: Ingested, table: pd.DataFrame, timeline: Timeline) -
             for onset, length, label in events
             if class_of.get(label) == detection.label and onset + length >= 0 and onset < seconds[-1]
         ]
-    scored = scored_spans(timeline, ingested.study.segments.span, np.array(seconds))
+    scored = scored_spans(timeline, study.segments.span, np.array(seconds))
     is_annotated = [
         bool(entries[name].events or archive.events.optional or not archive.events.file) for name in names
     ]
@@ -99,7 +106,7 @@ def event_warnings(rules: DetectionSettings, detected: Detected, marked: Marked)
         )
     if limit is not None and scores["false_alarms_per_day"] > limit:
         warnings.append(
-            f"The limit of {limit:g} false alarms a day held in the inner folds. The test folds had "
+            f"The limit of {limit:g} false alarms a day held in the inner folds. The tested recordings had "
             f"{scores['false_alarms_per_day']:.3g}."
         )
     if unknown := [

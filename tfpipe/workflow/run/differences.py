@@ -139,18 +139,18 @@ def find_differences(views: Views, names: list[str], labels: Array, design: Desi
     every = [each for _, results in tests.values() for each in results]
     effects = [
         Effect(
-            name,
-            classes[contrast.label],
-            classes[contrast.reference],
-            contrast.subjects,
-            contrast.is_paired,
-            groups[name].channels,
-            edges(np.array(groups[name].frequency)).clip(0)[cells[0]],
-            edges(np.array(groups[name].time))[cells[1]],
-            contrast.effect_size(test.t),
-            test.clusters,
-            test.masses,
-            p_values(test.masses, every),
+            representation=name,
+            label=classes[contrast.label],
+            reference=classes[contrast.reference],
+            subjects=contrast.subjects,
+            is_paired=contrast.is_paired,
+            channels=groups[name].channels,
+            frequency=edges(np.array(groups[name].frequency)).clip(0)[cells[0]],
+            time=edges(np.array(groups[name].time))[cells[1]],
+            size=test.effect_size,
+            clusters=test.clusters,
+            masses=test.masses,
+            p=p_values(test.masses, every),
         )
         for name, (cells, results) in tests.items()
         for contrast, test in zip(contrasts, results, strict=False)

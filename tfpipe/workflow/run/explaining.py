@@ -151,7 +151,7 @@ def _tasks(sweep: SweepResult, number: int, kinds: Mapping[str, str], atlas: Atl
     for inputs, methods in alike.items():
         yield _Task(
             split=number,
-            features=features[inputs] if inputs.is_sampled else replace(features[inputs], quality=None),
+            features=features[inputs],
             folding=folding,
             training=split.training,
             methods=methods,

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -15,16 +16,18 @@ from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import FEW_FOLDS, Cubes, Folding, Training
 from tfpipe.core.errors import InputError
 from tfpipe.core.settings import digest
+from tfpipe.evaluate.columns import column_named, levels_of
 from tfpipe.evaluate.comparison import Comparison, compare
 from tfpipe.evaluate.detection import Detected, Marked, score_events
-from tfpipe.evaluate.folds import Design, check_classes, make_design, of_labelled_people
+from tfpipe.evaluate.folds import DEFAULT_FOLDS, Design, check_classes, make_design, of_labelled_people
 from tfpipe.evaluate.metrics import OutOfFoldIndex
 from tfpipe.evaluate.nesting import Nesting, Rule, SplitCalls
 from tfpipe.evaluate.sweep import Outcome, Outcomes, Sample, sweep
 from tfpipe.io.folder import Folder
+from tfpipe.learn.decide.rates import OperatingPoint
 from tfpipe.learn.decide.timeline import Timeline
 from tfpipe.segments.quality import ChannelNorms
-from tfpipe.study import Method, Study
+from tfpipe.study import Evaluation, Method, Study
 from tfpipe.workflow.cluster.client import IN_FLIGHT, BatchResult, Call, Cluster
 from tfpipe.workflow.cluster.features import StoredFeatures
 from tfpipe.workflow.cluster.placement import View, Views
@@ -49,7 +52,9 @@ class SweepResult:
     computed: int
     """Methods that were not found whole among the outcomes of an earlier run."""
     norms: ChannelNorms
-    """Of all labelled segments, for the model."""
+    """Of the segments that the model is fitted to."""
+    sites: pd.Series | None
+    """Each segment's, as categories, if the study harmonises."""
     fingerprint: str
     """Changes with the segments, their labels, their folds and what the methods see of them."""
     marked: Marked | None
@@ -99,7 +104,11 @@ def compare_methods(ingested: Ingested, cluster: Cluster, out: Folder) -> SweepR
 
     timeline = Timeline.of(table, study.segments.usual_step)
     quality = ingested.quality[used]
-    norms = ChannelNorms.of(quality[design.labels >= 0])
+    folding, training = design.of_the_model()
+    norms = ChannelNorms.of(quality[folding.rows(training)])
+    trained = (design.foldings[split.folding].rows(split.training) for split in design.splits[:DEFAULT_FOLDS])
+    all_norms = chain([norms], (ChannelNorms.of(quality[rows]) for rows in trained))
+    has_bad_channels = quality.shape[1] > 1 and any(each.replaceable(quality).any() for each in all_norms)
     views = Views(
         cluster,
         ingested.store,
@@ -108,23 +117,29 @@ def compare_methods(ingested: Ingested, cluster: Cluster, out: Folder) -> SweepR
         timeline=timeline,
         segments=study.segments,
         evaluation=evaluation,
-        quality=quality if norms.replaceable(quality).any() else None,
+        quality=quality if has_bad_channels else None,
     )
+    sites = None
+    if evaluation.harmonise:
+        sites = levels_of(column_named(table, evaluation.harmonise, "harmonise"))
+        views = views.harmonised(sites.cat.codes.to_numpy(int), (method.inputs for method in methods))
     distinct = len({method.key for method in methods})
     rule = Rule(
-        design.metric,
-        evaluation.average or (1 if study.methods else distinct),
-        study.decides,
-        evaluation.smooth and evaluation.baseline != "none",
-        untried_detector(study, design.classes),
-        study.detection.false_alarms_per_day if study.detection else None,
+        metric=design.metric,
+        average=evaluation.average or (1 if study.methods else distinct),
+        learns=study.decides,
+        smooth=evaluation.smooth and evaluation.baseline != "none",
+        detector=untried_detector(study, design.classes),
+        most_false_alarms=study.detection.false_alarms_per_day if study.detection else None,
+        operating_point=_operating_point(evaluation, design.positive),
     )
     if distinct <= rule.average and not (rule.learns or rule.detector):  # there is nothing to choose
         design = replace(design, splits=[replace(split, inner=()) for split in design.splits])
     work = _Sweep(views, design, table, methods=methods, rule=rule, out=out)
     computed = work.run()
 
-    marked = marked_events(ingested, table, timeline)
+    with_windows = set(ingested.table["record"].unique())
+    marked = marked_events(study, ingested.listing.entries, ingested.infos, table, timeline, with_windows)
     # Within a subject, what has to hold from one case to the next is a record's.
     cases = replace(timeline, subject=timeline.record) if design.within_subjects else timeline
     comparison = compare(
@@ -144,10 +159,19 @@ def compare_methods(ingested: Ingested, cluster: Cluster, out: Folder) -> SweepR
         methods=methods,
         computed=computed,
         norms=norms,
+        sites=sites,
         fingerprint=digest(work.checkpoint.prefix, work.saved_as, evaluation),
         marked=marked,
         detected=score_events(marked, design, timeline, comparison.detectors, tests_all) if marked else None,
     )
+
+
+def _operating_point(evaluation: Evaluation, positive: int | None) -> OperatingPoint | None:
+    if positive is not None and evaluation.sensitivity:
+        return OperatingPoint(positive, "sensitivity", evaluation.sensitivity)
+    if positive is not None and evaluation.specificity:
+        return OperatingPoint(positive, "specificity", evaluation.specificity)
+    return None
 
 
 def _decide_splits(cluster: Cluster, nesting: Nesting) -> list[SplitCalls]:
@@ -191,6 +215,8 @@ class _Sweep:
         )
         data.update(design.labels.tobytes() + b"".join(folding.fold.tobytes() for folding in design.foldings))
         data.update(design.groups.tobytes() + pd.factorize(table["record"])[0].tobytes())
+        for sites in (views.sites, design.foldings[0].sites):
+            data.update(b"none" if sites is None else sites.tobytes())
         self.checkpoint = Checkpoint(out, digest(tfpipe.__version__, data.hexdigest()))
         self.saved_as = {key: self._saved_as(method) for key, method in self.methods.items()}
         self.trainings = [
@@ -209,8 +235,7 @@ class _Sweep:
             features = self.views.features(method.inputs, {})
             recipes += [part.key for source in features.sources.values() for part in source.parts]
             recipes += [features.by_subject and method.needs_baseline, features.fit_whole or features.most]
-            recipes += [features.quality is None]
-        return digest(method.key, recipes)
+        return digest(method.key, recipes, self.views.quality is None)
 
     def run(self) -> int:
         """Fill `outcomes`. Returns how many methods had anything left to compute."""
@@ -274,7 +299,8 @@ class _Sweep:
                 # With sets enough for every worker, each makes its own passes, and the client fits nothing.
                 if view.spread and len(sets) <= max(FEW_FOLDS, size * self.cluster.threads):
                     for trainings, band_weights in batches:
-                        cubes = view.spread.weighted(band_weights)
+                        first_set = folding.rows(next(iter(trainings)))  # the only one, with bad channels
+                        cubes = view.spread.weighted(band_weights).for_training(first_set)
                         for outcomes in sweep(cubes, folding, trainings, methods):
                             self._take(number, outcomes)
                     continue
@@ -284,7 +310,7 @@ class _Sweep:
                     yield number, view.on_stored(task)
 
     def _sets_together(self, view: View, method: Method, sets: int, views: int) -> int:
-        if method.part != "whole" or view.sampled:
+        if method.part != "whole" or view.sampled or self.views.quality is not None:
             return 1
         if view.spread:
             return 2 * SETS_PER_TASK
@@ -333,6 +359,11 @@ def _sweep_batches(
             sample = Sample(
                 sample_weight, folding, partial(source.stream, np.flatnonzero(folding.held_out(training)))
             )
+        elif isinstance(source, StoredCubes) and source.has_bad_channels:
+            (training,) = trainings
+            cubes = None  # as above
+            source = source.for_training(folding.rows(training))
+            cubes = source.load() if load else source
         elif isinstance(source, StoredCubes) and not load:
             cubes = source
         elif weights or cubes is None:

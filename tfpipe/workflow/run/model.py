@@ -1,4 +1,4 @@
-"""Fitting the chosen methods to everything, and deciding whether that model replaces model.tfpipe.
+"""Fitting the chosen methods, and deciding whether that model replaces model.tfpipe.
 
 Every model stays in the history.
 """
@@ -8,14 +8,14 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from tfpipe.archive.listing import formats_of
 from tfpipe.core.arrays import Array
-from tfpipe.core.cubes import Folding
+from tfpipe.core.cubes import Folding, Training
 from tfpipe.core.documents import Document, encode_json
 from tfpipe.evaluate.explain.atlas import Atlas
+from tfpipe.evaluate.sites import class_shares
 from tfpipe.evaluate.sweep import fit_method
 from tfpipe.features.pooling import POOLINGS
 from tfpipe.features.reference import Reference
@@ -24,7 +24,7 @@ from tfpipe.io.text import some
 from tfpipe.learn.classify import Fitted
 from tfpipe.learn.reduce.projections import Projection
 from tfpipe.model.file import encode_model, file_hash, model_id
-from tfpipe.model.model import Member, Model, Usage
+from tfpipe.model.model import Member, Model, TrainingData, Usage
 from tfpipe.report.summary import RunSummary, Scores
 from tfpipe.report.wording import METRICS, as_figure
 from tfpipe.study import Method, Study
@@ -38,8 +38,6 @@ from tfpipe.workflow.outputs import MODEL, model_in_history, read_json, read_sum
 from tfpipe.workflow.run.explaining import typical
 from tfpipe.workflow.run.methods import SweepResult
 
-EVERYTHING = (0,)
-"""The training set of a folding that has one fold."""
 MOST_GONE = 0.2
 LEAST_DROP = 0.05
 """Of the metric. With many subjects, a drop that is beyond doubt may still be of no account."""
@@ -60,18 +58,18 @@ class Provenance(Document):
 def fit_model(ingested: Ingested, sweep: SweepResult) -> Model:
     study, comparison, views = ingested.study, sweep.comparison, sweep.views
     design = comparison.trials.design
-    chosen = comparison.ranking[: comparison.average]
-    folding = Folding.whole(design.labels, len(design.classes), design.groups)
-    weights = [views.part_weights(method.inputs, folding, [EVERYTHING])[0] for method in chosen]
-    fits = _fit_all(views, folding, chosen, weights)
+    chosen = comparison.members
+    folding, training = design.of_the_model()
+    learnt_from = comparison.trials.table[~folding.held_out(training)]
+    weights = [views.part_weights(method.inputs, folding, [training])[0] for method in chosen]
+    fits = _fit_all(views, folding, training, chosen, weights)
     firsts = {method.inputs: number for number, method in reversed(list(enumerate(chosen)))}
     reference = partial(
-        _reference, folding.rows(EVERYTHING), ingested.portfolio.kinds, Atlas.of(ingested.layout)
+        _reference, folding.rows(training), ingested.portfolio.kinds, Atlas.of(ingested.layout)
     )
     tasks = [partial(reference, views.features(inputs, weights[number])) for inputs, number in firsts.items()]
     references = dict(zip(firsts.values(), views.cluster.run_all(tasks), strict=True))
     used = {name: ingested.representations[name] for method in chosen for name in method.representations}
-    assert views.timeline
     return Model(
         archive=study.archive,
         segments=study.segments,
@@ -88,18 +86,44 @@ def fit_model(ingested: Ingested, sweep: SweepResult) -> Model:
             *POOLINGS.extensions_among(*dict.fromkeys(method.pooling for method in chosen)),
         ],
         decision=comparison.decision,
-        usage=Usage(
-            baseline=study.evaluation.baseline,
-            levels=tuple(comparison.trials.levels),
-            fewest_segments=int(np.bincount(views.timeline.record).min()),
-            label_type=ingested.listing.label_type,
-        ),
+        usage=_usage(ingested, sweep, learnt_from),
         norms=sweep.norms,
+        training_data=TrainingData.of(
+            (ingested.infos[name] for name in learnt_from["record"].unique()), learnt_from["subject"].unique()
+        ),
     )
 
 
+def _usage(ingested: Ingested, sweep: SweepResult, learnt_from: pd.DataFrame) -> Usage:
+    study = ingested.study
+    trials = sweep.comparison.trials
+    design = trials.design
+    usage = Usage(
+        baseline=study.evaluation.baseline,
+        levels=tuple(trials.levels),
+        fewest_segments=int(learnt_from["record"].value_counts().min()),
+        label_type=ingested.listing.label_type,
+        metric=design.metric,
+        positive=None if design.positive is None else design.classes[design.positive],
+        operating_point=study.evaluation.model_dump(
+            include={"sensitivity", "specificity"}, exclude_none=True
+        ),
+        detection=study.detection,
+        shares=tuple(class_shares(learnt_from, design.classes).mean()),
+    )
+    if sweep.sites is None:
+        return usage
+    records = trials.table["record"].groupby(sweep.sites, observed=True).nunique()
+    of_sites = {
+        "harmonise": study.evaluation.harmonise,
+        "sites": tuple(sweep.sites.cat.categories),
+        "fewest_site_records": int(records.min()),
+    }
+    return usage.model_copy(update=of_sites)
+
+
 def _fit_all(
-    views: Views, folding: Folding, methods: list[Method], weights: list[dict[str, Array]]
+    views: Views, folding: Folding, training: Training, methods: list[Method], weights: list[dict[str, Array]]
 ) -> dict[int, tuple[Projection, Fitted]]:
     """By the methods' numbers. `weights` are the band weights of each."""
     fits = {}
@@ -107,13 +131,13 @@ def _fit_all(
     def calls() -> Iterator[tuple[int, Call]]:
         for number, method in enumerate(methods):
             view = views.view(method.inputs, weights[number])
-            fit = partial(fit_method, folding=folding, training=EVERYTHING, method=method)
+            fit = partial(fit_method, folding=folding, training=training, method=method)
             if view.spread:
-                fits[number] = fit(view.spread)
+                fits[number] = fit(view.spread.for_training(folding.rows(training)))
             elif view.sampled:
-                yield number, Call(partial(_fit_sample, folding, method), [view.sampled])
+                yield number, Call(partial(_fit_sample, folding, training, method), [view.sampled])
             else:
-                yield number, view.call(fit)
+                yield number, view.call(fit, folding.rows(training))
 
     views.cluster.progress("Fitting the model", 0, len(methods))
     for number, future in views.cluster.as_done(calls()):
@@ -124,12 +148,17 @@ def _fit_all(
 
 
 def _reference(training: Array, kinds: dict[str, str], atlas: Atlas, features: StoredFeatures) -> Reference:
-    return features.reference(training) | typical(features.for_training(training), training, kinds, atlas)
+    reference = features.reference(training) | typical(
+        features.for_training(training), training, kinds, atlas
+    )
+    return reference if features.standards is None else reference | {"sites": features.standards}
 
 
-def _fit_sample(folding: Folding, method: Method, features: StoredFeatures) -> tuple[Projection, Fitted]:
-    cubes, drawn, sample_weight = features.for_training(folding.rows(EVERYTHING)).sample(folding, EVERYTHING)
-    return fit_method(cubes, drawn, EVERYTHING, method, sample_weight)
+def _fit_sample(
+    folding: Folding, training: Training, method: Method, features: StoredFeatures
+) -> tuple[Projection, Fitted]:
+    cubes, drawn, sample_weight = features.for_training(folding.rows(training)).sample(folding, training)
+    return fit_method(cubes, drawn, training, method, sample_weight)
 
 
 def _provenance(summary: RunSummary, records: dict[str, str]) -> Provenance:

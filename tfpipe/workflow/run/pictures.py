@@ -1,5 +1,6 @@
 """What the report pictures: class means, relevance maps, class differences and the signal around errors."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -7,21 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from tfpipe.archive import ArchiveSettings, Entry, Layout
+from tfpipe.archive import ArchiveSettings, Entry, Layout, Listing
 from tfpipe.archive.cutting import open_stretches
 from tfpipe.core.cubes import Cubes, Folding
 from tfpipe.core.errors import InputError
 from tfpipe.core.moments import gather_moments
-from tfpipe.evaluate.comparison import Comparison
 from tfpipe.evaluate.detection import Detected
 from tfpipe.evaluate.explain.suspects import band_limit, valid_points
 from tfpipe.learn.relevance import relevance_of
 from tfpipe.report.overview import Excerpt, Overview, Pictures
 from tfpipe.segments import SegmentSettings
 from tfpipe.study import Study
-from tfpipe.workflow.ingest.update import Ingested
 from tfpipe.workflow.run.differences import find_differences
 from tfpipe.workflow.run.methods import SweepResult
+from tfpipe.workflow.scores import Results
 
 MOST_PICTURED = 3
 MOST_SHOWN, WORST_SHOWN = 4, 3
@@ -29,23 +29,28 @@ MOST_SHOWN, WORST_SHOWN = 4, 3
 SHOWN_SAMPLES = 2**13
 
 
-def read_excerpts(ingested: Ingested, sweep: SweepResult) -> list[Excerpt]:
+def read_excerpts(
+    results: Results,
+    study: Study,
+    layout: Layout,
+    listing: Listing,
+    run_all: Callable[..., list[Excerpt | None]],
+) -> list[Excerpt]:
     """The signal around some errors."""
-    study, layout = ingested.study, ingested.layout
-    errors = _event_errors(sweep.detected) if sweep.detected else _worst_errors(sweep.comparison, layout)
-    entries = {entry.name: entry for entry in ingested.listing.entries}
-    excerpts = sweep.views.cluster.run_all(
+    errors = _event_errors(results.detected) if results.detected else _worst_errors(results, layout)
+    entries = {entry.name: entry for entry in listing.entries}
+    excerpts = run_all(
         partial(_excerpt, entries[row["record"]], study.archive, study.segments, layout, row)
         for row in errors
     )
     return [excerpt for excerpt in excerpts if excerpt]
 
 
-def _worst_errors(comparison: Comparison, layout: Layout) -> list[dict[str, Any]]:
+def _worst_errors(results: Results, layout: Layout) -> list[dict[str, Any]]:
     """The surest error of each of the subjects, or records, with the highest share of errors."""
-    calls = comparison.calls["segment"]
-    classes = comparison.trials.design.classes
-    table = comparison.trials.index.assign(called=calls.predicted, score=calls.scores.max(axis=1))
+    calls = results.calls["segment"]
+    classes = results.trials.design.classes
+    table = results.trials.index.assign(called=calls.predicted, score=calls.scores.max(axis=1))
     table["is_wrong"] = table["called"] != table["truth"]
     table["errors"] = table.groupby("group")["is_wrong"].transform("mean")
     worst = table[table["is_wrong"]].sort_values(["errors", "score"], ascending=False, kind="stable")
@@ -78,7 +83,10 @@ def _excerpt(
     rate = layout.sample_rate
     margin = max(3 * layout.seconds, 2, row["duration"] / 3)
     margin = min(margin, SHOWN_SAMPLES / rate / 4)
-    with suppress(InputError, OSError), open_stretches(entry, archive, segments, layout) as (stretches, _):
+    with (
+        suppress(InputError, OSError),
+        open_stretches(entry, archive, segments, layout, adapt=True) as (stretches, _),
+    ):
         stretch = [stretches[0], *(each for each in stretches if each.start <= row["onset"])][-1]
         first = max(0, round((row["onset"] - margin - stretch.start) * rate))
         last = min(

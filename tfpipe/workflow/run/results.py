@@ -4,27 +4,29 @@ from typing import Any
 
 import pandas as pd
 
+from tfpipe.evaluate.columns import column_named, levels_of
 from tfpipe.evaluate.comparison import Comparison, selection_stability
 from tfpipe.evaluate.explain.importance import Importance
 from tfpipe.evaluate.explain.suspects import suspect_evidence
-from tfpipe.evaluate.metrics import calibration_error
 from tfpipe.evaluate.pitfalls import few_folds, pitfalls
-from tfpipe.evaluate.subgroups import COLUMNS as SUBGROUP_COLUMNS
-from tfpipe.evaluate.subgroups import scores_by_column
+from tfpipe.evaluate.sites import small_sites, unequal_prevalence
 from tfpipe.io.folder import Folder
 from tfpipe.io.text import some
 from tfpipe.model.model import Model
 from tfpipe.report.overview import Evidence, encode_overviews
-from tfpipe.report.summary import EvaluationSummary, MethodCounts, RunSummary, Scores, StudySummary
-from tfpipe.report.wording import METRICS, as_figure, as_range, event_figures, like_chance
+from tfpipe.report.summary import EvaluationSummary, MethodCounts, RunSummary, Scores
+from tfpipe.report.wording import as_figure, as_range, like_chance
+from tfpipe.study import Evaluation
 from tfpipe.workflow.ingest.update import Ingested
 from tfpipe.workflow.options import Options
 from tfpipe.workflow.outputs import OVERVIEWS, read_summary, write_report, write_tables
 from tfpipe.workflow.run.checks import archive_columns
 from tfpipe.workflow.run.detection import event_warnings, events_summary
+from tfpipe.workflow.run.duplicates import find_copies
 from tfpipe.workflow.run.methods import SweepResult, emptied_classes
 from tfpipe.workflow.run.model import offer_model
 from tfpipe.workflow.run.pictures import read_excerpts
+from tfpipe.workflow.scores import Results, headline, missed_operating_point, optional_tables
 
 MOST_REGIONS = 100
 """In the summary. regions.csv has them all."""
@@ -50,30 +52,38 @@ def write_results(
 
     comparison = sweep.comparison
     trials = comparison.trials
-    used = trials.table[trials.design.labels >= 0]
-    summary = _summary(ingested, sweep, evidence, used)
-    summary.notes += _notes(sweep) + evidence.pictures.differences.notes
-    summary.warnings += _warnings(ingested, sweep, summary) + _doubts(summary, evidence)
-    summary.headline = _headline(summary)
-    tables = {
+    study = ingested.study
+    column = study.evaluation.site_column
+    results = Results(
+        trials=trials,
+        calls=comparison.calls,
+        columns=archive_columns(trials.table, study.evaluation),
+        sites=levels_of(column_named(trials.table, column, "hold_apart")) if column else None,
+        detected=sweep.detected,
+    )
+    summary = _summary(ingested, sweep, model, evidence, results)
+    if sweep.detected and study.detection:
+        summary.events = events_summary(study.detection, sweep.detected, model.decision.detector)
+    summary.notes += (
+        _of_samples(sweep) + results.notes(study.evaluation.positive) + evidence.pictures.differences.notes
+    )
+    summary.warnings += _warnings(ingested, sweep, summary) + _of_sites(study.evaluation, results, sweep)
+    summary.warnings += _doubts(summary, evidence)
+    best = ("best", summary.best, f"optimistic: {summary.best['description']}")
+    summary.headline = headline(summary, "nested" if summary.nested else None, best)
+    tables = results.tables(summary) | {
         "results.csv": comparison.results,
-        "predictions.csv": trials.predictions(comparison.calls),
-        "records.csv": trials.by("record", comparison.calls),
         "regions.csv": pd.DataFrame(evidence.pictures.differences.regions(), columns=REGION_COLUMNS.split()),
-        "scores-by-column.csv": pd.DataFrame(summary.by_column, columns=SUBGROUP_COLUMNS),
     }
-    if trials.design.unit == "subject":
-        tables["subjects.csv"] = trials.by("subject", comparison.calls)
     if isinstance(evidence.importance, Importance):
         tables["importance.csv"] = evidence.importance.table()
-    if sweep.detected and ingested.study.detection:
-        summary.events = events_summary(ingested.study.detection, sweep.detected, model.decision.detector)
-        summary.headline = [["by event", "", "95% interval"], *event_figures(summary.events)]
-        tables |= {"events.csv": sweep.detected.events, "events-by-subject.csv": sweep.detected.subjects}
 
-    excerpts = read_excerpts(ingested, sweep)
-    offer_model(model, ingested.study, summary, used, out=out, options=options)
-    out.remove(set(_optional_tables(read_summary(out))) - tables.keys())
+    excerpts = read_excerpts(results, study, ingested.layout, ingested.listing, sweep.views.cluster.run_all)
+    offer_model(model, study, summary, results.used, out=out, options=options)
+    if isinstance(earlier := read_summary(out), RunSummary):
+        out.remove(
+            {*optional_tables(earlier), *(["importance.csv"] if earlier.importance else [])} - tables.keys()
+        )
     write_tables(out, tables)
     out.write(OVERVIEWS, encode_overviews(evidence.pictures.overviews), durable=False)
     page = comparison_page(
@@ -89,27 +99,19 @@ def write_results(
     return summary
 
 
-def _optional_tables(earlier: StudySummary | None) -> list[str]:
-    """Those that an earlier run wrote. A file of such a name may otherwise be the user's."""
-    if not isinstance(earlier, RunSummary):
-        return []
-    names = ["subjects.csv"]
-    names += ["importance.csv"] if earlier.importance else []
-    return names + (["events.csv", "events-by-subject.csv"] if earlier.events else [])
-
-
-def _summary(ingested: Ingested, sweep: SweepResult, evidence: Evidence, used: pd.DataFrame) -> RunSummary:
+def _summary(
+    ingested: Ingested, sweep: SweepResult, model: Model, evidence: Evidence, results: Results
+) -> RunSummary:
     comparison = sweep.comparison
     trials = comparison.trials
     design = trials.design
     evaluation = ingested.study.evaluation
-    calls = comparison.calls["segment"]
     overviews = evidence.pictures.overviews
     return RunSummary(
-        **ingested.summary_of(used, _of_bad_channels(sweep)),
-        classes=dict(zip(design.classes, design.sizes, strict=True)),
+        **ingested.summary_of(results.used, _of_bad_channels(sweep)),
+        **results.summary_keys(),
         label_type=ingested.listing.label_type,
-        subjects=int(trials.table["subject"][trials.table["subject"] != ""].nunique()),
+        participants=results.participants(ingested.listing, len(ingested.skipped)),
         evaluation=EvaluationSummary(
             scheme=evaluation.scheme,
             splits=len(design.splits),
@@ -117,30 +119,30 @@ def _summary(ingested: Ingested, sweep: SweepResult, evidence: Evidence, used: p
             tested_on="record" if design.within_subjects else design.unit,
             question=QUESTIONS.get(evaluation.scheme, QUESTIONS[design.unit]),
             metric=design.metric,
-            average=comparison.average,
+            average=len(comparison.members),
             baseline=evaluation.baseline,
             decide=ingested.study.decides,
+            label_level=trials.label_level,
+            positive=model.usage.positive,
+            operating_point=model.usage.operating_point,
+            harmonise=evaluation.harmonise,
+            hold_apart=evaluation.hold_apart,
         ),
         methods=MethodCounts(
             count=len(sweep.methods),
             computed=sweep.computed,
             failed=int((comparison.results["error"] != "").sum()),
         ),
-        chance=Scores.parse(trials.chance()),
         best=Scores.parse(comparison.best),
         nested=Scores.parse(comparison.nested) if comparison.nested else None,
         stability=selection_stability(comparison),
         axes=comparison.effects.to_dict("records"),
-        model=[method.describe() for method in comparison.ranking[: comparison.average]],
+        model=[method.describe() for method in comparison.members],
         decision=comparison.decision.describe(design.classes),
         relevant_frequencies={overview.name: peaks for overview in overviews if (peaks := overview.peaks())},
         importance=evidence.importance.summary() if isinstance(evidence.importance, Importance) else None,
         regions=evidence.pictures.differences.regions()[:MOST_REGIONS],
         confounds=evidence.confounds,
-        by_column=scores_by_column(trials, calls, archive_columns(trials.table, evaluation)).to_dict(
-            "records"
-        ),
-        calibration_error=calibration_error(trials.index["truth"].to_numpy(), calls.scores),
         permutation_test=evidence.permutation_test,
     )
 
@@ -150,8 +152,14 @@ def _warnings(ingested: Ingested, sweep: SweepResult, summary: RunSummary) -> li
     study, comparison = ingested.study, sweep.comparison
     design = comparison.trials.design
     warnings = emptied_classes(ingested)
-    warnings += pitfalls(
-        design, comparison.trials.table, ingested.infos, sweep.views.cluster, ingested.listing.subjects_advice
+    table = comparison.trials.table
+    warnings += design.warnings + pitfalls(
+        design,
+        table,
+        ingested.infos,
+        copies=find_copies(ingested, design, table, sweep.views.cluster),
+        in_context=not all(method.is_alone for method in sweep.methods),
+        subjects_advice=ingested.listing.subjects_advice,
     )
     if failed := summary.methods.failed:
         warnings.append(
@@ -159,7 +167,7 @@ def _warnings(ingested: Ingested, sweep: SweepResult, summary: RunSummary) -> li
         )
     if not all(split.inner for split in design.splits):
         lacking = f"Some splits have too few {summary.evaluation.tested_on}s for inner folds"
-        if comparison.nested and len(comparison.ranking) > comparison.average:
+        if comparison.nested and len(comparison.ranking) > len(comparison.members):
             warnings.append(f"{lacking}, and took the grid's first method.")
         elif study.decides or study.detection:
             warnings.append(f"{lacking}, and are not calibrated.")
@@ -168,7 +176,20 @@ def _warnings(ingested: Ingested, sweep: SweepResult, summary: RunSummary) -> li
         warnings += event_warnings(study.detection, sweep.detected, sweep.marked)
     else:
         warnings += like_chance(summary.scores, summary.chance, design.metric)
-    return warnings + _of_one_subject(comparison)
+    return warnings + missed_operating_point(summary) + _of_one_subject(comparison)
+
+
+def _of_sites(evaluation: Evaluation, results: Results, sweep: SweepResult) -> list[str]:
+    table, classes = results.trials.table, results.trials.design.classes
+    if evaluation.harmonise and sweep.sites is not None:
+        gap = unequal_prevalence(table, sweep.sites, classes)
+        outcome = "`harmonise` then takes out a part of the difference between the classes."
+        return ([f"{gap} {outcome}"] if gap else []) + small_sites(table, sweep.sites, evaluation.harmonise)
+    if results.sites is not None and (gap := unequal_prevalence(table, results.sites, classes)):
+        return [
+            f"{gap} Each is scored by a model of the others, which lowers the pooled scores. See each site's own."
+        ]
+    return []
 
 
 def _doubts(summary: RunSummary, evidence: Evidence) -> list[str]:
@@ -212,7 +233,7 @@ def _unlike_the_inner_choice(comparison: Comparison) -> list[str]:
     if not comparison.nested or not all(split.inner for split in comparison.trials.design.splits):
         return []
     splits = {choice["method"]: choice["splits"] for choice in comparison.nested["chosen"]}
-    members = [method.describe() for method in comparison.ranking[: comparison.average]]
+    members = [method.describe() for method in comparison.members]
     least = sorted(splits.values(), reverse=True)[: len(members)][-1]
     if not (others := [name for name in members if splits.get(name, 0) < least]):
         return []
@@ -248,15 +269,11 @@ def _of_one_subject(comparison: Comparison) -> list[str]:
 def _of_bad_channels(sweep: SweepResult) -> str:
     if sweep.views.quality is None:
         return "They are used as they are."
-    if all(method.inputs.is_sampled for method in sweep.methods):
-        return "The other channels stand in for them, where there are good ones."
-    return (
-        "Methods on pooled features let the other channels stand in. Methods on cubes see them as they are."
-    )
+    return "The other channels stand in for them, where there are good ones."
 
 
-def _notes(sweep: SweepResult) -> list[str]:
-    """What was left out of the fits, and of the scores."""
+def _of_samples(sweep: SweepResult) -> list[str]:
+    """A note on what was left out of the fits."""
     trials = sweep.comparison.trials
     notes = []
     sampled = {method.inputs for method in sweep.methods if method.inputs.is_sampled}
@@ -272,26 +289,4 @@ def _notes(sweep: SweepResult) -> list[str]:
             f"Some methods were fitted to weighted samples of {sizes[0]:,} segments or more, with rare "
             "classes whole. Raise `training_mb` in [evaluation] for larger ones."
         )
-    for level, (first, truth) in trials.levels.items():
-        if mixed := sorted(set(trials.index[level].to_numpy()[first[truth < 0]])):
-            notes.append(
-                f"The scores per {level} leave out {len(mixed)} with more than one label: {some(mixed)}."
-            )
     return notes
-
-
-def _headline(summary: RunSummary) -> list[list[str]]:
-    metric = summary.evaluation.metric
-    columns = {"accuracy": "accuracy", "balanced_accuracy": "balanced"}
-    columns.setdefault(metric, METRICS[metric])
-    rows = [
-        ("best", summary.best, f"optimistic: {summary.best['description']}"),
-        ("chance", summary.chance, ""),
-    ]
-    if summary.nested:
-        interval = as_range(summary.nested.interval(metric), metric)
-        rows.insert(0, ("nested", summary.nested, f"95% interval of {METRICS[metric]}: {interval}"))
-    figures = [
-        [name, *(as_figure(scores[key], key) for key in columns), remark] for name, scores, remark in rows
-    ]
-    return [["", *columns.values(), ""], *figures]

@@ -1,0 +1,1 @@
+"""`tfpipe evaluate`: a fitted model on another labelled archive."""
