@@ -36,8 +36,8 @@ from environments import REPOSITORY, peer_python
 
 import tfpipe
 from tfpipe.core.arrays import Array
-from tfpipe.evaluate.folds import make_design
-from tfpipe.evaluate.metrics import OutOfFoldIndex
+from tfpipe.evaluation.folds import make_design
+from tfpipe.evaluation.metrics import OutOfFoldIndex
 from tfpipe.learn.decide.decision import Decision
 from tfpipe.learn.decide.timeline import Timeline
 from tfpipe.study import Evaluation

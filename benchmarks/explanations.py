@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 import tfpipe
-from tfpipe.evaluate.explain.differences import LEVEL, contrasts_of, p_values, tested
-from tfpipe.evaluate.explain.importance import UNPLACED
+from tfpipe.evaluation.explain.differences import LEVEL, contrasts_of, p_values, tested
+from tfpipe.evaluation.explain.importance import UNPLACED
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from tests.simulated import PLANTED_CHANNELS, planted

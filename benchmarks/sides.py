@@ -15,7 +15,10 @@ import pandas as pd
 from harness import Measured, warm
 from threadpoolctl import threadpool_limits
 
-from tfpipe.evaluate import pitfalls
+try:
+    from tfpipe.evaluation import pitfalls
+except ModuleNotFoundError:  # the release
+    from tfpipe.evaluate import pitfalls
 
 
 def steps(scratch: Path, study: str, root: Path, last: str, memory: str = "2GB") -> Measured:

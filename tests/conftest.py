@@ -39,7 +39,7 @@ def _quick_report(request, monkeypatch):
     from tfpipe.report.page import Drawn
 
     if not request.node.get_closest_marker("report"):
-        monkeypatch.setattr("tfpipe.report.comparison.drawn", lambda _: Drawn(b"<svg/>", b"", 1))
+        monkeypatch.setattr("tfpipe.report.scores.drawn", lambda _: Drawn(b"<svg/>", b"", 1))
         monkeypatch.setattr("tfpipe.report.page._svg", lambda _: b"<svg/>")
         monkeypatch.setattr("tfpipe.workflow.run.explaining.explain_methods", explain_methods)
 

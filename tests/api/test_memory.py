@@ -122,6 +122,37 @@ def test_a_model_with_context_scores_a_recording_in_memory_as_it_scores_its_file
         np.testing.assert_allclose(tfpipe.load_model(path).predict_proba(given), expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("baseline", ["record", "subject"])
+def test_a_model_with_context_is_told_whose_the_segments_are(tmp_path, baseline):
+    methods = '[[methods]]\nrepresentation = "psd"\nreducer = "spectrum"\n'
+    methods += 'context = "relative"\nclassifier = "lda"\n'
+    tables = f'{simulated.NIGHTS}{methods}[evaluation]\nbaseline = "{baseline}"\n[report]\nexplain = 0\n'
+    tfpipe.run(simulated.nights(tmp_path, 3, windows=20, study=tables), out=tmp_path, cluster=False, settle=0)
+    expected = tfpipe.predict(tmp_path / "model.tfpipe", tmp_path / "archive")
+    segments = np.vstack(
+        [np.load(path).reshape(20, 1, -1) for path in sorted(tmp_path.glob("archive/*/*.npy"))]
+    )
+    mixed = np.argsort(expected["start"].to_numpy(), kind="stable")
+    subjects, records = expected["record"].str.split("/", expand=True).to_numpy()[mixed].T
+    model = tfpipe.load_model(tmp_path / "model.tfpipe")
+    found = model.predict_proba(segments[mixed], subjects=subjects, records=records)
+    np.testing.assert_allclose(found, expected.filter(like="score_").to_numpy()[mixed], atol=1e-5)
+    assert model.explain(segments[mixed], 7, subjects=subjects, records=records).log_odds > 0
+    with pytest.warns(UserWarning, match="Say whose they are"):
+        assert not np.allclose(model.predict_proba(segments[mixed]), found, atol=0.1)
+
+
+def test_an_operating_point_is_set_in_the_folds_and_kept_in_the_model():
+    random = np.random.default_rng(0)
+    labels = np.arange(900) % 3 == 0
+    values = random.standard_normal((900, 64)) * (1 + 0.1 * labels[:, None])
+    evaluation = {"positive": "True", "sensitivity": 0.9, "folds": 5}
+    result = tfpipe.compare(values[:300], labels[:300], RATE, methods=QUICK, evaluation=evaluation)
+    assert 0.83 < result.summary.nested["sensitivity"] < 0.97
+    assert 0.83 < result.model.predict(values[300:])[labels[300:]].mean() < 0.97
+    assert result.summary.nested["specificity"] < 0.6
+
+
 def test_transform_takes_what_programs_hold():
     expected, times = tfpipe.transform(X[0], RATE).to_numpy(), np.arange(128) / RATE
     raw = exports.raw([*NAMES, "STI"], [*X[0] * 1e6, 0 * times], RATE, types=["eeg", "eeg", "stim"])

@@ -5,7 +5,7 @@ import pytest
 
 from tfpipe.archive import Layout
 from tfpipe.core.cubes import ArrayCubes, Folding
-from tfpipe.evaluate.sweep import fit_method
+from tfpipe.evaluation.sweep import fit_method
 from tfpipe.features.context import RecordFeatures
 from tfpipe.learn.classify import score
 from tfpipe.segments import SegmentSettings

@@ -13,7 +13,7 @@ from tfpipe.api.arguments import segments_of
 from tfpipe.api.recordings import prepare
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError
-from tfpipe.evaluate.explain.importance import Importance
+from tfpipe.evaluation.explain.importance import Importance
 from tfpipe.formats.entries import LabelType
 from tfpipe.io.folder import folder_and_name
 from tfpipe.learn.decide.rates import called

@@ -88,7 +88,8 @@ def prepare(model: Model, signals: Signals, *, subjects: Any, records: Any, site
         groups.setdefault(owner or number, []).append(Recording(batches(rows), rows))
     if model.by_subject and are_records and subjects is None:
         texts.append(
-            "The model compares a segment with the same person's others. Give `subjects`, or each stands alone."
+            "The model compares a segment with the same person's others. Give `subjects`, or each stands "
+            "alone."
         )
     elif sees_others and not (are_records or is_said) and count > 1:
         texts.append(

@@ -63,6 +63,7 @@ POOLINGS = Registry(
         "time_course": Pooling(
             "mean spectrum, and a coarse picture that keeps time", (_SPECTRUM, _COURSE), CourseOptions
         ),
+        "picture": Pooling("a coarse picture that keeps time", (_COURSE,), CourseOptions),
         "profile_and_time_course": Pooling(
             "profile and time course together", (*_PROFILE, _COURSE), CourseOptions
         ),

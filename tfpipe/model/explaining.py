@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from tfpipe.core.arrays import Array
-from tfpipe.evaluate.explain.atlas import Atlas, Places
-from tfpipe.evaluate.explain.shapley import credits_of, laid_over_time, timed_source
+from tfpipe.evaluation.explain.atlas import Atlas, Places
+from tfpipe.evaluation.explain.shapley import credits_of, laid_over_time, timed_source
 from tfpipe.features.context import Context
 from tfpipe.features.reference import Reference
 from tfpipe.learn.decide.decision import log_odds

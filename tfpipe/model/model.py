@@ -10,7 +10,7 @@ from tfpipe.archive import ArchiveSettings, Batch, Entry, Layout, RecordInfo, cu
 from tfpipe.core.arrays import Array
 from tfpipe.core.registry import Extension
 from tfpipe.core.settings import Settings, digest
-from tfpipe.evaluate.columns import level_of
+from tfpipe.evaluation.columns import level_of
 from tfpipe.features.context import Baseline
 from tfpipe.features.reference import Reference
 from tfpipe.formats.entries import LabelType

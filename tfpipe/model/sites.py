@@ -64,13 +64,14 @@ def with_sites(model: Model, sites: Mapping[str, Sequence[Moments]]) -> tuple[Mo
         )
     if few := listed(fewest, min(FEW_RECORDS, usage.fewest_site_records)):
         warnings.append(
-            f"A new '{column}' has too few recordings to be harmonised well: {few}. Give {FEW_RECORDS} or more."
+            f"A new '{column}' has too few recordings to be harmonised well: {few}. Give {FEW_RECORDS} or "
+            "more."
         )
     if too_few := listed(0, fewest):
         warnings.append(
-            f"A new '{column}' has too few recordings to be harmonised: {too_few}. They are scored as if from "
-            f"an average site of training, so trust them less. Give {FEW_RECORDS} or more together, or say "
-            "which known site they are from."
+            f"A new '{column}' has too few recordings to be harmonised: {too_few}. They are scored as if "
+            f"from an average site of training, so trust them less. Give {FEW_RECORDS} or more together, or "
+            "say which known site they are from."
         )
     usage = usage.model_copy(update={"new_sites": (*usage.new_sites, *enough)})
     return replace(model, members=members, usage=usage), notes, warnings

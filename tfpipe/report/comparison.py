@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from functools import partial
 
-from tfpipe.evaluate.comparison import Comparison
-from tfpipe.evaluate.detection import Detected
-from tfpipe.evaluate.explain.importance import Importance
+from tfpipe.evaluation.comparison import Comparison
+from tfpipe.evaluation.detection import Detected
+from tfpipe.evaluation.explain.importance import Importance
 from tfpipe.report import findings
 from tfpipe.report.figures import cubes, scores
 from tfpipe.report.figures.importance import importance_figure

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from tfpipe.evaluate.explain.importance import UNPLACED, Importance
+from tfpipe.evaluation.explain.importance import UNPLACED, Importance
 from tfpipe.report.names import joined
 from tfpipe.report.summary import ExternalSummary, RunSummary, ScoredSummary
 from tfpipe.report.wording import METRICS, as_figure, as_range
@@ -84,8 +84,8 @@ def _region(region: dict[str, Any], summary: RunSummary, band: tuple[float, floa
     return (
         f"“{region['label']}” has {'more' if region['effect_size'] > 0 else 'less'} power than "
         f"“{region['reference']}”{channel} "
-        f"at {max(region['low'], band[0]):.3g} to {min(region['high'], band[1]):.3g} Hz{when} (peak effect size "
-        f"{abs(region['effect_size']):.1f}, p = {region['p']:.3f})"
+        f"at {max(region['low'], band[0]):.3g} to {min(region['high'], band[1]):.3g} Hz{when} (peak effect "
+        f"size {abs(region['effect_size']):.1f}, p = {region['p']:.3f})"
     )
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from tfpipe.core.arrays import Array
-from tfpipe.evaluate.explain.differences import Differences
-from tfpipe.evaluate.explain.importance import Importance
+from tfpipe.evaluation.explain.differences import Differences
+from tfpipe.evaluation.explain.importance import Importance
 
 ARRAYS = ("frequency", "time", "means", "relevance", "valid")
 """The fields of an Overview that JSON does not hold."""

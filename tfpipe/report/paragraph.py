@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from tfpipe.evaluate.comparison import Comparison
-from tfpipe.evaluate.explain.differences import FORMING, PERMUTATIONS
+from tfpipe.evaluation.comparison import Comparison
+from tfpipe.evaluation.explain.differences import FORMING, PERMUTATIONS
 from tfpipe.learn.reduce import REDUCERS
 from tfpipe.learn.relevance import MEASURES
 from tfpipe.report.names import classifier_name, joined, kind_name, pooling_name
@@ -174,12 +174,13 @@ def _evaluation(summary: RunSummary, study: Study, was_tested: bool) -> list[str
         lines.append(f"Methods were chosen by {metric} in inner folds [@varma].")
     if given.harmonise:
         lines.append(
-            f"Features were centred and scaled within each value of “{given.harmonise}”, from its own recordings, "
-            "the tested ones included, and without their labels."
+            f"Features were centred and scaled within each value of “{given.harmonise}”, from its own "
+            "recordings, the tested ones included, and without their labels."
         )
     for rate, value in summary.evaluation.operating_point.items():
         lines.append(
-            f"The threshold for “{summary.evaluation.positive}” was set in the inner folds, for a {rate} of {value:.0%}."
+            f"The threshold for “{summary.evaluation.positive}” was set in the inner folds, for a {rate} of "
+            f"{value:.0%}."
         )
     if rules := study.detection:
         lines.append(

@@ -2,7 +2,7 @@
 
 import tfpipe
 from tfpipe.archive import Layout
-from tfpipe.evaluate.explain.importance import Importance
+from tfpipe.evaluation.explain.importance import Importance
 from tfpipe.report.figures.importance import importance_figure
 from tfpipe.report.findings import what_is_used
 from tfpipe.report.page import Files, render

@@ -6,8 +6,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from tfpipe.evaluate.detection import Detected
-from tfpipe.evaluate.metrics import OutOfFoldIndex
+from tfpipe.evaluation.detection import Detected
+from tfpipe.evaluation.metrics import OutOfFoldIndex
 from tfpipe.learn.decide.decision import PredictionsByLevel
 from tfpipe.report import findings
 from tfpipe.report.figures import events, scores
@@ -62,7 +62,7 @@ def score_values(
     makers: Makers,
     run_all: DrawAll,
 ) -> dict[str, Any]:
-    """For the templates that both pages include. `run_all` draws the figures, which takes most of the time."""
+    """For the templates that both pages include. `run_all` draws the figures, which is the slow part."""
     unit = trials.design.unit
     groups = trials.by(unit, calls)
     return {

@@ -34,7 +34,7 @@ def sketches(signals: Array) -> Array:
 
 
 def coherence(one: Array, other: Array) -> float:
-    """From 0 to 1: how well the phases of two signals (samples,) agree, at the best lag and in either polarity.
+    """From 0 to 1: how well the phases of two signals (samples,) agree, at the best lag and polarity.
 
     Every frequency that they hold counts alike, so it is not enough that both repeat at one rate.
     """

@@ -103,7 +103,9 @@ def default_methods(study: Study, layout: Layout, modality: Modality | None, nam
     if study.detection:
         members = _of_events(spectra, in_context=not no_context, channels=channels)
     elif modality == "pcg" and clips and "rhythm" in names and not declared:
-        members = _of_heart_sounds(in_context=not no_context)
+        members = _of_heart_sounds(in_context=not no_context, has_sites=bool(study.evaluation.site_column))
+    elif modality == "pcg" and layout.kind == "beat" and not no_context:
+        members = (members if declared else []) + _of_sound_beats(spectra, many_channels)
     elif layout.kind == "epoch":
         fine_spectra = "stft" if "stft" in names and not declared else spectra
         has_lines = not declared and layout.samples >= 4 * LINE_REACH
@@ -111,7 +113,7 @@ def default_methods(study: Study, layout: Layout, modality: Modality | None, nam
     elif no_context:
         members += _of_clips(all_names, pictures, cells, many_channels)
     elif layout.kind == "beat":
-        members += _of_beats(pictures, spectra, heart_sounds=modality == "pcg", many_channels=many_channels)
+        members += _of_beats(pictures, many_channels)
     else:
         members += _in_context(all_names, spectra, nearby=not clips, many_channels=many_channels)
     if declared and len(names) > 1 and not study.detection:
@@ -137,14 +139,17 @@ def _of_clips(all_names: str, pictures: str, cells: int, many_channels: bool) ->
     return [(profile, [SHARP, TREES, LINEAR]), (course, [SHARP])]
 
 
-def _of_heart_sounds(in_context: bool) -> Members:
-    """A stethoscope colours the whole spectrum, so no feature compares one band with another."""
+def _of_heart_sounds(in_context: bool, has_sites: bool) -> Members:
+    """A stethoscope colours the whole spectrum, so no feature compares one band with another.
+
+    Trees gain within a site, and lose at a new one.
+    """
     keys = {
         "representation": "rhythm+median_beat_cwt",
         "reducer": "within_bands",
         "context": "segment+relative" if in_context else "segment",
     }
-    return [(keys, [{"classifier": "consistent"}, LINEAR, TREES])]
+    return [(keys, [{"classifier": "consistent"}, LINEAR, *([] if has_sites else [TREES])])]
 
 
 def _in_context(all_names: str, spectra: str, nearby: bool, many_channels: bool) -> Members:
@@ -183,17 +188,30 @@ def _of_epochs(spectra: str, pictures: str, in_context: bool, has_lines: bool) -
     return members
 
 
-def _of_beats(pictures: str, spectra: str, heart_sounds: bool, many_channels: bool) -> Members:
-    """An ectopic beat differs from its record's others. A murmur is in all, at one phase of the cycle."""
-    beat = {"representation": pictures, "reducer": "time_course", "cells": 8}
-    relative = (
-        beat
-        | {"context": "relative+deviation+intervals"}
-        | ({"across_channels": True} if many_channels else {})
-    )
+def _of_beats(pictures: str, many_channels: bool) -> Members:
+    """An ectopic beat differs from its record's others."""
+    relative = {
+        "representation": pictures,
+        "reducer": "time_course",
+        "cells": 8,
+        "context": "relative+deviation+intervals",
+    }
+    if many_channels:
+        relative["across_channels"] = True
     whole = relative | {"context": "segment+relative+deviation+intervals"}
-    if not heart_sounds:
-        trees = TREES | {"feature_share": 0.25}
-        return [(whole, [trees, SMOOTH, LINEAR]), (relative, [trees])]
-    cycle = beat | {"representation": spectra, "cells": 8 if many_channels else 24, "per_cycle": True}
-    return [(whole, [SMOOTH]), (cycle | {"context": "segment+baseline"}, [SHARP, TREES, LINEAR])]
+    trees = TREES | {"feature_share": 0.25}
+    return [(whole, [trees, SMOOTH, LINEAR]), (relative, [trees])]
+
+
+def _of_sound_beats(spectra: str, many_channels: bool) -> Members:
+    """A murmur is in all beats, at one phase of the cycle. Each band counts against its own mean."""
+    cycle = {
+        "representation": spectra,
+        "reducer": "picture",
+        "cells": 8 if many_channels else 24,
+        "per_cycle": True,
+    }
+    return [
+        (cycle | {"context": "segment+baseline"}, [SHARP, TREES, LINEAR]),
+        (cycle | {"cells": 8, "context": "segment+deviation+intervals"}, [SMOOTH]),
+    ]

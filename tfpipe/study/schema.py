@@ -227,8 +227,8 @@ class Study(Settings):
                 )
             if method.part != "whole" and self.evaluation.harmonise:
                 raise InputError(
-                    "methods: a `part` weights each band, and `harmonise` would take those weights out again. "
-                    "Leave one of them out."
+                    "methods: a `part` weights each band, and `harmonise` would take those weights out "
+                    "again. Leave one of them out."
                 )
             if ("intervals" in method.contexts or method.per_cycle) and not self.segments.beats:
                 raise InputError(

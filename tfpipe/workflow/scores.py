@@ -8,13 +8,13 @@ from typing import Any
 import pandas as pd
 
 from tfpipe.archive import Listing
-from tfpipe.evaluate.chance import chance_scores
-from tfpipe.evaluate.detection import Detected
-from tfpipe.evaluate.metrics import OutOfFoldIndex, calibration_error
-from tfpipe.evaluate.scoring import diagnostic_accuracy
-from tfpipe.evaluate.sites import scores_by_site
-from tfpipe.evaluate.subgroups import COLUMNS as SUBGROUP_COLUMNS
-from tfpipe.evaluate.subgroups import scores_by_column
+from tfpipe.evaluation.chance import chance_scores
+from tfpipe.evaluation.detection import Detected
+from tfpipe.evaluation.metrics import OutOfFoldIndex, calibration_error
+from tfpipe.evaluation.scoring import diagnostic_accuracy
+from tfpipe.evaluation.sites import scores_by_site
+from tfpipe.evaluation.subgroups import COLUMNS as SUBGROUP_COLUMNS
+from tfpipe.evaluation.subgroups import scores_by_column
 from tfpipe.io.text import some
 from tfpipe.learn.decide.decision import PredictionsByLevel
 from tfpipe.report.summary import Participants, Rows, ScoredSummary, Scores
@@ -142,8 +142,8 @@ def optional_tables(earlier: ScoredSummary) -> list[str]:
 def missed_operating_point(summary: ScoredSummary) -> list[str]:
     """A warning, if the whole interval of the rate lies under what the thresholds were set for."""
     return [
-        f"The thresholds were set for a {rate} of {value:.0%}, and the tested {summary.evaluation.label_level}s "
-        f"had {row[rate]:.0%} ({as_range(row[f'{rate}_interval'], 'accuracy')})."
+        f"The thresholds were set for a {rate} of {value:.0%}, and the tested "
+        f"{summary.evaluation.label_level}s had {row[rate]:.0%} ({as_range(row[f'{rate}_interval'], 'accuracy')})."
         for rate, value in summary.evaluation.operating_point.items()
         for row in summary.diagnostic
         if row[f"{rate}_interval"][1] < value

@@ -6,7 +6,7 @@ from scipy import stats
 from timescoring.annotations import Annotation
 from timescoring.scoring import EventScoring
 
-from tfpipe.evaluate.detection import event_intervals, event_rates, exact_intervals
+from tfpipe.evaluation.detection import event_intervals, event_rates, exact_intervals
 from tfpipe.learn.decide.events import Detector, ScoringRules, Spans, Truth, fit_detector, scored_spans
 from tfpipe.learn.decide.timeline import Timeline
 

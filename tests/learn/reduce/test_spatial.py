@@ -6,7 +6,7 @@ from pyriemann.spatialfilters import CSP
 from pyriemann.tangentspace import TangentSpace
 
 from tfpipe.core.cubes import ArrayCubes, Folding
-from tfpipe.evaluate.sweep import fit_method
+from tfpipe.evaluation.sweep import fit_method
 from tfpipe.features.parts import CubeAxes
 from tfpipe.study.inputs import method_inputs
 from tfpipe.study.methods import expand

@@ -108,6 +108,36 @@ def test_a_released_model_names_a_flat_channel_that_it_cannot_do_without(tmp_pat
     assert "ch2 is flat in new_0. This model cannot do without" in table.attrs["warnings"][0]
 
 
+@pytest.mark.parametrize(
+    ("methods", "resident"),
+    [
+        ("", 0.2),
+        (STFT + "[[methods]]\ncomponents = 4\nclassifier = 'lda'\n", 0.2),
+        (STFT + "[[methods]]\ncomponents = 4\nclassifier = 'lda'\n", 0),
+    ],
+    ids=["default", "on cubes", "on cubes that are never loaded"],
+)
+def test_the_test_folds_and_the_model_treat_a_bad_channel_alike(
+    tmp_path, scheduler, monkeypatch, methods, resident
+):
+    monkeypatch.setattr("tfpipe.workflow.cluster.placement.RESIDENT_SHARE", resident)
+    study = cohort(tmp_path, methods)
+    text = study.read_text().replace("folds = 3", 'scheme = "fixed"\nsplit_column = "set"')
+    study.write_text(text.replace("[segments]", 'table = "sets.csv"\n[segments]'))
+    (tmp_path / "sets.csv").write_text(
+        "subject,set\n" + "".join(f"{n},{'test' if n > 3 else 'train'}\n" for n in range(6))
+    )
+    simulated.write(tmp_path / "archive/slow/0_0.txt", recording("slow", 0, 1, "flat"))
+    simulated.write(tmp_path / "archive/fast/5_0.txt", recording("fast", 11, 2, "out of range"))
+    simulated.run(study, scheduler)
+    tested = pd.read_csv(tmp_path / "out/predictions.csv")
+    scored = tfpipe.predict(tmp_path / "out/model.tfpipe", tmp_path / "archive")
+    np.testing.assert_allclose(
+        scored["score_fast"][scored["record"].isin(tested["record"])], tested["score_fast"], atol=1e-4
+    )
+    assert (tested["predicted"] == tested["label"]).all()
+
+
 def test_a_flat_channel_is_not_pictured_as_the_place_where_the_classes_differ(tmp_path, scheduler):
     study = cohort(tmp_path, STFT + '[[methods]]\nreducer = "spectrum"\n')
     simulated.write(tmp_path / "archive/slow/0_0.txt", recording("slow", 0, 2, "flat"))

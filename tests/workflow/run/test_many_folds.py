@@ -8,8 +8,8 @@ import pytest
 
 from tests import simulated
 from tfpipe.core import cubes
-from tfpipe.evaluate import pitfalls
-from tfpipe.evaluate.folds import make_design
+from tfpipe.evaluation import pitfalls
+from tfpipe.evaluation.folds import make_design
 from tfpipe.study import Evaluation
 from tfpipe.workflow.cluster.client import Cluster
 from tfpipe.workflow.run import methods

@@ -12,8 +12,10 @@ import tfpipe
 from tests import simulated
 from tests.simulated import ARCHIVE, STFT, results, run
 from tfpipe.learn.reduce import axes
+from tfpipe.segments.sketch import coherence
 from tfpipe.store import layout
 from tfpipe.workflow.cluster import placement
+from tfpipe.workflow.run.duplicates import COHERENT
 
 GRID = """
 [[methods]]
@@ -125,6 +127,35 @@ def test_random_labels_per_subject_score_at_chance_over_hundreds_of_methods(tmp_
     low, high = summary["nested"]["accuracy_interval"]
     assert low < 0.5 < high < 0.7
     assert summary["best"]["accuracy"] > summary["nested"]["accuracy"]
+
+
+def test_of_ptbxls_matching_sketches_only_the_copy_is_reported(data, tmp_path):
+    pairs = ["00024", "00292", "00040", "00182", "00081", "00119", "00101", "00409", "00145", "00463"]
+    (tmp_path / "labels.csv").write_text(
+        "record,label\n" + "".join(f"{name}_lr,{'ab'[n // 2 % 2]}\n" for n, name in enumerate(pairs))
+    )
+    archive = {
+        "root": data / "ptbxl",
+        "files": [f"records100/*/{name}_lr.hea" for name in pairs],
+        "table": tmp_path / "labels.csv",
+    }
+    study = {
+        "archive": archive,
+        "methods": {"representation": "psd", "reducer": "spectrum"},
+        "evaluation": {"folds": 4},
+    }
+    (copies,) = (
+        text for text in tfpipe.run(study, out=tmp_path, cluster=False).warnings if "Duplicate" in text
+    )
+    assert "(1): records100/00000/00145_lr and records100/00000/00463_lr." in copies
+
+
+def test_a_noisy_or_shifted_copy_is_coherent_and_another_heart_of_the_same_rate_is_not():
+    random = np.random.default_rng(0)
+    beats = np.exp(-0.5 * ((np.arange(1050) % 80 - 20) / 1.5) ** 2)
+    one, other = beats + 0.03 * random.standard_normal((2, 1050))
+    assert coherence(one[:1000], other[:1000]) < COHERENT
+    assert coherence(one[:1000], -3 * one[30:1030] + 0.01 * random.standard_normal(1000)) > COHERENT
 
 
 def test_copies_unknown_subjects_and_telling_lengths_are_warned_of(tmp_path, scheduler):

@@ -83,7 +83,9 @@ CLASSIFIERS = Registry(
             linear.StepwiseOptions,
         ),
         "ridge": Classifier("ridge regression", linear.fit_ridge, linear.score_linear, linear.RidgeOptions),
-        "consistent": Classifier("a discriminant of what holds at every site", fit_consistent, linear.score_linear),
+        "consistent": Classifier(
+            "a discriminant of what holds at every site", fit_consistent, linear.score_linear
+        ),
         "svm": Classifier("support vector machine", kernels.fit_svm, kernels.score_svm, kernels.SvmOptions),
         "kernel_ridge": Classifier(
             "ridge regression with a Gaussian kernel",

@@ -45,32 +45,39 @@ class Blend:
         return np.asarray(softmax(np.tensordot(self.weights, odds, 1) + self.bias, axis=1))
 
 
-def fit_blend(odds: Array, labels: Array, subjects: Array, prior: Array) -> Blend:
+def fit_blend(odds: Array, labels: Array, subjects: Array, prior: Array, sites: Array | None = None) -> Blend:
     """Fit to log odds (input, n, class) and `labels` (n,). Labels below 0 are ignored.
 
     The weights leave their `prior` proportions only as far as the gain holds across `subjects` (n,).
-    One unusual patient with thousands of segments would otherwise set them for everybody.
+    One unusual patient with thousands of segments would otherwise set them for everybody. With `sites` (n,)
+    the gain must hold across those, and that goes for the weights' sum too.
     """
     rows, sample_weight = draw(labels, MOST_FITTED)
     odds = odds[:, rows]
     labels = labels[rows]
-    scaled = _regress(np.tensordot(prior, odds, 1)[None], labels, sample_weight, np.ones(1))
-    plain = Blend(scaled.weights * prior, scaled.bias)
-    if len(prior) == 1:
-        return plain
-    free = _regress(odds, labels, sample_weight, plain.weights)
-    before, after = (np.log(blend(odds)[np.arange(len(rows)), labels] + SMALLEST) for blend in (plain, free))
-    subject = np.unique(subjects[rows], return_inverse=True)[1]
-    gains = np.bincount(subject, sample_weight * (after - before))
-    sizes = np.bincount(subject, sample_weight)
-    variance = np.square(gains - gains.sum() * sizes / sizes.sum()).sum()
-    step = max(0.0, 1 - variance / gains.sum() ** 2) if gains.sum() > 0 else 0.0
-    return Blend(
-        plain.weights + step * (free.weights - plain.weights), plain.bias + step * (free.bias - plain.bias)
-    )
+    unit = np.unique((subjects if sites is None else sites)[rows], return_inverse=True)[1]
+
+    def towards(start: Blend, end: Blend) -> Blend:
+        before, after = (
+            np.log(blend(odds)[np.arange(len(rows)), labels] + SMALLEST) for blend in (start, end)
+        )
+        gains = np.bincount(unit, sample_weight * (after - before))
+        sizes = np.bincount(unit, sample_weight)
+        variance = np.square(gains - gains.sum() * sizes / sizes.sum()).sum()
+        step = max(0.0, 1 - variance / gains.sum() ** 2) if gains.sum() > 0 else 0.0
+        return Blend(
+            start.weights + step * (end.weights - start.weights), start.bias + step * (end.bias - start.bias)
+        )
+
+    def scaled(is_free: bool) -> Blend:
+        fitted = _regress(np.tensordot(prior, odds, 1)[None], labels, sample_weight, np.ones(1), is_free)
+        return Blend(fitted.weights * prior, fitted.bias)
+
+    plain = scaled(True) if sites is None else towards(scaled(False), scaled(True))
+    return plain if len(prior) == 1 else towards(plain, _regress(odds, labels, sample_weight, plain.weights))
 
 
-def _regress(odds: Array, labels: Array, sample_weight: Array, start: Array) -> Blend:
+def _regress(odds: Array, labels: Array, sample_weight: Array, start: Array, is_free: bool = True) -> Blend:
     from scipy.optimize import minimize
 
     count, rows, classes = odds.shape
@@ -90,7 +97,8 @@ def _regress(odds: Array, labels: Array, sample_weight: Array, start: Array) -> 
         gradient = np.r_[values @ errors.ravel(), errors.sum(axis=1)] + penalty * deviation
         return share @ np.log(total) - np.vdot(targets, logits) + penalty @ deviation**2 / 2, gradient
 
-    bounds = [(0.01 * weight, None) for weight in start] + [(None, None)] * classes  # keeps the scores' order
+    lowest = 0.01 if is_free else 1  # over 0, which keeps the scores' order
+    bounds = [(lowest * weight, None if is_free else weight) for weight in start] + [(None, None)] * classes
     solution = minimize(loss, origin, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-7).x
     return Blend(solution[:count], solution[count:])
 
@@ -188,18 +196,21 @@ def fit_decision(
     metric: str,
     smooth: bool,
     point: OperatingPoint | None = None,
+    sites: Array | None = None,
 ) -> Decision:
     """From scores (member, n, class) that were given out of fold. A segment without a label has -1."""
     odds = log_odds(scores)
     background = int(np.bincount(labels[labels >= 0]).argmax())
-    blends = {"members": fit_blend(odds, labels, timeline.subject, np.full(len(scores), 1 / len(scores)))}
+    blends = {
+        "members": fit_blend(odds, labels, timeline.subject, np.full(len(scores), 1 / len(scores)), sites)
+    }
     probabilities = blends["members"](odds)
     shift = blends["members"].bias
     labelled = labels >= 0
     # Records of one label cannot tell how long a state lasts, and would teach a model to blur every event.
     if smooth and np.diff(labels[labelled])[np.diff(timeline.record[labelled]) == 0].any():
         inputs = _smoothed(probabilities, timeline)
-        blend = fit_blend(inputs, labels, timeline.subject, np.eye(len(inputs))[0])
+        blend = fit_blend(inputs, labels, timeline.subject, np.eye(len(inputs))[0], sites)
         blends["smoothing"] = blend
         probabilities = blend(inputs)
         shift = blend.weights.sum() * shift + blend.bias
@@ -214,8 +225,11 @@ def fit_decision(
             probabilities = unit_means(of_part, probabilities)
             continue
         inputs = _pooled(level, of_part, probabilities, background)
-        subjects = timeline.subject[np.unique(of_segment, return_index=True)[1]]
-        blends[level] = fit_blend(inputs, level_labels, subjects, np.full(2, 0.5))
+        first = np.unique(of_segment, return_index=True)[1]
+        subjects = timeline.subject[first]
+        blends[level] = fit_blend(
+            inputs, level_labels, subjects, np.full(2, 0.5), None if sites is None else sites[first]
+        )
         probabilities = blends[level](inputs)
         no_offsets = np.zeros(probabilities.shape[1])
         offsets[level] = fit_offsets(metric, probabilities, level_labels, subjects, start=no_offsets)

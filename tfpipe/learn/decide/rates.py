@@ -146,7 +146,7 @@ class OperatingPoint(NamedTuple):
     def offsets(self, probabilities: Array, labels: Array, offsets: Array) -> Array:
         """`offsets` (class,) with that of `label` set anew, from out-of-fold `probabilities` (n, class).
 
-        Of n cases, the k-th worst is still called rightly. A new one then is with a chance of 1 - k / (n + 1).
+        If the k-th worst of n cases is just called rightly, a new one fails with a chance of k / (n + 1).
         """
         logs = np.log(np.maximum(probabilities, 1e-300))
         margins = logs[:, self.label] - np.delete(logs + offsets, self.label, axis=1).max(axis=1)

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
 from tfpipe.core.arrays import Array
-from tfpipe.evaluate.explain.differences import Effect, Spectra
-from tfpipe.evaluate.explain.suspects import valid_points
+from tfpipe.evaluation.explain.differences import Effect, Spectra
+from tfpipe.evaluation.explain.suspects import valid_points
 from tfpipe.learn.relevance import MEASURES
 from tfpipe.report.overview import Overview
 from tfpipe.report.page import colour, figure, long_table, plain, showing

@@ -9,8 +9,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from tfpipe.core.arrays import Array
-from tfpipe.evaluate.explain.atlas import NO_BAND, NO_CHANNEL, NO_TIME
-from tfpipe.evaluate.explain.importance import UNPLACED, Importance
+from tfpipe.evaluation.explain.atlas import NO_BAND, NO_CHANNEL, NO_TIME
+from tfpipe.evaluation.explain.importance import UNPLACED, Importance
 from tfpipe.report.page import colour, figure, plain, showing
 from tfpipe.segments.channels import EARS, derivation_of, is_electrode
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.sampling import evenly
-from tfpipe.evaluate.metrics import curves, reliability
+from tfpipe.evaluation.metrics import curves, reliability
 from tfpipe.report.page import colour, figure, long_table, plain, showing
 from tfpipe.report.wording import METRICS
 

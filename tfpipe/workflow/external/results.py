@@ -8,9 +8,9 @@ import pandas as pd
 
 import tfpipe
 from tfpipe.core.errors import InputError
-from tfpipe.evaluate.detection import paired_f1
-from tfpipe.evaluate.scoring import Tested, overall_scores, paired_differences
-from tfpipe.evaluate.sites import unequal_prevalence
+from tfpipe.evaluation.detection import paired_f1
+from tfpipe.evaluation.scoring import Tested, overall_scores, paired_differences
+from tfpipe.evaluation.sites import unequal_prevalence
 from tfpipe.formats.remarks import summed_up
 from tfpipe.io.folder import Folder
 from tfpipe.io.text import some
@@ -31,8 +31,8 @@ from tfpipe.workflow.scores import Results, headline, missed_operating_point, op
 def check_request(model: Model, other: Model | None, out: Folder) -> None:
     if other and set(other.classes) != set(model.classes):
         raise InputError(
-            f"the two models cannot be compared: one has the classes {some(model.classes, 12)}, and the other "
-            f"{some(other.classes, 12)}."
+            f"the two models cannot be compared: one has the classes {some(model.classes, 12)}, and the "
+            f"other {some(other.classes, 12)}."
         )
     if (command := read_json(out, SUMMARY).get("command", "evaluate")) != "evaluate":
         raise InputError(
@@ -182,13 +182,14 @@ def _overlap(tested: TestedModel) -> list[str]:
     shared = _shared_subjects(tested)
     if shared is None:
         return [
-            "This model is from an earlier tfpipe, and cannot tell which recordings and subjects it was trained "
-            "on. If some are in this archive, the scores are optimistic. Run its study again to have that checked."
+            "This model is from an earlier tfpipe, and cannot tell which recordings and subjects it was "
+            "trained on. If some are in this archive, the scores are optimistic. Run its study again to "
+            "have that checked."
         ]
     if shared:
         return [
-            f"These subjects ({len(shared):,}) have ids that were in training too: {some(shared)}. If they are "
-            "the same people, the scores are optimistic. Leave them out with `exclude` in [archive]."
+            f"These subjects ({len(shared):,}) have ids that were in training too: {some(shared)}. If they "
+            "are the same people, the scores are optimistic. Leave them out with `exclude` in [archive]."
         ]
     if tested.surveyed.seen and tested.results.trials.design.unit == "record":
         return [

@@ -11,10 +11,10 @@ from tfpipe.archive import Entry, Listing, RecordInfo
 from tfpipe.archive.events import label_segments
 from tfpipe.archive.listing import find, formats_of, settled
 from tfpipe.core.errors import InputError
-from tfpipe.evaluate.columns import BUILT_IN_COLUMNS, groupings, levels_of
-from tfpipe.evaluate.detection import Marked, score_events
-from tfpipe.evaluate.folds import one_test, positive_class
-from tfpipe.evaluate.metrics import OutOfFoldIndex
+from tfpipe.evaluation.columns import BUILT_IN_COLUMNS, groupings, levels_of
+from tfpipe.evaluation.detection import Marked, score_events
+from tfpipe.evaluation.folds import one_test, positive_class
+from tfpipe.evaluation.metrics import OutOfFoldIndex
 from tfpipe.io.locations import outermost
 from tfpipe.io.text import name_key, some
 from tfpipe.learn.decide.events import DetectionSettings
@@ -31,7 +31,7 @@ from tfpipe.workflow.scores import Results
 
 @dataclass(frozen=True, kw_only=True)
 class Trial:
-    """A model, and the study that gives it recordings and truth. The model reads as the study's archive says."""
+    """A model, and the study that gives it recordings and truth. The model has the study's [archive]."""
 
     model: Model
     study: Study
@@ -68,7 +68,8 @@ def open_trial(model: Model, given: Study, settle: float, cluster: Cluster) -> T
         _require_known_label({entry.columns.get("label", "") for entry in listing.entries} - {""}, model)
     if not given.archive.sample_rate and study.archive.sample_rate:
         notes.append(
-            f"A file that stores no sample rate is taken to have the {study.archive.sample_rate:g} Hz of training."
+            f"A file that stores no sample rate is taken to have the {study.archive.sample_rate:g} Hz of "
+            "training."
         )
     listing.notes += notes
     if model.usage.harmonise and (column := given.evaluation.harmonise):
@@ -119,7 +120,7 @@ def _study_for(model: Model, given: Study) -> tuple[Study, list[str]]:
 
 
 def _model_classes(labels: Collection[str], model: Model) -> dict[str, str]:
-    """The class of each label that has one. Letter case counts only where the model's classes differ by it."""
+    """The class of each label that has one. Letter case counts only where classes differ by it."""
     by_key = {name_key(name): name for name in model.classes if len(name) > 1}
     by_key = by_key if len(by_key) == sum(len(name) > 1 for name in model.classes) else {}
     classes = {label: label if label in model.classes else by_key.get(name_key(label)) for label in labels}
@@ -129,8 +130,8 @@ def _model_classes(labels: Collection[str], model: Model) -> dict[str, str]:
 def _require_known_label(labels: Collection[str], model: Model) -> None:
     if not labels:
         raise InputError(
-            "no recording has a label, or none that [archive.classes] lists. Put {label} into `files`, or name "
-            "a `table` or [archive.events]. `tfpipe predict` needs no labels."
+            "no recording has a label, or none that [archive.classes] lists. Put {label} into `files`, "
+            "or name a `table` or [archive.events]. `tfpipe predict` needs no labels."
         )
     if not _model_classes(labels, model):
         raise InputError(
@@ -158,13 +159,13 @@ def survey_trial(trial: Trial, cluster: Cluster) -> Surveyed:
 
 
 def apply_model(surveyed: Surveyed, seen: set[str], cluster: Cluster, log: RunLog) -> TestedModel:
-    """Records that were `seen` in training are not tested. They may still serve as a baseline or for a site."""
+    """Records that were `seen` in training are not tested. A baseline or a site may still use them."""
     trial, infos = surveyed.trial, surveyed.infos
     model, study, listing = trial.model, trial.study, trial.listing
     if seen and not infos.keys() - seen:
         raise InputError(
-            f"all {len(infos):,} recordings were used in training, so none is left to test on. Give a study of "
-            "other recordings. The run's own report has the cross-validated scores of these."
+            f"all {len(infos):,} recordings were used in training, so none is left to test on. Give a study "
+            "of other recordings. The run's own report has the cross-validated scores of these."
         )
     wanted = infos.keys() - (set() if model.by_subject or model.usage.harmonise else seen)
     entries = {entry.name: entry for entry in listing.entries if entry.name in wanted}
@@ -218,7 +219,7 @@ def _truth(
     study: Study,
     model: Model,
 ) -> pd.DataFrame:
-    """For each of the scored `segments`: its record, start, subject and label, and the archive's other columns."""
+    """The record, start, subject, label and other columns of each of the scored `segments`."""
     table = segments[["record", "start"]].copy()
     labels = np.full(len(table), "", object)
     starts = table["start"].to_numpy()

@@ -7,9 +7,9 @@ import pandas as pd
 
 from tfpipe.archive import Batch, Listing
 from tfpipe.core.errors import InputError, suggestion
-from tfpipe.evaluate.explain.atlas import Atlas, by_channel
-from tfpipe.evaluate.explain.importance import VIEWS, Importance
-from tfpipe.evaluate.explain.shapley import levels
+from tfpipe.evaluation.explain.atlas import Atlas, by_channel
+from tfpipe.evaluation.explain.importance import VIEWS, Importance
+from tfpipe.evaluation.explain.shapley import levels
 from tfpipe.io.folder import Folder
 from tfpipe.model.explaining import Explainer
 from tfpipe.model.model import Model

@@ -211,8 +211,8 @@ def _at_sites(
     model, notes, warnings = with_sites(model, by_site)
     if UNNAMED in sites:
         notes.append(
-            f"Recordings without a '{model.usage.harmonise}' are taken to be from one new site, called {UNNAMED}. "
-            "A column of that name overrules this, and so does --site."
+            f"Recordings without a '{model.usage.harmonise}' are taken to be from one new site, called "
+            f"{UNNAMED}. A column of that name overrules this, and so does --site."
         )
     return model, notes, warnings
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tfpipe.core.arrays import Array
-from tfpipe.evaluate.metrics import score_columns
+from tfpipe.evaluation.metrics import score_columns
 from tfpipe.learn.decide.events import Detector, scored_spans
 from tfpipe.learn.decide.rates import called
 from tfpipe.learn.decide.timeline import Timeline

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tfpipe.core.cubes import ManyFolds, Training
-from tfpipe.evaluate.sweep import Outcome
+from tfpipe.evaluation.sweep import Outcome
 from tfpipe.io.folder import Folder
 
 FIELDS = ("confusion", "loss", "scores", "bands")

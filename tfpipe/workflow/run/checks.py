@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from tfpipe.core.errors import InputError
-from tfpipe.evaluate.columns import groupings
-from tfpipe.evaluate.comparison import Comparison
-from tfpipe.evaluate.significance import shuffled_labels
-from tfpipe.evaluate.subgroups import predictive_columns, within_folds
+from tfpipe.evaluation.columns import groupings
+from tfpipe.evaluation.comparison import Comparison
+from tfpipe.evaluation.significance import shuffled_labels
+from tfpipe.evaluation.subgroups import predictive_columns, within_folds
 from tfpipe.io.folder import Folder
 from tfpipe.study import Evaluation
 from tfpipe.workflow.cluster.client import Cluster

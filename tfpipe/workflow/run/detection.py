@@ -12,7 +12,7 @@ from tfpipe.archive import Entry, RecordInfo
 from tfpipe.archive.labels import classes_of
 from tfpipe.archive.marks import TimedLabel, read_events
 from tfpipe.core.errors import InputError, suggestion
-from tfpipe.evaluate.detection import Detected, Marked
+from tfpipe.evaluation.detection import Detected, Marked
 from tfpipe.formats.recording import Timebase
 from tfpipe.io.text import some
 from tfpipe.learn.decide.events import DetectionSettings, Detector, Spans, Truth, scored_spans

@@ -8,7 +8,7 @@ import numpy as np
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import add
 from tfpipe.core.sampling import draw
-from tfpipe.evaluate.explain.differences import (
+from tfpipe.evaluation.explain.differences import (
     ClassContrast,
     Differences,
     Effect,
@@ -17,7 +17,7 @@ from tfpipe.evaluate.explain.differences import (
     p_values,
     tested,
 )
-from tfpipe.evaluate.folds import Design
+from tfpipe.evaluation.folds import Design
 from tfpipe.report.figures.cubes import edges
 from tfpipe.store.layout import Group
 from tfpipe.study import Inputs

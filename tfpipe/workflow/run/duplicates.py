@@ -8,8 +8,8 @@ import pandas as pd
 from tfpipe.archive import ArchiveSettings, Entry, Layout, cut
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError
-from tfpipe.evaluate.folds import Design
-from tfpipe.evaluate.pitfalls import separated_duplicates
+from tfpipe.evaluation.folds import Design
+from tfpipe.evaluation.pitfalls import separated_duplicates
 from tfpipe.segments import SegmentSettings
 from tfpipe.segments.sketch import SKETCH, coherence
 from tfpipe.workflow.cluster.client import Cluster

@@ -14,15 +14,15 @@ from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import Folding, Training
 from tfpipe.core.sampling import draw, evenly
 from tfpipe.core.settings import digest
-from tfpipe.evaluate.explain.atlas import Atlas, by_channel
-from tfpipe.evaluate.explain.importance import Importance
-from tfpipe.evaluate.explain.shapley import (
+from tfpipe.evaluation.explain.atlas import Atlas, by_channel
+from tfpipe.evaluation.explain.importance import Importance
+from tfpipe.evaluation.explain.shapley import (
     KEYS,
     TYPICAL_SEGMENTS,
     levels,
     timed_source,
 )
-from tfpipe.evaluate.sweep import fit_method, method_fault
+from tfpipe.evaluation.sweep import fit_method, method_fault
 from tfpipe.features.reference import Reference
 from tfpipe.io.folder import Folder
 from tfpipe.model.explaining import Explainer

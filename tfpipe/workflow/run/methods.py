@@ -16,13 +16,13 @@ from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import FEW_FOLDS, Cubes, Folding, Training
 from tfpipe.core.errors import InputError
 from tfpipe.core.settings import digest
-from tfpipe.evaluate.columns import column_named, levels_of
-from tfpipe.evaluate.comparison import Comparison, compare
-from tfpipe.evaluate.detection import Detected, Marked, score_events
-from tfpipe.evaluate.folds import DEFAULT_FOLDS, Design, check_classes, make_design, of_labelled_people
-from tfpipe.evaluate.metrics import OutOfFoldIndex
-from tfpipe.evaluate.nesting import Nesting, Rule, SplitCalls
-from tfpipe.evaluate.sweep import Outcome, Outcomes, Sample, sweep
+from tfpipe.evaluation.columns import column_named, levels_of
+from tfpipe.evaluation.comparison import Comparison, compare
+from tfpipe.evaluation.detection import Detected, Marked, score_events
+from tfpipe.evaluation.folds import DEFAULT_FOLDS, Design, check_classes, make_design, of_labelled_people
+from tfpipe.evaluation.metrics import OutOfFoldIndex
+from tfpipe.evaluation.nesting import Nesting, Rule, SplitCalls
+from tfpipe.evaluation.sweep import Outcome, Outcomes, Sample, sweep
 from tfpipe.io.folder import Folder
 from tfpipe.learn.decide.rates import OperatingPoint
 from tfpipe.learn.decide.timeline import Timeline
@@ -132,6 +132,7 @@ def compare_methods(ingested: Ingested, cluster: Cluster, out: Folder) -> SweepR
         detector=untried_detector(study, design.classes),
         most_false_alarms=study.detection.false_alarms_per_day if study.detection else None,
         operating_point=_operating_point(evaluation, design.positive),
+        holds_apart=bool(evaluation.hold_apart),
     )
     if distinct <= rule.average and not (rule.learns or rule.detector):  # there is nothing to choose
         design = replace(design, splits=[replace(split, inner=()) for split in design.splits])

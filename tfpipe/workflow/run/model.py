@@ -14,9 +14,9 @@ from tfpipe.archive.listing import formats_of
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import Folding, Training
 from tfpipe.core.documents import Document, encode_json
-from tfpipe.evaluate.explain.atlas import Atlas
-from tfpipe.evaluate.sites import class_shares
-from tfpipe.evaluate.sweep import fit_method
+from tfpipe.evaluation.explain.atlas import Atlas
+from tfpipe.evaluation.sites import class_shares
+from tfpipe.evaluation.sweep import fit_method
 from tfpipe.features.pooling import POOLINGS
 from tfpipe.features.reference import Reference
 from tfpipe.io.folder import Folder

@@ -13,8 +13,8 @@ from tfpipe.archive.cutting import open_stretches
 from tfpipe.core.cubes import Cubes, Folding
 from tfpipe.core.errors import InputError
 from tfpipe.core.moments import gather_moments
-from tfpipe.evaluate.detection import Detected
-from tfpipe.evaluate.explain.suspects import band_limit, valid_points
+from tfpipe.evaluation.detection import Detected
+from tfpipe.evaluation.explain.suspects import band_limit, valid_points
 from tfpipe.learn.relevance import relevance_of
 from tfpipe.report.overview import Excerpt, Overview, Pictures
 from tfpipe.segments import SegmentSettings

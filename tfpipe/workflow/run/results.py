@@ -4,12 +4,12 @@ from typing import Any
 
 import pandas as pd
 
-from tfpipe.evaluate.columns import column_named, levels_of
-from tfpipe.evaluate.comparison import Comparison, selection_stability
-from tfpipe.evaluate.explain.importance import Importance
-from tfpipe.evaluate.explain.suspects import suspect_evidence
-from tfpipe.evaluate.pitfalls import few_folds, pitfalls
-from tfpipe.evaluate.sites import small_sites, unequal_prevalence
+from tfpipe.evaluation.columns import column_named, levels_of
+from tfpipe.evaluation.comparison import Comparison, selection_stability
+from tfpipe.evaluation.explain.importance import Importance
+from tfpipe.evaluation.explain.suspects import suspect_evidence
+from tfpipe.evaluation.pitfalls import few_folds, pitfalls
+from tfpipe.evaluation.sites import small_sites, unequal_prevalence
 from tfpipe.io.folder import Folder
 from tfpipe.io.text import some
 from tfpipe.model.model import Model
@@ -187,7 +187,8 @@ def _of_sites(evaluation: Evaluation, results: Results, sweep: SweepResult) -> l
         return ([f"{gap} {outcome}"] if gap else []) + small_sites(table, sweep.sites, evaluation.harmonise)
     if results.sites is not None and (gap := unequal_prevalence(table, results.sites, classes)):
         return [
-            f"{gap} Each is scored by a model of the others, which lowers the pooled scores. See each site's own."
+            f"{gap} Each is scored by a model of the others, which lowers the pooled scores. See each "
+            "site's own."
         ]
     return []
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, special
 
 from tfpipe.core.arrays import Array
-from tfpipe.evaluate.intervals import rate_intervals
+from tfpipe.evaluation.intervals import rate_intervals
 from tfpipe.learn.classify.linear import Step, class_means, linear_rule, score_linear, select, within_scatter
 from tfpipe.learn.classify.problem import Memo
 from tfpipe.learn.reduce.directions import signs

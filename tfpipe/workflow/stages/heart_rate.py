@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from tfpipe.core.arrays import Array
-from tfpipe.evaluate.significance import holm
+from tfpipe.evaluation.significance import holm
 from tfpipe.features.heart.hrv import UNITS, variability
 from tfpipe.workflow.stages.parameters import LEAST_COVER, known_mean
 from tfpipe.workflow.stages.protocol import Span, StageSettings
