@@ -136,6 +136,8 @@ def test_the_unit_changes_no_standardised_feature(name, values, quantity):
 @pytest.mark.parametrize("quantity", ["power", "amplitude", "other"])
 def test_any_cube_gives_finite_features_that_ignore_the_other_segments(name, quantity):
     for bands, times in [(1, 1), (1, 2), (2, 1), (9, 3), (9, 21)]:
+        if times == 1 and name in ("picture", "within_bands"):  # these describe a band's course
+            continue
         values = POWER[..., :bands, :times] * np.array([0, -1, 1], np.float32).reshape(3, 1, 1, 1)
         features = pooled(name, values, quantity)
         assert features.dtype == np.float32

@@ -1,12 +1,13 @@
 """With no Prefect server configured: the embedded one, and the one that `tfpipe serve` starts."""
 
+import json
 import signal
 from contextlib import suppress
 
 import psutil
 import pytest
 
-from tests.cluster.support import PATIENCE, family, is_alive, listening, wait_for
+from tests.cluster.support import PATIENCE, family, is_alive, listening, record, wait_for
 from tfpipe.cli.parser import STUDY_COMMANDS
 
 
@@ -18,6 +19,18 @@ def test_the_embedded_server_gives_the_same_results(processes, direct, tmp_path)
     assert "ERROR" not in output
     for name in ("results.csv", "predictions.csv", "model.tfpipe"):
         assert (tmp_path / name).read_bytes() == (direct / name).read_bytes()
+
+
+@pytest.mark.long
+def test_evaluate_is_a_flow_too(processes, direct, tmp_path):
+    for label, hertz in (
+        (path.name, 5 + 9 * n) for n, path in enumerate(sorted((direct / "archive").iterdir()))
+    ):
+        record(tmp_path / "new" / label, "99_0", hertz=hertz)
+    arguments = direct / "model.tfpipe", direct / "study.toml", "--root", "new", "--out", "external"
+    output = processes.finish("tfpipe", "evaluate", *arguments, "--prefect", "--settle", 0)
+    assert "ERROR" not in output
+    assert json.loads((tmp_path / "external/summary.json").read_text())["records"] == 2
 
 
 def test_serve_starts_a_server_on_loopback_scores_on_schedule_and_stops_all(processes, direct, tmp_path):

@@ -1,8 +1,8 @@
 """What a release wrote opens, whole, in this one. Never rewrite these files: add a pair for a new format.
 
 They were made by the study in the store's zip: from `simulated.archive`, and those that are called default
-from `simulated.channels`. The model with context is from `simulated.nights`. The store of format 2 was
-filled by two runs, so that its catalogues have two parts.
+or harmonised from `simulated.channels`. The model with context is from `simulated.nights`. The store of
+format 2 was filled by two runs, so that its catalogues have two parts.
 """
 
 import shutil
@@ -82,3 +82,10 @@ def test_a_released_model_with_context_gives_the_scores_that_it_gave(tmp_path):
     found = tfpipe.predict(HERE / "model-2-context.tfpipe", tmp_path / "archive")
     expected = pd.read_csv(HERE / "model-2-context.csv")
     pd.testing.assert_frame_equal(found.drop(columns="model"), expected, rtol=0.01, atol=0, check_dtype=False)
+
+
+def test_a_released_model_that_harmonises_gives_the_scores_that_it_gave(tmp_path):
+    simulated.channels(tmp_path, seed=1)
+    found = tfpipe.predict(HERE / "model-3-harmonised.tfpipe", tmp_path / "archive", site="new")
+    expected = pd.read_csv(HERE / "model-3-harmonised.csv")
+    pd.testing.assert_frame_equal(found.drop(columns="model"), expected, atol=1e-4, check_dtype=False)

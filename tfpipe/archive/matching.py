@@ -10,7 +10,7 @@ from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError, suggestion
 from tfpipe.formats.channels import Channel, channel_index, conversion, select
 from tfpipe.formats.recording import NO_RATE
-from tfpipe.formats.remarks import note
+from tfpipe.formats.remarks import note, warn
 from tfpipe.formats.settings import ArchiveSettings
 from tfpipe.io.text import name_key, some
 from tfpipe.segments import SegmentSettings
@@ -228,7 +228,8 @@ def match(
         lone = _lone_channel(channels, wanted.names[0], archive)
         is_named = len(archive.channels) == 1 and not set(archive.channels[0]) & set("*?[!:")
         if lone is not None and rows != [{lone: 1.0}] and (rows == [None] or is_named):
-            note(f"Its channel {channels[lone].name} is taken for the model's {wanted.names[0]}.")
+            say = warn if channels[lone].type and channel_type(wanted.names[0]) else note
+            say(f"Its channel {channels[lone].name} is taken for the model's {wanted.names[0]}.")
             rows = [{lone: 1.0}]
     if lacking := [name for name, row in zip(wanted.names, rows, strict=True) if row is None]:
         electrodes = ", or the electrodes for it" if segments.montage else ""

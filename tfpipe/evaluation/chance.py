@@ -3,7 +3,7 @@
 import numpy as np
 
 from tfpipe.core.arrays import Array
-from tfpipe.evaluation.folds import Design
+from tfpipe.evaluation.design import Design
 from tfpipe.learn.decide.rates import OVERALL, rates, roc_auc
 
 

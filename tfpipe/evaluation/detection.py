@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import special
 
 from tfpipe.core.arrays import Array
-from tfpipe.evaluation.folds import Design
+from tfpipe.evaluation.design import Design
 from tfpipe.evaluation.intervals import RESAMPLES
 from tfpipe.learn.decide.events import THRESHOLDS, Detector, Spans, Truth
 from tfpipe.learn.decide.timeline import Timeline

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tfpipe.core.arrays import Array
-from tfpipe.evaluation.folds import Design
+from tfpipe.evaluation.design import Design
 from tfpipe.evaluation.scoring import Tested, class_rates, overall_intervals, overall_scores
 from tfpipe.learn.decide.decision import LEVELS, Predictions, PredictionsByLevel
 from tfpipe.learn.decide.rates import OVERALL, area_influence, confusions, rates, roc_auc

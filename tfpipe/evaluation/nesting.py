@@ -7,7 +7,7 @@ import numpy as np
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import Training
-from tfpipe.evaluation.folds import Design, Split
+from tfpipe.evaluation.design import Design, Split
 from tfpipe.evaluation.sweep import Outcome
 from tfpipe.learn.decide.decision import Decision, PredictionsByLevel, fit_decision, untried_decision
 from tfpipe.learn.decide.events import Detector, Truth, fit_detector

@@ -10,7 +10,8 @@ import pandas as pd
 from tfpipe.archive import RecordInfo
 from tfpipe.core.arrays import Array
 from tfpipe.core.sampling import draw
-from tfpipe.evaluation.folds import DEFAULT_FOLDS, Design
+from tfpipe.evaluation.design import Design
+from tfpipe.evaluation.folds import DEFAULT_FOLDS
 from tfpipe.evaluation.intervals import area_interval
 from tfpipe.io.text import name_key, some
 from tfpipe.learn.decide.rates import roc_auc

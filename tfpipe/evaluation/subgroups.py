@@ -8,7 +8,7 @@ import pandas as pd
 
 from tfpipe.core.arrays import Array
 from tfpipe.evaluation.columns import MOST_LEVELS, UNKNOWN
-from tfpipe.evaluation.folds import Design
+from tfpipe.evaluation.design import Design
 from tfpipe.evaluation.intervals import rate_intervals
 from tfpipe.evaluation.metrics import OutOfFoldIndex
 from tfpipe.learn.decide.decision import Predictions

@@ -142,8 +142,8 @@ def optional_tables(earlier: ScoredSummary) -> list[str]:
 def missed_operating_point(summary: ScoredSummary) -> list[str]:
     """A warning, if the whole interval of the rate lies under what the thresholds were set for."""
     return [
-        f"The thresholds were set for a {rate} of {value:.0%}, and the tested "
-        f"{summary.evaluation.label_level}s had {row[rate]:.0%} ({as_range(row[f'{rate}_interval'], 'accuracy')})."
+        f"The thresholds were set for a {rate} of {value:.0%}, and the tests gave {row[rate]:.0%} "
+        f"({as_range(row[f'{rate}_interval'], 'accuracy')})."
         for rate, value in summary.evaluation.operating_point.items()
         for row in summary.diagnostic
         if row[f"{rate}_interval"][1] < value

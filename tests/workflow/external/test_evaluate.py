@@ -153,7 +153,7 @@ def test_two_models_are_compared_on_what_neither_has_seen(model, tmp_path):
     summary = tfpipe.evaluate(model, study, against=blind, out=tmp_path / "out", **HERE)
     alone = tfpipe.evaluate(blind, study, out=tmp_path / "alone", **HERE)
     assert (summary.seen_in_training, summary.against.records, summary.against.subjects) == (1, 80, 40)
-    for key in ("accuracy", "record_kappa", "subject_roc_auc"):
+    for key in ("balanced_accuracy", "record_kappa", "subject_roc_auc"):
         assert summary.against.difference[key] == pytest.approx(summary.external[key] - alone.external[key])
         assert summary.against.difference.interval(key)[0] > 0
     assert "It is better than the model" in (tmp_path / "out/report.html").read_text()

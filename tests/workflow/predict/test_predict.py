@@ -91,12 +91,19 @@ def model(tmp_path_factory, scheduler):
     return folder / "out/model.tfpipe"
 
 
+def test_a_lone_channel_of_the_same_type_is_taken_with_a_warning(model, tmp_path):
+    write_edf(tmp_path / "other.edf", simulated.signal("fast", 9, 6, 1.5), label="Oz")
+    table = tfpipe.predict(model, tmp_path)
+    assert set(table["label"]) == {"fast"}
+    assert table.attrs["warnings"] == ["other: Its channel Oz is taken for the model's Fz."]
+
+
 def test_a_recording_at_another_rate_gives_events_and_a_timeline(model, tmp_path, capsys):
     values = np.concatenate(
         [simulated.signal(label, 9, seconds, 1.5) for label, seconds in (("slow", 10), ("fast", 6))]
     )
     write_edf(tmp_path / "new/night.edf", scipy.signal.resample_poly(values, 25, 8), 200, "FZ")
-    write_edf(tmp_path / "new/other.edf", values, label="Oz")
+    write_edf(tmp_path / "new/other.edf", values, label="ECG")
     assert main(["predict", str(model), str(tmp_path / "new"), "--out", str(tmp_path / "p.csv")]) == 0
     assert "Skipped other: It lacks the channel Fz" in capsys.readouterr().out
     table, events = pd.read_csv(tmp_path / "p.csv"), pd.read_csv(tmp_path / "p-events.csv")

@@ -1,16 +1,18 @@
 """The work of a cluster, done in this process: for small data, where starting workers would take longer."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from functools import cached_property
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from tfpipe.workflow.cluster.client import Call, Cluster, Item
+from tfpipe.workflow.cluster.client import Call, Cluster, Item, T
 
 MEMORY = 4 * 10**9
 """Bytes for one task, unless a limit is given."""
+ALONE_BYTES = 2**20
+"""Recordings that are smaller than this together are done sooner than a cluster starts."""
 
 
 def _resolved(need: Any) -> Any:
@@ -42,3 +44,16 @@ class Inline(Cluster):
 
     def as_done(self, calls: Iterable[tuple[Item, Call]], per_thread: int = 1) -> Iterator[tuple[Item, Any]]:
         return ((item, self.submit(call.function, *call.needs)) for item, call in calls)
+
+
+def on_each(
+    cluster: Cluster,
+    function: Callable[..., list[T]],
+    items: Sequence[Item],
+    sizes: Sequence[int],
+    *shared: Any,
+) -> Iterable[tuple[Item, T | str]]:
+    """As `Cluster.each_record`, but little work is done here, where no workers were asked for."""
+    if not items or (sum(sizes) < ALONE_BYTES and not (cluster.scheduler or cluster.workers)):
+        return zip(items, function(items, *shared), strict=True)
+    return cluster.each_record(function, items, sizes, *map(cluster.share, shared))

@@ -12,8 +12,8 @@ from tfpipe.archive.events import label_segments
 from tfpipe.archive.listing import find, formats_of, settled
 from tfpipe.core.errors import InputError
 from tfpipe.evaluation.columns import BUILT_IN_COLUMNS, groupings, levels_of
+from tfpipe.evaluation.design import one_test, positive_class
 from tfpipe.evaluation.detection import Marked, score_events
-from tfpipe.evaluation.folds import one_test, positive_class
 from tfpipe.evaluation.metrics import OutOfFoldIndex
 from tfpipe.io.locations import outermost
 from tfpipe.io.text import name_key, some
@@ -22,9 +22,10 @@ from tfpipe.learn.decide.timeline import Timeline
 from tfpipe.model.model import Model
 from tfpipe.study import Study
 from tfpipe.workflow.cluster.client import Cluster
+from tfpipe.workflow.cluster.inline import on_each
 from tfpipe.workflow.ingest.workers import survey_records
 from tfpipe.workflow.log import RunLog
-from tfpipe.workflow.predict.scoring import Predicted, on_each, score_records
+from tfpipe.workflow.predict.scoring import Predicted, score_records
 from tfpipe.workflow.run.detection import marked_events
 from tfpipe.workflow.scores import Results
 

@@ -1,10 +1,9 @@
 """The steps of `tfpipe predict`: finding new recordings, and scoring them with a saved model."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -12,31 +11,24 @@ from tfpipe.archive import Entry, Listing, find_paths
 from tfpipe.archive.incoming import join_subjects
 from tfpipe.archive.listing import formats_of, settled
 from tfpipe.core.errors import InputError
-from tfpipe.core.sampling import evenly
 from tfpipe.core.settings import digest
-from tfpipe.features.harmonising import MOST_RECORDS
 from tfpipe.formats.remarks import summed_up
 from tfpipe.io.locations import absolute, outermost
 from tfpipe.io.text import some
 from tfpipe.model.file import load_model, model_id
-from tfpipe.model.model import UNNAMED, Model
+from tfpipe.model.model import Model
 from tfpipe.model.scoring import Scored, Scorer
-from tfpipe.model.sites import Moments, moments_of, with_sites
 from tfpipe.report.summary import BadChannel, PredictionSummary, remarks_of
 from tfpipe.report.wording import bad_channels, channel_remarks
 from tfpipe.segments.cutting import Extent
 from tfpipe.workflow.cluster.client import Cluster
+from tfpipe.workflow.cluster.inline import on_each
 from tfpipe.workflow.log import RunLog
 from tfpipe.workflow.options import Options, PathLike
 from tfpipe.workflow.predict.outputs import Ledger
 from tfpipe.workflow.predict.parts import may_be_long, score_in_parts
+from tfpipe.workflow.predict.sites import at_sites, new_sites
 from tfpipe.workflow.predict.tables import segment_table, summing_up
-
-T = TypeVar("T")
-Item = TypeVar("Item")
-
-ALONE_BYTES = 2**20
-"""Recordings that are smaller than this together are scored sooner than a cluster starts."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,12 +88,12 @@ def sharing_a_baseline(model: Model, entries: Iterable[Entry]) -> list[list[Entr
     return list(groups.values())
 
 
-def _signature(model: Model, group: list[Entry], new_sites: Mapping[str, str]) -> str:
+def _signature(model: Model, group: list[Entry], of_sites: Mapping[str, str]) -> str:
     """A recording is scored again when any that gives its baseline or its site's standard comes, goes or
-    changes. `new_sites` has a signature for each."""
+    changes. `of_sites` has a signature for each new site."""
     parts = [entry.signature for entry in group]
     if model.usage.harmonise:
-        parts += [site + new_sites.get(site, "") for site in map(model.site_of, group)]
+        parts += [site + of_sites.get(site, "") for site in map(model.site_of, group)]
     return digest(parts) if len(parts) > 1 else parts[0]
 
 
@@ -111,7 +103,7 @@ def score_records(
     """The recordings that `ledger` has already are not scored again."""
     identifier = model_id(model.file_hash)
     groups = sharing_a_baseline(model, listing.entries)
-    sites = _new_sites(model, listing.entries)
+    sites = new_sites(model, listing.entries)
     of_sites = {site: digest([entry.signature for entry in entries]) for site, entries in sites.items()}
     signatures = {entry.name: _signature(model, group, of_sites) for group in groups for entry in group}
     known = ledger.unchanged(signatures) if ledger else set()
@@ -120,7 +112,7 @@ def score_records(
     log.say(f"The model {identifier} is to score {len(entries):,} of {len(signatures):,} records")
     cluster.must_have += model.extensions + formats_of(model.archive, entries)
     wanted = set(map(model.site_of, entries)) if sites else set()
-    model, site_notes, site_warnings = _at_sites(
+    model, site_notes, site_warnings = at_sites(
         model, {site: sites[site] for site in sites if site in wanted}, cluster
     )
     results = score_in_parts(cluster, model, [group[0] for group in groups if may_be_long(model, group[0])])
@@ -170,56 +162,6 @@ def score_records(
         extents=extents,
         signatures={name: signatures[name] for name in sizes.index},
     )
-
-
-def on_each(
-    cluster: Cluster,
-    function: Callable[..., list[T]],
-    items: Sequence[Item],
-    sizes: Sequence[int],
-    *shared: Any,
-) -> Iterable[tuple[Item, T | str]]:
-    """As `Cluster.each_record`, but little work is done here, where no workers were asked for."""
-    if not items or (sum(sizes) < ALONE_BYTES and not (cluster.scheduler or cluster.workers)):
-        return zip(items, function(items, *shared), strict=True)
-    return cluster.each_record(function, items, sizes, *map(cluster.share, shared))
-
-
-def _new_sites(model: Model, entries: Iterable[Entry]) -> dict[str, list[Entry]]:
-    """For each site that a harmonised model does not know, the recordings that give its standard."""
-    sites: dict[str, list[Entry]] = {}
-    for entry in entries if model.usage.harmonise else ():
-        if (site := model.site_of(entry)) not in model.usage.sites:
-            sites.setdefault(site, []).append(entry)
-    return {site: [its[index] for index in evenly(len(its), MOST_RECORDS)] for site, its in sites.items()}
-
-
-def _at_sites(
-    model: Model, sites: Mapping[str, list[Entry]], cluster: Cluster
-) -> tuple[Model, list[str], list[str]]:
-    """The model with the standards of those new `sites`; notes; and warnings."""
-    if not sites:
-        return model, [], []
-    entries = [entry for its_entries in sites.values() for entry in its_entries]
-    moments = {}
-    results = on_each(cluster, _moments_of_all, entries, [entry.size for entry in entries], model)
-    for done, (entry, result) in enumerate(results, 1):
-        if isinstance(result, dict):
-            moments[entry.name] = result
-        cluster.progress("Harmonising", done, len(entries))
-    by_site = {site: [moments[e.name] for e in its if e.name in moments] for site, its in sites.items()}
-    model, notes, warnings = with_sites(model, by_site)
-    if UNNAMED in sites:
-        notes.append(
-            f"Recordings without a '{model.usage.harmonise}' are taken to be from one new site, called "
-            f"{UNNAMED}. A column of that name overrules this, and so does --site."
-        )
-    return model, notes, warnings
-
-
-def _moments_of_all(entries: list[Entry], model: Model) -> list[Moments | None]:
-    with Scorer(model) as scorer:
-        return [moments_of(scorer, model.cut(entry)) for entry in entries]
 
 
 def _score_whole(cluster: Cluster, model: Model, groups: list[list[Entry]]) -> dict[str, Scored | str]:

@@ -8,6 +8,7 @@ import numpy as np
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import add
 from tfpipe.core.sampling import draw
+from tfpipe.evaluation.design import Design
 from tfpipe.evaluation.explain.differences import (
     ClassContrast,
     Differences,
@@ -17,7 +18,6 @@ from tfpipe.evaluation.explain.differences import (
     p_values,
     tested,
 )
-from tfpipe.evaluation.folds import Design
 from tfpipe.report.figures.cubes import edges
 from tfpipe.store.layout import Group
 from tfpipe.study import Inputs

@@ -8,7 +8,7 @@ import pandas as pd
 from tfpipe.archive import ArchiveSettings, Entry, Layout, cut
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError
-from tfpipe.evaluation.folds import Design
+from tfpipe.evaluation.design import Design
 from tfpipe.evaluation.pitfalls import separated_duplicates
 from tfpipe.segments import SegmentSettings
 from tfpipe.segments.sketch import SKETCH, coherence

@@ -18,8 +18,9 @@ from tfpipe.core.errors import InputError
 from tfpipe.core.settings import digest
 from tfpipe.evaluation.columns import column_named, levels_of
 from tfpipe.evaluation.comparison import Comparison, compare
+from tfpipe.evaluation.design import Design
 from tfpipe.evaluation.detection import Detected, Marked, score_events
-from tfpipe.evaluation.folds import DEFAULT_FOLDS, Design, check_classes, make_design, of_labelled_people
+from tfpipe.evaluation.folds import DEFAULT_FOLDS, check_classes, make_design, of_labelled_people
 from tfpipe.evaluation.metrics import OutOfFoldIndex
 from tfpipe.evaluation.nesting import Nesting, Rule, SplitCalls
 from tfpipe.evaluation.sweep import Outcome, Outcomes, Sample, sweep
