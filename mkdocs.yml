@@ -58,6 +58,7 @@ nav:
   - Guides:
       - guides/signals.md
       - guides/predict.md
+      - guides/other-sites.md
       - guides/queries.md
       - guides/nightly.md
       - guides/cluster.md

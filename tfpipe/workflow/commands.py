@@ -192,5 +192,5 @@ def explain(
     listing = runner.step(scoring.find_recordings, fitted, paths, runner.options, runner.cluster)
     predicted = runner.step(scoring.score_records, fitted, listing, runner.cluster, runner.log)
     row = explaining.choose_segment(fitted, predicted.tables["segments"], record, start, label)
-    summary = runner.step(explaining.write_explanation, fitted, listing, predicted, row, label=label, out=out)
+    summary = runner.step(explaining.write_explanation, listing, predicted, row, label=label, out=out)
     return CommandResult(summary)

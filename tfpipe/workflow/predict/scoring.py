@@ -33,6 +33,8 @@ from tfpipe.workflow.predict.tables import segment_table, summing_up
 
 @dataclass(frozen=True, kw_only=True)
 class Predicted:
+    model: Model
+    """With the standards of the new sites."""
     summary: PredictionSummary
     tables: dict[str, pd.DataFrame]
     """"segments"; and "events", "records" and "subjects", as far as the model has them."""
@@ -157,6 +159,7 @@ def score_records(
         bad_channels=bad,
     )
     return Predicted(
+        model=model,
         summary=summary,
         tables={name: table.assign(model=identifier) for name, table in tables.items()},
         extents=extents,

@@ -39,7 +39,7 @@ def at_sites(
     if UNNAMED in sites:
         notes.append(
             f"Recordings without a '{model.usage.harmonise}' are taken to be from one new site, called "
-            f"{UNNAMED}. A column of that name overrules this, and so does --site."
+            f"{UNNAMED}. A column of that name overrules this, and so does predict's --site."
         )
     return model, notes, warnings
 

@@ -117,7 +117,7 @@ def _summary(
             splits=len(design.splits),
             grouped_by=design.unit,
             tested_on="record" if design.within_subjects else design.unit,
-            question=QUESTIONS.get(evaluation.scheme, QUESTIONS[design.unit]),
+            question=_question(evaluation, design.unit),
             metric=design.metric,
             average=len(comparison.members),
             baseline=evaluation.baseline,
@@ -145,6 +145,15 @@ def _summary(
         confounds=evidence.confounds,
         permutation_test=evidence.permutation_test,
     )
+
+
+def _question(evaluation: Evaluation, unit: str) -> str:
+    if column := evaluation.hold_apart:
+        return (
+            f"Each '{column}' was scored by a model of the others. The intervals count {unit}s, so a further "
+            f"'{column}' may lie outside them."
+        )
+    return QUESTIONS.get(evaluation.scheme, QUESTIONS[unit])
 
 
 def _warnings(ingested: Ingested, sweep: SweepResult, summary: RunSummary) -> list[str]:
