@@ -51,6 +51,11 @@ def test_an_order_that_the_alphabet_decides_is_warned_of(values):
     assert "the alphabet decides" in order_of(values).warnings[0]
 
 
+def test_three_small_numbers_in_a_name_are_no_date():
+    names = ["01-01-02", "01-02-01"]
+    assert record_order(dict(zip(names, names, strict=True)), [names], "record").ranks[names[0]] == 0
+
+
 def test_the_later_records_are_tested():
     table = pd.DataFrame(
         {

@@ -74,7 +74,7 @@ def _natural(text: str) -> tuple[Any, ...]:
     )
 
 
-def _readings(values: set[str]) -> dict[str, Keys]:
+def _readings(values: set[str], are_names: bool) -> dict[str, Keys]:
     """The ways in which all the values can be read, by the words for each."""
     texts = {value: _plain(value) for value in values}
     if all(map(_NUMBER.fullmatch, texts.values())):
@@ -82,6 +82,8 @@ def _readings(values: set[str]) -> dict[str, Keys]:
     if all(map(_ZONED.fullmatch, texts.values())):
         return {"as times": {value: ("", pd.Timestamp(value).timestamp()) for value in values}}
     dates = [match for text in texts.values() for match in _SHORT_DATE.finditer(text)]
+    if are_names and any(len(match[4]) == 2 for match in dates):  # 01-02-03 may count sessions and runs
+        dates = []
     readings = {}
     for reading in READINGS if dates else ():
         with suppress(ValueError):
@@ -98,7 +100,7 @@ def record_order(values: Mapping[str, str], subjects: Sequence[Sequence[str]], c
     """From each record's value of `column`. `subjects` has the records of each."""
     if blank := [record for record, value in values.items() if not value]:
         raise InputError(f"evaluation.order_column: {blank[0]} has no '{column}'. Fill it in.")
-    (reading, keys), *others = _readings(set(values.values())).items()
+    (reading, keys), *others = _readings(set(values.values()), column == "record").items()
 
     def in_order(records: Sequence[str], keys: Keys) -> list[str]:
         return sorted(records, key=lambda record: (keys[values[record]], record))

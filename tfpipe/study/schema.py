@@ -52,6 +52,15 @@ class Evaluation(Settings):
     def _as_text(cls, label: object) -> object:
         return str(label) if isinstance(label, int | float) else label
 
+    @field_validator("harmonise")
+    @classmethod
+    def _column_of_sites(cls, column: str | None) -> str | None:
+        if column and column.lower() in ("label", "record", "start"):
+            raise ValueError(
+                f"'{column}' is no site. Name a column that says where or with what a record was made."
+            )
+        return column
+
     @model_validator(mode="after")
     def _one_operating_point(self) -> Self:
         if self.sensitivity and self.specificity:

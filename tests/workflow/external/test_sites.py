@@ -150,11 +150,13 @@ def test_inner_folds_hold_the_sites_apart_too(keys):
             assert len(trained | validated | tested) == len(trained) + len(validated) + len(tested)
 
 
-def test_an_unknown_column_is_refused_before_any_work(tmp_path):
-    with pytest.raises(
-        InputError, match=r"evaluation.harmonise: there is no column 'sight'. Did you mean 'site'"
-    ):
-        tfpipe.run(study(tmp_path, harmonise="sight"), out=tmp_path / "out", **HERE)
+@pytest.mark.parametrize(
+    ("column", "words"),
+    [("sight", "no column 'sight'. Did you mean 'site'"), ("Label", "'Label' is no site")],
+)
+def test_a_wrong_column_is_refused_before_any_work(tmp_path, column, words):
+    with pytest.raises(InputError, match=words):
+        tfpipe.run(study(tmp_path, harmonise=column), out=tmp_path / "out", **HERE)
     assert not (tmp_path / "out").exists()
 
 

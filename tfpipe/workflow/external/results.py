@@ -148,7 +148,7 @@ def _summary(tested: TestedModel, seen: set[str]) -> ExternalSummary:
             splits=1,
             grouped_by=design.unit,
             tested_on=design.unit,
-            question="The model was fitted elsewhere, and learnt nothing from these labels.",
+            question="The model is applied as it was saved. The evaluation fits nothing to these labels.",
             metric=design.metric,
             average=len(members),
             baseline=model.usage.baseline,

@@ -16,7 +16,7 @@ from tfpipe.workflow.cluster.client import Cluster
 from tfpipe.workflow.ingest.update import Ingested
 
 COHERENT = 0.65
-"""Two ECGs of one rate reach about 0.4, and neighbouring electrodes 0.8."""
+"""Two ECGs of one rate reach about 0.4, and neighbouring electrodes 0.85."""
 SURE = 0.97
 """Sketches that correlate so well need no second look."""
 MOST_READ = 200
