@@ -119,7 +119,9 @@ def test_a_model_with_context_scores_a_recording_in_memory_as_it_scores_its_file
     )
     expected = tfpipe.predict(path, tmp_path / "archive").filter(like="score_")
     for given in (pd.DataFrame(samples.T), samples.reshape(2, 20, -1).swapaxes(0, 1)):
-        np.testing.assert_allclose(tfpipe.load_model(path).predict_proba(given), expected, atol=1e-6)
+        np.testing.assert_allclose(
+            tfpipe.load_model(path).predict_proba(given, subjects="one"), expected, atol=1e-6
+        )
 
 
 @pytest.mark.parametrize("baseline", ["record", "subject"])

@@ -41,7 +41,8 @@ def cohort(folder, subjects, tables="", names=("slow", "fast"), strength=0.3):
 
 
 def train(folder, subjects=range(18), tables=WINDOWS + STFT + RIDGE, **options):
-    evaluation = '[evaluation]\nfolds = 3\ndecide = true\npositive = "fast"\n[report]\nexplain = 0\n'
+    evaluation = '[evaluation]\nfolds = 3\ndecide = true\npositive = "fast"\nmetric = "roc_auc"\n'
+    evaluation += "[report]\nexplain = 0\n"
     tfpipe.run(cohort(folder, subjects, tables + evaluation, **options), out=folder / "out", **HERE)
     return folder / "out/model.tfpipe"
 
@@ -153,7 +154,7 @@ def test_two_models_are_compared_on_what_neither_has_seen(model, tmp_path):
     summary = tfpipe.evaluate(model, study, against=blind, out=tmp_path / "out", **HERE)
     alone = tfpipe.evaluate(blind, study, out=tmp_path / "alone", **HERE)
     assert (summary.seen_in_training, summary.against.records, summary.against.subjects) == (1, 80, 40)
-    for key in ("balanced_accuracy", "record_kappa", "subject_roc_auc"):
+    for key in ("roc_auc", "record_kappa", "subject_roc_auc"):
         assert summary.against.difference[key] == pytest.approx(summary.external[key] - alone.external[key])
         assert summary.against.difference.interval(key)[0] > 0
     assert "It is better than the model" in (tmp_path / "out/report.html").read_text()
