@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
+from scipy.linalg import eigh
 from scipy.special import fdtrc, softmax
 
 from tfpipe.core.arrays import Array
@@ -86,32 +87,45 @@ def penalty_for_new_subjects(problem: Problem[RidgeOptions], subjects: Array) ->
 
     Leaving out single segments would reward recognising the person, and so too small a penalty.
     """
+    return float(PENALTIES[held_out_errors(problem, subjects).argmin()])
+
+
+def held_out_errors(problem: Problem[RidgeOptions], subjects: Array) -> Array:
+    """For each of PENALTIES. One decomposition serves all penalties and all folds.
+
+    With H the hat matrix of a fit to everything, a fold's held-out residuals are those of that fit times the
+    inverse of its own block of I - H.
+    """
     fold = np.unique(subjects, return_inverse=True)[1] % PENALTY_FOLDS
+    roots = np.sqrt(problem.weights[:, None])
+    shares = problem.weights / problem.weights.sum()
     targets = 2 * np.eye(problem.classes)[problem.labels] - 1
+    response = (targets - shares @ targets) * roots
+    table = problem.features.astype(float)
+    table -= shares @ table
+    table *= roots
+    if len(table) < table.shape[1]:
+        eigenvalues, components = eigh(table @ table.T, driver="evd", overwrite_a=True)
+        components *= np.sqrt(eigenvalues.clip(0))
+    else:
+        eigenvalues, directions = eigh(table.T @ table, driver="evd", overwrite_a=True)
+        components = table @ directions
+    del table
+    projected = components.T @ response
     errors = np.zeros(len(PENALTIES))
-    for held_out in (fold == number for number in range(fold.max() + 1)):
-        weights = problem.weights[~held_out]
-        roots = np.sqrt(weights[:, None])
-        shares = weights / weights.sum()
-        train = problem.features[~held_out].astype(float)
-        offset = shares @ targets[~held_out]
-        centre = shares @ train
-        response = (targets[~held_out] - offset) * roots
-        train -= centre
-        train *= roots
-        test = problem.features[held_out] - centre
-        if len(train) < train.shape[1]:
-            eigenvalues, directions = np.linalg.eigh(train @ train.T)
-            test = test @ train.T
-        else:
-            eigenvalues, directions = np.linalg.eigh(train.T @ train)
-            response = train.T @ response
-        test = test @ directions
-        response = directions.T @ response
+    for rows in (np.flatnonzero(fold == number) for number in range(fold.max() + 1)):
+        block = np.hstack([components[rows], np.sqrt(shares[rows, None]), response[rows]])
+        if len(block) > block.shape[1]:  # rotating a fold's rows changes no squared error
+            block = np.asarray(np.linalg.qr(block, mode="r"))
+        of_fold, intercept, wanted = np.hsplit(block, [len(eigenvalues), len(eigenvalues) + 1])
         for index, penalty in enumerate(PENALTIES):
-            predicted = offset + test @ (response / (eigenvalues.clip(0) + penalty)[:, None])
-            errors[index] += problem.weights[held_out] @ np.square(predicted - targets[held_out]).sum(axis=1)
-    return float(PENALTIES[errors.argmin()])
+            inverse = 1 / (eigenvalues.clip(0) + penalty)
+            residuals = wanted - of_fold @ (projected * inverse[:, None])
+            factor = np.hstack([of_fold * np.sqrt(inverse), intercept])
+            errors[index] += np.square(
+                np.linalg.solve(np.eye(len(block)) - factor @ factor.T, residuals)
+            ).sum()
+    return errors
 
 
 def _ridge_from_sums(problem: Problem[RidgeOptions], alpha: float) -> Fitted:
