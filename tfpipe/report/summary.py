@@ -265,6 +265,15 @@ class RunSummary(StudySummary, ScoredSummary):
     regions: Rows
     confounds: Rows
     permutation_test: dict[str, Any] | None
+    outputs: list[str] | None = None
+    """The files that hold these results, within `out`."""
+    stamp: str | None = None
+    """While it holds, a run has nothing to compare."""
+    unchanged: bool = False
+    """Whether this run found that, and left the files of an earlier one."""
+
+    def whereabouts(self) -> str:
+        return "Nothing has changed since the last run. " * self.unchanged + super().whereabouts()
 
     @property
     def scores(self) -> Scores:

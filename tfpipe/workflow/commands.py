@@ -29,13 +29,8 @@ def ingest(runner: Runner, study: GivenStudy) -> CommandResult:
 
 def run(runner: Runner, study: GivenStudy, source: Source | None = None) -> CommandResult:
     """`source` stands in for the study's files."""
-    from tfpipe.report.overview import Evidence
-    from tfpipe.workflow.run.checks import find_confounds, permutation_test
-    from tfpipe.workflow.run.explaining import explain_methods
-    from tfpipe.workflow.run.methods import check_labels, compare_methods
-    from tfpipe.workflow.run.model import fit_model
-    from tfpipe.workflow.run.pictures import picture_data
-    from tfpipe.workflow.run.results import write_results
+    from tfpipe.workflow.run.methods import check_labels
+    from tfpipe.workflow.run.unchanged import unchanged_results
 
     job = open_job(runner, load_study(study, runner.options.root), path_of(study), source=source)
     # A study that has run before goes on, so that ingestion can name the records that have gone.
@@ -45,6 +40,20 @@ def run(runner: Runner, study: GivenStudy, source: Source | None = None) -> Comm
         return CommandResult(update.rehearse(job, "comparison"))
     out = job.out
     ingested = runner.step(update.ingest, job, "comparison")
+    if not source and (earlier := runner.step(unchanged_results, ingested, out)):
+        return CommandResult(earlier)
+    return _compare(runner, ingested, out)
+
+
+def _compare(runner: Runner, ingested: update.Ingested, out: Folder) -> CommandResult:
+    from tfpipe.report.overview import Evidence
+    from tfpipe.workflow.run.checks import find_confounds, permutation_test
+    from tfpipe.workflow.run.explaining import explain_methods
+    from tfpipe.workflow.run.methods import compare_methods
+    from tfpipe.workflow.run.model import fit_model
+    from tfpipe.workflow.run.pictures import picture_data
+    from tfpipe.workflow.run.results import write_results
+
     sweep = runner.step(compare_methods, ingested, runner.cluster, out)
     model = runner.step(fit_model, ingested, sweep)
     evidence = Evidence(

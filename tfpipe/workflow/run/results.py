@@ -19,13 +19,14 @@ from tfpipe.report.wording import as_figure, as_range, like_chance
 from tfpipe.study import Evaluation
 from tfpipe.workflow.ingest.update import Ingested
 from tfpipe.workflow.options import Options
-from tfpipe.workflow.outputs import OVERVIEWS, read_summary, write_report, write_tables
+from tfpipe.workflow.outputs import MODEL, OVERVIEWS, read_summary, write_report, write_tables
 from tfpipe.workflow.run.checks import archive_columns
 from tfpipe.workflow.run.detection import event_warnings, events_summary
 from tfpipe.workflow.run.duplicates import find_copies
 from tfpipe.workflow.run.methods import SweepResult, emptied_classes
 from tfpipe.workflow.run.model import offer_model
 from tfpipe.workflow.run.pictures import read_excerpts
+from tfpipe.workflow.run.unchanged import stamp_of
 from tfpipe.workflow.scores import Results, headline, missed_operating_point, optional_tables
 
 MOST_REGIONS = 100
@@ -96,6 +97,9 @@ def write_results(
         run_all=sweep.views.cluster.run_all,
     )
     write_report(out, page)
+    summary.unchanged = False
+    summary.outputs = sorted([*tables, *page, OVERVIEWS, MODEL])
+    summary.stamp = stamp_of(ingested, out, summary.outputs)
     return summary
 
 
