@@ -101,7 +101,7 @@ def run(folder: Path, scheduler: str, out: str, mishap: str = "none", seed: int 
 
     if out != "fresh":
         layout.CHUNK_BYTES, computing.WAVE_BYTES = 2048, 3000
-    tfpipe.report.comparison.comparison_page = lambda *_: {}
+    tfpipe.report.comparison.comparison_page = lambda *_, **__: {}
     dice, lock = random.Random(seed), threading.Lock()
     share = (folder / "errors").stat().st_size / 100 if mishap == "I/O errors" else 0
     writes_left = dice.randrange(1, 16) if mishap == "killed client" else -1
