@@ -113,6 +113,19 @@ def test_xlsx_beside_the_study_file(study, tmp_path_factory):
     )
 
 
+def test_the_table_of_a_site_that_is_left_out_is_passed_over(study, write):
+    for site in "ab":
+        write(f"{site}/{site}1.txt", "1\n2\n")
+        write(f"{site}/t.csv", f"record,label\n{site}1,ill\n")
+    archive = study(files="*/*.txt", table="*/t.csv", exclude="a").archive
+    listing = find(archive)
+    assert [entry.columns for entry in listing.entries] == [{"label": "ill"}]
+    assert listing.notes == ["These tables name none of the study's recordings: a/t.csv."]
+    write("a/t.csv", "record,label\nmisspelt,ill\n")
+    with pytest.raises(InputError, match=r"No row of a/t\.csv fits"):
+        find(archive.model_copy(update={"exclude": ()}))
+
+
 @pytest.mark.usefixtures("three")
 def test_a_table_without_a_header_and_what_does_not_join(study, write):
     write("t.csv", "z,ill\na,well\nb,ill\n")

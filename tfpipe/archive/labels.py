@@ -79,6 +79,10 @@ def named_records(cell: str, records: Mapping[str, list[str]]) -> list[str]:
     return []
 
 
+class NoRowFits(InputError):
+    """A table names none of the recordings."""
+
+
 class TableJoin:
     """Adds the rows of tables to `columns`. `paths` holds the file of each record."""
 
@@ -89,6 +93,21 @@ class TableJoin:
         self.conflicts: dict[str, str] = {}
         self._from_tables: Columns = {}
         self._by_name = index_records(paths.items())
+
+    def add_all(self, tables: Mapping[str, File]) -> None:
+        """Of several tables, one may be of a folder that the study leaves out, such as another site's."""
+        unused = []
+        for path, file in tables.items():
+            try:
+                self.add(path, file)
+            except NoRowFits:
+                unused.append(path)
+                folder = posixpath.dirname(path)
+                is_taken = not folder or any(name.startswith(f"{folder}/") for name in self.columns)
+                if is_taken or len(unused) == len(tables):
+                    raise
+        if unused:
+            self.notes.append(f"These tables name none of the study's recordings: {some(unused)}.")
 
     def add(self, path: str, file: File) -> None:
         named = self.archive.columns.model_dump()
@@ -172,7 +191,7 @@ class TableJoin:
             if any(named_records(cell, records) for cell in table.cells(column)):
                 return column, records
         column, records = choices[0] if choices else (0, self._by_name)
-        raise InputError(
+        raise NoRowFits(
             f"No row of {table.name} fits a file: its column '{table.header[column]}' has "
             f"{some(table.cells(column), 3)}, and the files have {some(records, 3)}. Name the right column "
             "as `record` or `subject` in [archive.columns]; a subject needs {subject} in `files` too."

@@ -55,8 +55,7 @@ def find(archive: ArchiveSettings, every_class: bool = True) -> Listing:
             row |= people.get(subject, {}) | row
     if tables and columns:
         join = labels.TableJoin(columns, paths, archive)
-        for path, file in tables.items():
-            join.add(path, file)
+        join.add_all(tables)
         join.finish()
         listing.notes += join.notes
         listing.skipped += join.conflicts.items()
