@@ -248,6 +248,8 @@ class Folding:
     subjects: Array | None = None
     """The number of each segment's subject, or record, where that is known."""
     sites: Array | None = None
+    weights: Array | None = None
+    """How many segments of the archive each stands for, if these are a sample."""
 
     @classmethod
     def whole(cls, labels: Array, classes: int, subjects: Array | None = None) -> "Folding":
@@ -255,9 +257,8 @@ class Folding:
         return cls(np.zeros(len(labels), int), labels, classes, subjects)
 
     def take(self, rows: Array) -> "Folding":
-        subjects = None if self.subjects is None else self.subjects[rows]
-        sites = None if self.sites is None else self.sites[rows]
-        return Folding(self.fold[rows], self.labels[rows], self.classes, subjects, sites)
+        known = (None if each is None else each[rows] for each in (self.subjects, self.sites, self.weights))
+        return Folding(self.fold[rows], self.labels[rows], self.classes, *known)
 
     def _within(self, training: Training) -> Array:
         """For each fold, and last for the fold -1, whether the training set holds it."""

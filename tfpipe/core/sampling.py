@@ -10,10 +10,17 @@ def evenly(count: int, most: int) -> Array:
     return np.arange(count) if count <= most else ((np.arange(most) + 0.5) * count / most).astype(int)
 
 
-def draw(labels: Array, most: int) -> tuple[Array, Array]:
+def evenly_by_weight(weights: Array, most: int) -> Array:
+    """As `evenly`, of what the rows with these `weights` (n,) stand for. An index may come several times."""
+    ends = np.cumsum(weights)
+    return np.searchsorted(ends, evenly(round(ends[-1]), most), side="right")
+
+
+def draw(labels: Array, most: int, weights: Array | None = None) -> tuple[Array, Array]:
     """At most `most` sorted indices into `labels` (n,), and their sample weights.
 
     Rare classes stay whole, and the others share the rest equally. A label below 0 is never drawn.
+    `weights` (n,) are those of rows that are a sample already.
     """
     sizes = np.bincount(labels[labels >= 0])
     sample_weight = np.zeros(len(labels))
@@ -22,4 +29,4 @@ def draw(labels: Array, most: int) -> tuple[Array, Array]:
         sample_weight[chosen] = sizes[label] / max(len(chosen), 1)
         most -= len(chosen)
     rows = np.flatnonzero(sample_weight)
-    return rows, sample_weight[rows]
+    return rows, sample_weight[rows] if weights is None else sample_weight[rows] * weights[rows]

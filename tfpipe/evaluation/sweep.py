@@ -203,7 +203,7 @@ class _Classifiers:
         rows = self.folding.rows(self.training)
         trained = self.folding.take(rows)
         table = _columns(features if rows.all() else features[rows], kept)
-        weight = self.sample.sample_weight if self.sample else None
+        weight = self.sample.sample_weight if self.sample else trained.weights
         fitted = {}
         ordered = sorted(methods.values(), key=lambda method: method.classifier)
         for _, group in groupby(ordered, key=lambda method: method.classifier):
@@ -239,11 +239,12 @@ class _Classifiers:
         if one_of_many(self.training) is not None:
             fold = np.zeros_like(fold)
             folds = 1
-        confusion = np.zeros((folds, folding.classes, folding.classes), np.int32)
-        np.add.at(confusion, (fold, truth, scores[labelled].argmax(axis=1)), 1)
+        weights = np.int32(1) if folding.weights is None else folding.weights[held_out][labelled]
+        confusion = np.zeros((folds, folding.classes, folding.classes), weights.dtype)
+        np.add.at(confusion, (fold, truth, scores[labelled].argmax(axis=1)), weights)
         loss = np.zeros(confusion.shape[:2])
         errors = scores[labelled] - np.eye(folding.classes)[truth]
-        np.add.at(loss, (fold, truth), np.square(errors).sum(axis=1))
+        np.add.at(loss, (fold, truth), weights * np.square(errors).sum(axis=1))
         outcome = Outcome(confusion, loss, features)
         return replace(outcome, scores=scores, bands=self.bands) if self.details else outcome
 
@@ -278,6 +279,7 @@ def _fit_classifier(
 ) -> Fitted:
     table = features if rows.all() else features[rows]
     trained = folding.take(rows)
+    weights = trained.weights if sample_weight is None else sample_weight
     return fit_classifier(
-        method.classification, table, trained.labels, None, sample_weight, trained.subjects, trained.sites
+        method.classification, table, trained.labels, None, weights, trained.subjects, trained.sites
     )

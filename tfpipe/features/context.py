@@ -15,7 +15,7 @@ from pydantic import Field, PositiveInt, field_validator
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import suggestion
-from tfpipe.core.sampling import evenly
+from tfpipe.core.sampling import evenly, evenly_by_weight
 from tfpipe.core.settings import Listed, Settings
 from tfpipe.features.covariance import of_eigenvalues
 from tfpipe.features.heart.beats import CycleStretch, beat_intervals, cycle_lengths
@@ -125,6 +125,15 @@ class RecordFeatures(NamedTuple):
 
     starts: Array
     read: Callable[[Array], Array]
+    weights: Array | None = None
+    """How many of the recording's segments each stands for, if these are a sample."""
+
+    def spread(self, most: int) -> Array:
+        """The features of at most so many segments, evenly spread over the recording."""
+        if self.weights is None:
+            return self.read(evenly(len(self.starts), most))
+        rows, repeated = np.unique(evenly_by_weight(self.weights, most), return_inverse=True)
+        return np.asarray(self.read(rows)[repeated])
 
 
 class BaselineFeatures(NamedTuple):
@@ -204,7 +213,7 @@ class Context:
         features = np.zeros(self.width)
         distances = np.zeros(())
         for record in map(self._per_cycle, records):
-            values = record.read(evenly(len(record.starts), self._baseline_segments))
+            values = record.spread(self._baseline_segments)
             typical = values.mean(axis=0) if self.matrices else _median(values)
             features += typical
             if "deviation" in self.keys.contexts:

@@ -43,7 +43,8 @@ class FeatureReader:
 
     def _record(self, record: int) -> RecordFeatures:
         first, end = self._bounds[record : record + 2]
-        return RecordFeatures(self.timeline.start[first:end], partial(self._read_from, first))
+        weights = None if self.timeline.weights is None else self.timeline.weights[first:end]
+        return RecordFeatures(self.timeline.start[first:end], partial(self._read_from, first), weights)
 
     def _read_from(self, first: int, rows: Array) -> Array:
         return self.read(first + rows)

@@ -146,9 +146,7 @@ def fit_classifier(
     entry = CLASSIFIERS[settings.classifier]
     memo = memo or Memo()
     if (most := settings.most_segments) and len(labels) > most:
-        rows, drawn_weight = draw(labels, most)
-        # `sample_weight` is the same throughout a class, so the two weights multiply.
-        sample_weight = drawn_weight if sample_weight is None else drawn_weight * sample_weight[rows]
+        rows, sample_weight = draw(labels, most, sample_weight)
         features = memo(("drawn", most), partial(np.take, features, rows, 0))
         labels = labels[rows]
         subjects = None if subjects is None else subjects[rows]

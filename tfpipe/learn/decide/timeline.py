@@ -25,6 +25,8 @@ class Timeline:
     start: Array
     step: float
     """The usual seconds from one segment to the next."""
+    weights: Array | None = None
+    """How many segments of the archive each stands for, if these are a sample."""
 
     @classmethod
     def of(cls, table: pd.DataFrame, step: float) -> "Timeline":
@@ -34,7 +36,8 @@ class Timeline:
     def take(self, rows: Array) -> "Timeline":
         record = np.unique(self.record[rows], return_inverse=True)[1]
         subject = np.unique(self.subject[rows], return_inverse=True)[1]
-        return Timeline(record, subject, self.start[rows], self.step)
+        weights = None if self.weights is None else self.weights[rows]
+        return Timeline(record, subject, self.start[rows], self.step, weights)
 
     @cached_property
     def firsts(self) -> Array:

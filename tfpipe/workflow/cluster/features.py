@@ -140,7 +140,8 @@ class StoredFeatures:
 
     def sample(self, folding: Folding, training: Training) -> tuple[ArrayCubes, Folding, Array]:
         """A draw from one training set: its cubes, their folds and labels, and their sample weights."""
-        drawn, sample_weight = draw(np.where(folding.rows(training), folding.labels, -1), self.most)
+        labels = np.where(folding.rows(training), folding.labels, -1)
+        drawn, sample_weight = draw(labels, self.most, folding.weights)
         return ArrayCubes(self._reader().cubes(drawn)), folding.take(drawn), sample_weight
 
     def stream(self, wanted: Array) -> Iterator[Array]:

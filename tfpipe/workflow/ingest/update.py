@@ -28,6 +28,7 @@ from tfpipe.segments.modality import Modality
 from tfpipe.segments.quality import VERDICTS, ChannelNorms, unpacked
 from tfpipe.store.catalog import among
 from tfpipe.store.layout import Group
+from tfpipe.store.segments import StoredSegments
 from tfpipe.study import Representation, Study
 from tfpipe.workflow.ingest.budget import check_disk, check_memory, expected_segments
 from tfpipe.workflow.ingest.computing import Computation
@@ -75,26 +76,39 @@ class Ingested:
         return next(iter(self.catalogs.values()))
 
     @cached_property
+    def records(self) -> pd.DataFrame:
+        """A row for each, by name: record, subject, the archive's columns, `_content` and `_segments`."""
+        table = self.table
+        of_segments = ["start", "label", "_row", "_dropped", "_sketch", "_quality", "_absent"]
+        records = table.drop(columns=of_segments).drop_duplicates("record", ignore_index=True)
+        return records.assign(_segments=records["record"].map(table["record"].value_counts()))
+
+    @property
+    def segments(self) -> StoredSegments:
+        return StoredSegments(self.store, {name: self.groups[name] for name in self.representations})
+
+    @cached_property
     def quality(self) -> Array:
         """(segment, channel), from whichever group knows it: those of store format 1 do not."""
         columns = [catalog["_quality"].tolist() for catalog in self.catalogs.values()]
         return unpacked(map(max, zip(*columns, strict=True)), len(self.layout.channels))
 
-    def summary_of(self, used: pd.DataFrame | None = None, of_bad_channels: str = "") -> StudySummary:
-        """`used` holds the segments that the command went on to use, where those are not all.
+    def summary_of(self, used: pd.Series | None = None, of_bad_channels: str = "") -> StudySummary:
+        """`used` counts the segments of each record that the command went on to use, where those are not all.
 
         `of_bad_channels` is a sentence on what the command does about them.
         """
-        used = self.table if used is None else used
-        unused = set(self.table["record"].unique()) - set(used["record"].unique())
+        stored = self.records.set_index("record")["_segments"]
+        used = stored if used is None else used[used > 0]
+        unused = stored.index.difference(used.index)
         unlabelled = dict.fromkeys(unused, "It has no label. Its cubes are in the store.")
         summary = self.summary.as_written()
-        summary.records = int(used["record"].nunique())
-        summary.segments = len(used)
+        summary.records = len(used)
+        summary.segments = int(used.sum())
         summary.skipped = remarks_of(self.skipped | unlabelled)
         summary.dropped_segments = self._dropped()
-        if len(used) < len(self.table):
-            summary.dropped_segments["unlabelled"] = len(self.table) - len(used)
+        if left := int(stored.sum() - used.sum()):
+            summary.dropped_segments["unlabelled"] = left
         summary.bad_channels = bad_channels(self._verdict_counts(), self.layout.channels)
         notes, warnings = channel_remarks(summary.bad_channels, of_bad_channels)
         summary.notes += notes

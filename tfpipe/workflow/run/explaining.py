@@ -31,7 +31,8 @@ from tfpipe.study import Inputs, Method
 from tfpipe.workflow.cluster.client import Call
 from tfpipe.workflow.cluster.features import StoredFeatures
 from tfpipe.workflow.ingest.update import Ingested
-from tfpipe.workflow.run.methods import SweepResult, segments_of_folding
+from tfpipe.workflow.run.methods import SweepResult
+from tfpipe.workflow.run.sweeping import segments_of_folding
 
 LEAST_WEIGHT = 0.03
 """A method with less than this share of a blend is passed over."""

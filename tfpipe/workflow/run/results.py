@@ -112,7 +112,7 @@ def _summary(
     evaluation = ingested.study.evaluation
     overviews = evidence.pictures.overviews
     return RunSummary(
-        **ingested.summary_of(results.used, _of_bad_channels(sweep)),
+        **ingested.summary_of(results.used["record"].value_counts(), _of_bad_channels(sweep)),
         **results.summary_keys(),
         label_type=ingested.listing.label_type,
         participants=results.participants(ingested.listing, len(ingested.skipped)),

@@ -50,7 +50,7 @@ def write_stages(
     tests = paired_tests(variability, best.settings, groups)
     examples = choose_examples(variability, groups)
     summary = StagesSummary(
-        **ingested.summary_of(ingested.table[ingested.table["record"].isin(records["record"])]),
+        **ingested.summary_of(ingested.records.set_index("record")["_segments"][records["record"].unique()]),
         incomplete=[Remark(record=record, reason=remark) for record, remark in measured.incomplete],
         groups={name: sizes[name] for name in groups},
         compared=cohort.groups if choice else [],
