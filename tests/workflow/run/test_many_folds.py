@@ -12,7 +12,7 @@ from tfpipe.evaluation import pitfalls
 from tfpipe.evaluation.folds import make_design
 from tfpipe.study import Evaluation
 from tfpipe.workflow.cluster.client import Cluster
-from tfpipe.workflow.run import methods
+from tfpipe.workflow.run import methods, sweeping
 
 BY_SUBJECT = '[evaluation]\nscheme = "leave_one_subject_out"\ninner_folds = 3\n'
 OF_CUBES = '[[methods]]\ncomponents = [1, 3]\nclassifier = "lda"\n' + BY_SUBJECT
@@ -55,10 +55,10 @@ def test_many_folds_give_what_few_do(tmp_path, scheduler, monkeypatch, text, res
         return simulated.steps(study, scheduler, out, until="compare_methods", store=store)["compare_methods"]
 
     few = compared("few").comparison
-    for module in (cubes, methods):
+    for module in (cubes, methods, sweeping):
         monkeypatch.setattr(module, "FEW_FOLDS", 2)
-    monkeypatch.setattr(methods, "TASKS_PER_THREAD", 1)
-    monkeypatch.setattr(methods, "SETS_PER_TASK", 1)
+    monkeypatch.setattr(sweeping, "TASKS_PER_THREAD", 1)
+    monkeypatch.setattr(sweeping, "SETS_PER_TASK", 1)
     monkeypatch.setattr("tfpipe.workflow.cluster.placement.RESIDENT_SHARE", resident)
     for computed in (2, 0):
         many = compared("many")
