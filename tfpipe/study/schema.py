@@ -46,6 +46,7 @@ class Evaluation(Settings):
     decide: bool | None = None
     smooth: bool = True
     training_mb: float = Field(default=128.0, gt=0)
+    compared_segments: int = Field(default=200_000, ge=100)
 
     @field_validator("positive", mode="before")
     @classmethod
