@@ -95,6 +95,10 @@ class Group(BaseModel):
     """Rows of records that have left the archive, and are kept in case they return."""
     absent_catalog: str = ""
     features: dict[str, FeatureTable] = {}
+    has_cubes: bool = True
+    """If not, the store holds only its features, and `Ingested.archive_cubes` computes cubes again."""
+    rounded: bool | None = None
+    """None for a group from a store of format 1 or 2, which is exact without having been asked."""
 
     def table(self, key: str) -> "Group":
         """The chunks of a feature table, as those of cubes with one channel and one instant."""

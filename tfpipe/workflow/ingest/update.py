@@ -34,6 +34,7 @@ from tfpipe.workflow.ingest.budget import check_disk, check_memory, expected_seg
 from tfpipe.workflow.ingest.computing import Computation
 from tfpipe.workflow.ingest.job import Job
 from tfpipe.workflow.ingest.portfolio import Portfolio, portfolio_of
+from tfpipe.workflow.ingest.recomputing import ArchiveCubes
 from tfpipe.workflow.ingest.reuse import KEPT_DAYS, Reuse
 from tfpipe.workflow.ingest.survey import modality_of, steady_layout, survey_archive, updated_studies
 
@@ -86,6 +87,16 @@ class Ingested:
     @property
     def segments(self) -> StoredSegments:
         return StoredSegments(self.store, {name: self.groups[name] for name in self.representations})
+
+    def archive_cubes(self, name: str) -> ArchiveCubes:
+        """A function for a worker, from a record's `Entry` and some starts to their cubes in `name`."""
+        return ArchiveCubes(
+            archive=self.study.archive,
+            segments=self.study.segments,
+            layout=self.layout,
+            representation=self.representations[name],
+            group=self.groups[name],
+        )
 
     @cached_property
     def quality(self) -> Array:
