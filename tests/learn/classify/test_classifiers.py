@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import logit, softmax
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.feature_selection import SelectKBest
 from sklearn.linear_model import LogisticRegression, RidgeClassifier, RidgeClassifierCV
 from sklearn.naive_bayes import GaussianNB
 from sklearn.neighbors import KNeighborsClassifier
@@ -209,6 +210,28 @@ def test_the_stored_trees_score_as_lightgbm_does(classes):
     )
     assert expected.std(axis=0).min() > 0.02
     np.testing.assert_allclose(scores[:, -expected.shape[1] :], expected, atol=1e-9)
+
+
+def test_trees_of_the_most_features_are_those_of_the_features_with_the_highest_f():
+    known, labels, unseen = blobs(3)
+    best = SelectKBest(k=3).fit(known, labels)
+    keys = {"classifier": "boosted_trees", "trees": 10}
+    of_all = fit_classifier(Classification.of(**keys, most_features=3), known, labels)
+    of_best = fit_classifier(Classification.of(**keys), best.transform(known), labels)
+    np.testing.assert_array_equal(
+        score("boosted_trees", of_all, unseen, 3), score("boosted_trees", of_best, best.transform(unseen), 3)
+    )
+
+
+def test_boosting_can_split_on_a_rare_value_and_at_any_quantile():
+    features = np.zeros((3000, 2), np.float32)
+    features[:, 0] = np.random.default_rng(0).permutation(3000) ** 3.0
+    features[100:122, 1] = 1
+    labels = np.where(features[:, 1] == 1, 2, features[:, 0] > 700**3.0)
+    fitted = fit_classifier(Classification.of(classifier="boosted_trees", trees=40), features, labels)
+    is_right = score("boosted_trees", fitted, features, 3).argmax(axis=1) == labels
+    assert is_right[labels == 2].all()
+    assert is_right.mean() > 1 - 1 / 31
 
 
 @pytest.mark.parametrize("name", ["logistic", "ridge", "kernel_ridge"])

@@ -25,3 +25,16 @@ def test_ridge_chooses_its_penalty_on_subjects_that_are_left_out(width):
     np.testing.assert_allclose(
         weights[:, 1], 2 * np.ravel(RidgeClassifier(best).fit(features, labels).coef_), rtol=1e-6
     )
+
+
+@pytest.mark.parametrize("alpha", [1e-4, 1000])
+def test_float32_features_give_the_weights_of_float64_under_any_penalty(alpha):
+    """The features are nearly collinear, so that float32 products would not do for the small penalty."""
+    random = np.random.default_rng(0)
+    features = np.float32(random.normal(size=(1500, 1)) + 1e-3 * random.normal(size=(1500, 40)))
+    labels = (features[:, 0] + random.normal(size=1500) > 0).astype(int)
+    settings = Classification.of(classifier="ridge", alpha=alpha, standardize=False)
+    expected = 2 * np.ravel(RidgeClassifier(alpha).fit(features.astype(float), labels).coef_)
+    np.testing.assert_allclose(
+        fit_classifier(settings, features, labels)["weights"][:, 1], expected, rtol=1e-3
+    )

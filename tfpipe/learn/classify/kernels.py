@@ -9,8 +9,8 @@ from scipy.special import expit, softmax
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.settings import Settings
-from tfpipe.learn.classify.neighbors import squared_distances
-from tfpipe.learn.classify.problem import Fitted, Memo, Problem
+from tfpipe.learn.classify.neighbors import squared_distances, squared_distances_among
+from tfpipe.learn.classify.problem import ROUNDING, Fitted, Memo, Problem, correlation_ratios, row_blocks
 
 MOST_PRECOMPUTED = 4000
 """Up to this many segments, one matrix product gives the kernel far faster than libsvm's loops."""
@@ -19,8 +19,6 @@ BLOCK = 2**22
 """The values of the kernel that are made at once."""
 MOST_SHARED = 2**25
 """Up to this many distances are kept for the next classifier of the same features."""
-ROUNDING = 1e-7
-"""What float32 products can be wrong by, as a share of their trace."""
 
 
 class SvmOptions(Settings):
@@ -58,7 +56,7 @@ def fit_svm(problem: Problem[SvmOptions]) -> Fitted:
 def score_svm(fitted: Fitted, features: Array, memo: Memo) -> Array:
     """Each pair of classes has a machine. Their margins are coupled into one score per class."""
     to_support = squared_distances(fitted["support"])
-    blocks = _blocks(len(features), len(fitted["support"]), 2 * BLOCK)
+    blocks = row_blocks(len(features), len(fitted["support"]), 2 * BLOCK)
     kernels = (np.exp(-fitted["gamma"] * to_support(features[rows])) for rows in blocks)
     margins = np.vstack([kernel @ fitted["coefficients"] for kernel in kernels])
     classes = len(fitted["classes"])
@@ -87,8 +85,8 @@ def fit_kernel_ridge(problem: Problem[KernelRidgeOptions]) -> Fitted:
     gains = memo("gains", lambda: _gains(problem))
     chosen = _landmarks(problem.labels, options.landmarks)
     centres = memo("centres", lambda: np.multiply(features[chosen], gains, dtype=np.float32))
-    to_centres = memo("to centres", lambda: squared_distances(centres, np.float32))
-    gram = _kernel(memo("among centres", lambda: to_centres(centres)), options.gamma).astype(float)
+    among_centres = memo("among centres", lambda: squared_distances_among(centres))
+    gram = _kernel(among_centres, options.gamma).astype(float)
     targets = np.eye(problem.classes)[problem.labels]
     alpha = options.alpha or DEFAULT_ALPHA
     if len(chosen) == len(features):
@@ -97,16 +95,19 @@ def fit_kernel_ridge(problem: Problem[KernelRidgeOptions]) -> Fitted:
         bias = solved[:, :-1].sum(axis=0) / solved[:, -1].sum()
         coefficients = solved[:, :-1] - solved[:, -1:] * bias
     else:
+        to_centres = memo("to centres", lambda: squared_distances(centres, np.float32))
+        others = np.setdiff1d(np.arange(len(features)), chosen)
 
-        def distances(rows: slice) -> Array:
-            return to_centres(features[rows] * gains)
+        def distances(rows: Array) -> Array:
+            return among_centres if rows is chosen else to_centres(features[rows] * gains)
 
+        blocks = [others[rows] for rows in row_blocks(len(others), max(centres.shape), BLOCK)]
         kernel_mean = gram.mean(axis=0).astype(np.float32)
         shares = problem.weights @ targets / len(targets)
         products = np.zeros((len(chosen) + 1 + problem.classes,) * 2)
-        for rows in _blocks(len(features), max(len(chosen), len(gains))):
+        for number, rows in enumerate([chosen, *blocks]):
             find = partial(distances, rows)
-            squared = memo(rows.start, find) if len(features) * len(chosen) <= MOST_SHARED else find()
+            squared = memo(number, find) if len(features) * len(chosen) <= MOST_SHARED else find()
             kernel = _kernel(squared, options.gamma)
             kernel -= kernel_mean  # so that float32 keeps what varies
             table = np.hstack([kernel, np.ones((len(kernel), 1)), targets[rows] - shares], dtype=np.float32)
@@ -133,7 +134,7 @@ def score_kernel_ridge(fitted: Fitted, features: Array, memo: Memo) -> Array:
     to_centres = squared_distances(fitted["centres"], np.float32)
     values = [
         _kernel(to_centres(features[rows] * fitted["gains"]), float(fitted["gamma"])) @ fitted["coefficients"]
-        for rows in _blocks(len(features), len(fitted["centres"]))
+        for rows in row_blocks(len(features), max(fitted["centres"].shape), BLOCK)
     ]
     scores: Array = softmax(4 * (np.vstack(values) + fitted["bias"]), axis=1)
     return scores
@@ -141,18 +142,7 @@ def score_kernel_ridge(fitted: Fitted, features: Array, memo: Memo) -> Array:
 
 def _gains(problem: Problem[KernelRidgeOptions]) -> Array:
     """Factors (d,): each feature's correlation ratio to the power `emphasis`, for a total variance of 1."""
-    features = problem.features
-    weights = problem.weights / problem.weights.sum()
-    members = np.eye(problem.classes)[problem.labels].T * weights
-    shares = members.sum(axis=1, keepdims=True)
-    centre = weights.astype(features.dtype) @ features
-    means = np.zeros((problem.classes, len(centre)))
-    variance = np.zeros(len(centre))
-    for rows in _blocks(len(features), len(centre)):
-        centred = features[rows] - centre
-        means += (members[:, rows] / shares).astype(features.dtype) @ centred
-        variance += weights[rows].astype(features.dtype) @ np.square(centred, out=centred)
-    explained = (shares * np.square(means)).sum(axis=0) / np.where(variance > 0, variance, np.inf)
+    explained, variance = correlation_ratios(problem)
     gains = (explained + 1e-12) ** (problem.options.emphasis / 2)
     scaled: Array = (gains / (np.sqrt(gains**2 @ variance) or 1.0)).astype(np.float32)
     return scaled
@@ -165,12 +155,6 @@ def _landmarks(labels: Array, most: int) -> Array:
     for label, count in enumerate(np.bincount(labels)):
         rank[shuffled[labels[shuffled] == label]] = np.arange(count)
     return np.sort(np.argsort(rank, kind="stable")[:most])
-
-
-def _blocks(rows: int, columns: int, values: int | None = None) -> list[slice]:
-    """Ranges of rows that each hold about so many `values`, by default BLOCK."""
-    step = max(1, (values or BLOCK) // columns)
-    return [slice(start, start + step) for start in range(0, rows, step)]
 
 
 def _kernel(distances: Array, gamma: float) -> Array:

@@ -10,10 +10,12 @@ from scipy.special import fdtrc, softmax
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.settings import Settings
-from tfpipe.learn.classify.problem import Fitted, Memo, Problem
+from tfpipe.learn.classify.problem import ROUNDING, Fitted, Memo, Problem
 
 PENALTIES = np.logspace(-2, 5, 15)
 PENALTY_FOLDS = 5
+SWAMPING = 500
+"""A penalty of this many times the rounding of float32 products makes those precise enough."""
 TOLERANCE = 1e-3
 """A feature may enter while the chosen ones leave this share of its scatter within classes unexplained."""
 LEAST_SCATTER = 1e-10
@@ -135,13 +137,17 @@ def _ridge_from_sums(problem: Problem[RidgeOptions], alpha: float) -> Fitted:
     shares = priors(problem)
     blocks = [slice(start, start + 1024) for start in range(0, len(features), 1024)]
     centre = sum(weights[rows] @ features[rows] for rows in blocks) / weights.sum()
-    targets = 2 * (np.eye(problem.classes)[problem.labels] - shares) * np.sqrt(weights[:, None])
+    squares = weights @ np.einsum("nd,nd->n", features, features)
+    dtype = features.dtype if alpha > SWAMPING * ROUNDING * squares else np.dtype(float)
+    roots = np.sqrt(weights[:, None])
+    targets = 2 * (np.eye(problem.classes)[problem.labels] - shares) * roots
     scatter = alpha * np.eye(features.shape[1])
     cross = np.zeros((features.shape[1], problem.classes))
     for rows in blocks:
-        centred = (features[rows] - centre) * np.sqrt(weights[rows, None])
+        centred = features[rows] - centre.astype(dtype)
+        centred *= roots[rows].astype(dtype)
         scatter += centred.T @ centred
-        cross += centred.T @ targets[rows]
+        cross += centred.T @ targets[rows].astype(dtype)
     coefficients = np.linalg.solve(scatter, cross).T
     kept = slice(1, None) if problem.classes == 2 else slice(None)
     return linear_weights(4 * coefficients[kept], 4 * (2 * shares - 1 - coefficients @ centre)[kept])

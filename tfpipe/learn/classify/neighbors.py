@@ -27,15 +27,27 @@ def squared_distances(reference: Array, dtype: DTypeLike = float) -> Callable[[A
     centre = reference.mean(axis=0, dtype=float).astype(dtype)
     reference = reference - centre
     norms = np.einsum("nd,nd->n", reference, reference)
+    reference *= -2
 
     def distances_to(rows: Array) -> Array:
         rows = rows - centre
-        distances: Array = (-2 * rows) @ reference.T
+        distances: Array = rows @ reference.T
         distances += norms
         distances += np.einsum("md,md->m", rows, rows)[:, None]
         return distances
 
     return distances_to
+
+
+def squared_distances_among(rows: Array) -> Array:
+    """(n, n), of `rows` (n, d). A symmetric product takes half the time."""
+    centred = rows - rows.mean(axis=0)
+    distances: Array = centred @ centred.T
+    norms = distances.diagonal().copy()
+    distances *= -2
+    distances += norms
+    distances += norms[:, None]
+    return distances
 
 
 def _distributions(features: Array) -> Array:

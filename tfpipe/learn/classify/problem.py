@@ -15,6 +15,10 @@ Fitted = dict[str, Any]
 """A fitted classifier: arrays alone, so that a saved model needs no pickle; or a user's "estimator"."""
 OptionsType = TypeVar("OptionsType", bound=Settings)
 ESTIMATOR = "estimator"
+CACHED_VALUES = 2**17
+"""Of a block that several passes go over."""
+ROUNDING = 1e-7
+"""What float32 products can be wrong by, as a share of their trace."""
 
 
 @dataclass
@@ -44,6 +48,28 @@ class Problem(Generic[OptionsType]):
     """(n,) numbers. A classifier that validates on part of its training set leaves out whole subjects."""
     sites: Array | None = None
     """(n,) numbers, if the study names a column of sites."""
+
+
+def correlation_ratios(problem: Problem[Any]) -> tuple[Array, Array]:
+    """For each feature: the share of its variance that lies between the classes, and that variance."""
+    features = problem.features
+    weights = problem.weights / problem.weights.sum()
+    members = np.eye(problem.classes)[problem.labels].T * weights
+    shares = members.sum(axis=1, keepdims=True)
+    centre = weights.astype(features.dtype) @ features
+    means = np.zeros((problem.classes, len(centre)))
+    variance = np.zeros(len(centre))
+    for rows in row_blocks(len(features), len(centre), CACHED_VALUES):
+        centred = features[rows] - centre
+        means += (members[:, rows] / shares).astype(features.dtype) @ centred
+        variance += weights[rows].astype(features.dtype) @ np.square(centred, out=centred)
+    return (shares * np.square(means)).sum(axis=0) / np.where(variance > 0, variance, np.inf), variance
+
+
+def row_blocks(rows: int, columns: int, values: int) -> list[slice]:
+    """Ranges of rows that each hold about so many `values`."""
+    step = max(1, values // columns)
+    return [slice(start, start + step) for start in range(0, rows, step)]
 
 
 def fit_estimator(problem: Problem[Any]) -> Fitted:

@@ -1,5 +1,6 @@
 """One pruned entropy tree (a stand-in for C4.5), and boosted trees, as flat tables of nodes."""
 
+from dataclasses import replace
 from typing import Any
 
 import numba
@@ -9,11 +10,14 @@ from scipy.special import softmax
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError
+from tfpipe.core.sampling import evenly
 from tfpipe.core.settings import Settings
-from tfpipe.learn.classify.problem import Fitted, Memo, Problem
+from tfpipe.learn.classify.problem import Fitted, Memo, Problem, correlation_ratios
 
 BINS = 31
 """Of each feature, in boosting."""
+BINNED_SEGMENTS = 2000
+QUANTILES_PER_BIN = 4
 
 
 class TreeOptions(Settings):
@@ -25,6 +29,7 @@ class BoostingOptions(Settings):
     leaves: int = Field(default=31, ge=2, le=4096)
     learning_rate: float = Field(default=0.1, gt=0, le=1)
     feature_share: float = Field(default=1.0, gt=0, le=1)
+    most_features: int | None = Field(default=None, ge=1)
 
 
 def fit_tree(problem: Problem[TreeOptions]) -> Fitted:
@@ -64,7 +69,7 @@ def train_booster(problem: Problem[BoostingOptions]) -> Any:
         "lambda_l2": 1.0,
         "max_bin": BINS,
         "min_data_in_bin": 1,
-        "bin_construct_sample_cnt": 2000,
+        "feature_pre_filter": False,
         "enable_bundle": False,
         "use_missing": False,
         "force_col_wise": True,
@@ -73,12 +78,26 @@ def train_booster(problem: Problem[BoostingOptions]) -> Any:
         "seed": 0,
         "verbosity": -1,
     }
-    table = lightgbm.Dataset(problem.features, problem.labels, weight=problem.weights)
+    bins = lightgbm.Dataset(_quantiles(problem.features), params=parameters)
+    table = lightgbm.Dataset(problem.features, problem.labels, weight=problem.weights, reference=bins)
     return lightgbm.train(parameters, table, options.trees)
+
+
+def _quantiles(features: Array) -> Array:
+    """A few rows from which LightGBM finds the bins of `features` (n, d). NumPy sorts far faster than it."""
+    ordered = features[evenly(len(features), BINNED_SEGMENTS)].T.copy()
+    ordered.sort()
+    ranks = np.linspace(0, ordered.shape[1] - 1, min(ordered.shape[1], QUANTILES_PER_BIN * BINS))
+    return np.ascontiguousarray(ordered[:, ranks.round().astype(int)].T)
 
 
 def fit_boosted(problem: Problem[BoostingOptions]) -> Fitted:
     """The trees of LightGBM's public dump. For two classes it grows those of the second alone."""
+    kept = np.arange(problem.features.shape[1])
+    if (most := problem.options.most_features) and most < len(kept):
+        ratios, _ = correlation_ratios(problem)
+        kept = np.sort(np.argsort(-ratios, kind="stable")[:most])
+        problem = replace(problem, features=problem.features.take(kept, axis=1))
     dump = train_booster(problem).dump_model()
     columns = np.eye(problem.classes)[1:] if problem.classes == 2 else np.eye(problem.classes)
     nodes = [(tree["tree_structure"], tree["tree_index"] % len(columns)) for tree in dump["tree_info"]]
@@ -90,7 +109,7 @@ def fit_boosted(problem: Problem[BoostingOptions]) -> Fitted:
         nodes += [(node[side], column) for side in ("left_child", "right_child") if inner]
     return {
         "roots": roots,
-        "feature": np.array([node.get("split_feature", 0) for node, _ in nodes]),
+        "feature": kept[[node.get("split_feature", 0) for node, _ in nodes]],
         "threshold": np.array([node.get("threshold", 0.0) for node, _ in nodes], float),
         "children": np.array(children),
         "value": np.array([node.get("leaf_value", 0.0) * columns[column] for node, column in nodes]),
