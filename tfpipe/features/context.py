@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Literal, NamedTuple
 
+import numba
 import numpy as np
 from pydantic import Field, PositiveInt, field_validator
 
@@ -19,6 +20,7 @@ from tfpipe.core.sampling import evenly, evenly_by_weight
 from tfpipe.core.settings import Listed, Settings
 from tfpipe.features.covariance import of_eigenvalues
 from tfpipe.features.heart.beats import CycleStretch, beat_intervals, cycle_lengths
+from tfpipe.features.ranks import median, ranked_columns
 
 MOST_PIECES = 12  # into which `Deviation` divides a part
 SMALLEST_PIECE = 5  # features
@@ -201,7 +203,7 @@ class Context:
             np.where(values > ordered[n], ordered[n], ordered[n + 1])
             for n in (count // 2 - 1, (count - 1) // 2)
         )
-        return np.asarray((_median(values) - sum(middles) / 2) / baseline.records)
+        return np.asarray((median(values) - sum(middles) / 2) / baseline.records)
 
     def baseline(self, records: Sequence[RecordFeatures]) -> BaselineFeatures | None:
         """The mean over `records` of each one's median, so that a long one counts as a short one does.
@@ -214,13 +216,13 @@ class Context:
         distances = np.zeros(())
         for record in map(self._per_cycle, records):
             values = record.spread(self._baseline_segments)
-            typical = values.mean(axis=0) if self.matrices else _median(values)
+            typical = values.mean(axis=0) if self.matrices else median(values)
             features += typical
             if "deviation" in self.keys.contexts:
                 segment_distances = self.deviation.distances(
                     values.take(self.by_channel, axis=1), typical[self.by_channel]
                 )
-                distances = distances + _median(segment_distances)
+                distances = distances + median(segment_distances)
         return BaselineFeatures(
             (features / len(records)).astype(np.float32), distances / len(records), len(records)
         )
@@ -235,7 +237,7 @@ class Context:
         timing = beat_intervals(starts) if "intervals" in contexts else None
         reaches = [(steps + 0.5) * self.step for steps in self.keys.reach] if "nearby" in contexts else []
         size = int(np.clip(BLOCK_VALUES // (self.width * (len(contexts) + len(reaches))), 1, BLOCK_SEGMENTS))
-        if reaches:
+        if reaches:  # which bounds the neighbours that are read
             runs = np.split(wanted, np.flatnonzero(np.diff(wanted // size)) + 1)
         else:
             runs = np.split(wanted, np.arange(size, len(wanted), size))
@@ -250,11 +252,9 @@ class Context:
                     baseline.features[self.by_channel],
                     baseline.distances,
                 )
-                others.append(
-                    _extremes(deviations)
-                    if self.keys.across_channels
-                    else deviations.reshape(len(features), -1)
-                )
+                flat = deviations.reshape(len(features), -1)
+                columns = np.arange(flat.shape[1]).reshape(deviations.shape[1:])
+                others.append(_extremes(flat, columns) if self.keys.across_channels else flat)
             if baseline and "relative" in contexts:
                 features, *means = (
                     self._relative(values, baseline.features) for values in (features, *means)
@@ -290,30 +290,19 @@ class Context:
         return np.asarray(whitened.reshape(values.shape), np.float32)
 
     def _across_channels(self, values: Array) -> Array:
-        extremes = _extremes(values.take(self.by_channel, axis=1))
+        extremes = _extremes(values, self.by_channel)
         if self.by_channel.size == self.width:
             return extremes
         return np.hstack([extremes, np.delete(values, self.by_channel.ravel(), axis=1)])
 
 
-def _extremes(values: Array) -> Array:
-    """The lowest, the median and the highest over the channels of (n, feature, channel), which it sorts."""
-    values.sort()
-    return extreme_ranks(values)
+def _extremes(values: Array, columns: Array) -> Array:
+    """Of `values` (n, d): the lowest, median and highest of each feature's `columns` (feature, channel)."""
+    return ranked_columns(values, columns, extreme_ranks(columns.shape[1])).reshape(len(values), -1)
 
 
-def extreme_ranks(ordered: Array) -> Array:
-    """The first, the middle and the last along the channels of (n, feature, channel), side by side."""
-    return np.hstack(
-        [ordered[..., rank] for rank in sorted({0, ordered.shape[2] // 2, ordered.shape[2] - 1})]
-    )
-
-
-def _median(values: Array) -> Array:
-    """Along the first axis. Sorting is several times quicker than NumPy's median."""
-    ordered = np.moveaxis(values, 0, -1).copy()
-    ordered.sort()
-    return np.asarray((ordered[..., len(values) // 2] + ordered[..., (len(values) - 1) // 2]) / 2)
+def extreme_ranks(channels: int) -> list[int]:
+    return sorted({0, channels // 2, channels - 1})
 
 
 def _with_neighbours(record: RecordFeatures, rows: Array, reaches: list[float]) -> tuple[Array, list[Array]]:
@@ -321,14 +310,24 @@ def _with_neighbours(record: RecordFeatures, rows: Array, reaches: list[float]) 
     if not reaches:
         return record.read(rows), []
     starts = record.starts
-    first, end = neighbours(starts, starts[rows[[0, -1]]], max(reaches))
-    around = np.arange(first[0], end[1])
-    values = record.read(around)
-    means = [_averaging(starts[around], starts[rows], reach) @ values for reach in reaches]
-    return values[rows - first[0]], means
+    firsts, ends = neighbours(starts, starts[rows], max(reaches))
+    around = np.arange(firsts[0], ends[-1])
+    around = around[around < ends[np.searchsorted(firsts, around, side="right") - 1]]
+    values = np.ascontiguousarray(record.read(around)).view()
+    values.flags.writeable = False  # one type of array, and so one compilation
+    means = [_range_means(values, *neighbours(starts[around], starts[rows], reach)) for reach in reaches]
+    return values[np.searchsorted(around, rows)], means
 
 
-def _averaging(starts: Array, at: Array, seconds: float) -> Array:
-    """The matrix (at, start) that takes the mean of the segments within `seconds`."""
-    near = (np.abs(at[:, None] - starts) <= seconds).astype(np.float32)
-    return np.asarray(near / near.sum(axis=1, keepdims=True))
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _range_means(values: Array, firsts: Array, ends: Array) -> Array:
+    """The mean of each range of rows. Its rounding does not depend on which others are asked for."""
+    means = np.zeros((len(firsts), values.shape[1]), values.dtype)
+    for number in range(len(firsts)):
+        for row in range(firsts[number], ends[number]):
+            for column in range(values.shape[1]):
+                means[number, column] += values[row, column]
+        count = np.float32(ends[number] - firsts[number])
+        for column in range(values.shape[1]):
+            means[number, column] /= count
+    return means

@@ -4,6 +4,7 @@ import numpy as np
 
 from tfpipe.core.arrays import Array
 from tfpipe.features.context import Context
+from tfpipe.features.ranks import median, ranked_columns
 
 Reference = dict[str, Array]
 """The "typical" value and the "spread" of each feature, and the "limit" of a segment's distance from them.
@@ -20,7 +21,7 @@ LEAST_LIMIT = 2.0
 
 def typical_of(values: Array, matrices: bool) -> Array:
     """The median of `values` (n, ...). Matrices take the mean, which is positive definite."""
-    return np.asarray(values.mean(axis=0) if matrices else np.median(values, axis=0))
+    return np.asarray(values.mean(axis=0) if matrices else median(values))
 
 
 def reference_of(features: Array, matrices: bool) -> Reference:
@@ -55,21 +56,28 @@ def without_channels(features: Array, bad: Array, typical: Array, context: Conte
     """
     features = features.copy() if bad.any() else features
     columns = context.by_channel
-    for pattern in np.unique(bad[bad.any(axis=1)], axis=0):
-        rows = np.flatnonzero((bad == pattern).all(axis=1))
+    by_pattern: dict[bytes, list[int]] = {}
+    for row in np.flatnonzero(bad.any(axis=1)).tolist():
+        by_pattern.setdefault(bad[row].tobytes(), []).append(row)
+    for rows in by_pattern.values():
+        pattern = bad[rows[0]]
         if context.matrices:
             shape = (-1, len(pattern), len(pattern))
             matrices = _completed(features[rows].reshape(len(rows), *shape), pattern, typical.reshape(shape))
             features[rows] = matrices.reshape(len(rows), -1)
             continue
-        good = features[rows][:, columns[:, ~pattern]]
-        values = np.tile(typical, (len(rows), 1))
-        values[:, columns[:, ~pattern]] = good
-        if good.shape[2] >= FEWEST_GOOD_CHANNELS:
-            expected = typical[columns[:, pattern]]
-            moved = expected + np.median(good - typical[columns[:, ~pattern]], axis=2, keepdims=True)
-            lowest = np.minimum(expected, good.min(axis=2, keepdims=True))  # a power must not become negative
-            values[:, columns[:, pattern]] = np.maximum(moved, lowest)
+        good = columns[:, ~pattern]
+        values = features[rows]
+        others = np.delete(np.arange(context.width), good.ravel())
+        values[:, others] = typical[others]
+        if (count := good.shape[1]) >= FEWEST_GOOD_CHANNELS:
+            expected = typical[columns[:, pattern].T]
+            middles = ranked_columns(values - typical, good, ((count - 1) // 2, count // 2))
+            moved = expected + middles.mean(axis=1, keepdims=True)
+            lowest = np.minimum(
+                expected, ranked_columns(values, good, [0])
+            )  # a power must not become negative
+            values[:, columns[:, pattern].T] = np.maximum(moved, lowest)
         features[rows] = values
     return features
 

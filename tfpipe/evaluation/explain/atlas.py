@@ -205,7 +205,8 @@ class Places:
             return positions
 
         def extremes(candidates: Array) -> Array:
-            return extreme_ranks(np.take_along_axis(candidates, values[candidates].argsort(), 1)[None])
+            channels = values[candidates].argsort()[:, extreme_ranks(candidates.shape[1])]
+            return np.take_along_axis(candidates, channels, 1).T.reshape(1, -1)
 
         start = self._copies * context.width
         copies = []
