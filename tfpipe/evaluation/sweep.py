@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby
 from typing import Any
@@ -14,10 +14,14 @@ from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import STATISTICS_BYTES, Cubes, Folding, Training, one_of_many
 from tfpipe.core.errors import ClusterError, InputError, StoreError, reason
 from tfpipe.learn.classify import Fitted, Memo, fit_classifier, score
+from tfpipe.learn.classify.problem import ESTIMATOR
 from tfpipe.learn.reduce import REDUCERS, Engine, Fit, Reduction, Request
 from tfpipe.learn.reduce.projections import Projection, together
 from tfpipe.learn.relevance import Selection, Selector
 from tfpipe.study import Method
+
+WAITING_BYTES = 2**27
+"""Of fitted classifiers and their scores, which wait for one pass over the held-out segments."""
 
 
 def method_fault(error: Exception) -> str:
@@ -47,15 +51,55 @@ Outcomes = dict[tuple[str, Training], Outcome | str]
 """By method key and training set. A text says why the method failed."""
 
 
+class Tester:
+    """Tests the classifiers that were fitted to samples. Those of many training sets share a pass.
+
+    `folding` is of all segments. `held_out` yields the cubes that each of some sets lacks, in order.
+    """
+
+    def __init__(
+        self, folding: Folding, held_out: Callable[[list[Training]], Iterator[tuple[Training, Array]]]
+    ) -> None:
+        self.folding = folding
+        self._held_out = held_out
+        self._waiting: list[tuple[Callable[[Array], Array], _Trial]] = []
+        self._bytes = 0
+        self._outcomes: Outcomes = {}
+
+    def add(self, projection: Any, trial: "_Trial") -> None:
+        self._waiting.append((projection, trial))
+        states = [getattr(projection, "__dict__", {}), *trial.fitted.values()]
+        self._bytes += sum(getattr(value, "nbytes", 0) for state in states for value in state.values())
+        self._bytes += 4 * len(trial.fitted) * self.folding.classes * len(self.folding.labels)
+        is_of_unknown_size = any(ESTIMATOR in state for state in states)
+        if is_of_unknown_size or self._bytes >= WAITING_BYTES:
+            self._test()
+
+    def finish(self) -> Outcomes:
+        """The outcomes of all that were added."""
+        if self._waiting:
+            self._test()
+        return self._outcomes
+
+    def _test(self) -> None:
+        waiting = self._waiting
+        self._waiting = []
+        self._bytes = 0
+        for training, cubes in self._held_out(list(dict.fromkeys(trial.training for _, trial in waiting))):
+            for projection, trial in waiting:
+                if trial.training == training:
+                    with _recording_failure(trial.faults, *trial.fitted):
+                        trial.score(projection(cubes), self.folding.classes)
+        for _, trial in waiting:
+            self._outcomes |= trial.outcomes(self.folding)
+
+
 @dataclass(frozen=True)
 class Sample:
-    """Says that a sweep's cubes are a sample of its one training set, and how to read the held-out ones."""
+    """Says that a sweep's cubes are a sample of its one training set. The `tester` then has its outcomes."""
 
     sample_weight: Array
-    everyone: Folding
-    """The folds and labels of all segments, not only of the sample."""
-    unseen: Callable[[], Iterator[Array]]
-    """Yields the cubes of the held-out segments of `everyone`, in order."""
+    tester: Tester
 
 
 @dataclass(frozen=True)
@@ -178,39 +222,31 @@ class _Classifiers:
 
     def fit_and_test(self, features: Array) -> Outcomes:
         """From the `features` (n, feature) of all segments of `folding`."""
-        outcomes: dict[str, Outcome | str] = {}
+        outcomes: Outcomes = {}
         for reduction, kept in self.columns.items():
             methods = {method.key: method for method in self.methods if method.reduction == reduction}
-            fitted = self._fit(methods, features, kept, outcomes)
-            if not fitted:
-                continue
-            scores: dict[str, list[Array]] = {key: [] for key in fitted}
-            for block in self._held_out(features):
-                table = _columns(block, kept)
-                memo = Memo()
-                for key in fitted.keys() - outcomes.keys():
-                    with _recording_failure(outcomes, key):
-                        name = methods[key].classifier
-                        scores[key].append(score(name, fitted[key], table, self.folding.classes, memo))
-            for key in fitted.keys() - outcomes.keys():
-                outcomes[key] = self._outcome(np.concatenate(scores[key], dtype=np.float32), len(kept))
-        return {(key, self.training): outcome for key, outcome in outcomes.items()}
+            trial = _Trial(
+                training=self.training, details=self.details, bands=self.bands, kept=kept, methods=methods
+            )
+            self._fit(trial, features)
+            if self.sample and trial.fitted:
+                self.sample.tester.add(self.projection, trial)
+            else:
+                trial.score(features[self.folding.held_out(self.training)], self.folding.classes)
+                outcomes |= trial.outcomes(self.folding)
+        return outcomes
 
-    def _fit(
-        self, methods: dict[str, Method], features: Array, kept: Array, outcomes: dict[str, Outcome | str]
-    ) -> dict[str, Fitted]:
-        """The classifiers that could be fitted, by key. The others leave their reasons in `outcomes`."""
+    def _fit(self, trial: "_Trial", features: Array) -> None:
         rows = self.folding.rows(self.training)
         trained = self.folding.take(rows)
-        table = _columns(features if rows.all() else features[rows], kept)
+        table = _columns(features if rows.all() else features[rows], trial.kept)
         weight = self.sample.sample_weight if self.sample else trained.weights
-        fitted = {}
-        ordered = sorted(methods.values(), key=lambda method: method.classifier)
+        ordered = sorted(trial.methods.values(), key=lambda method: method.classifier)
         for _, group in groupby(ordered, key=lambda method: method.classifier):
             memo = Memo()  # one for each classifier, so that the tables of the last are freed
             for method in group:
-                with _recording_failure(outcomes, method.key):
-                    fitted[method.key] = fit_classifier(
+                with _recording_failure(trial.faults, method.key):
+                    trial.fitted[method.key] = fit_classifier(
                         method.classification,
                         table,
                         trained.labels,
@@ -219,18 +255,42 @@ class _Classifiers:
                         trained.subjects,
                         trained.sites,
                     )
-        return fitted
 
-    def _held_out(self, features: Array) -> Iterator[Array]:
-        """The features of the held-out segments, in blocks."""
-        if self.sample:
-            return map(self.projection, self.sample.unseen())
-        return iter([features[self.folding.held_out(self.training)]])
 
-    def _outcome(self, scores: Array, features: int) -> Outcome | str:
+@dataclass(frozen=True, kw_only=True)
+class _Trial:
+    """The classifiers of one training set that take the same features, and their held-out scores so far."""
+
+    training: Training
+    details: bool
+    bands: Array | None
+    kept: Array
+    """The columns of the projection's features that they take."""
+    methods: dict[str, Method]
+    fitted: dict[str, Fitted] = field(default_factory=dict)
+    faults: dict[str, str] = field(default_factory=dict)
+    scores: dict[str, list[Array]] = field(default_factory=dict)
+
+    def score(self, features: Array, classes: int) -> None:
+        """Take the features (n, feature) of the next held-out segments."""
+        table = _columns(features, self.kept)
+        memo = Memo()
+        for key in self.fitted.keys() - self.faults.keys():
+            with _recording_failure(self.faults, key):
+                scores = score(self.methods[key].classifier, self.fitted[key], table, classes, memo)
+                self.scores.setdefault(key, []).append(scores.astype(np.float32))
+
+    def outcomes(self, folding: Folding) -> Outcomes:
+        return {
+            (key, self.training): self.faults[key]
+            if key in self.faults
+            else self._outcome(np.concatenate(self.scores[key]), folding)
+            for key in self.methods
+        }
+
+    def _outcome(self, scores: Array, folding: Folding) -> Outcome | str:
         if not np.isfinite(scores).all():
             return "the scores are not finite. Try another `scale`."
-        folding = self.sample.everyone if self.sample else self.folding
         held_out = folding.held_out(self.training)
         labelled = folding.labels[held_out] >= 0
         truth = folding.labels[held_out][labelled]
@@ -245,7 +305,7 @@ class _Classifiers:
         loss = np.zeros(confusion.shape[:2])
         errors = scores[labelled] - np.eye(folding.classes)[truth]
         np.add.at(loss, (fold, truth), weights * np.square(errors).sum(axis=1))
-        outcome = Outcome(confusion, loss, features)
+        outcome = Outcome(confusion, loss, len(self.kept))
         return replace(outcome, scores=scores, bands=self.bands) if self.details else outcome
 
 
@@ -254,12 +314,12 @@ def _columns(table: Array, kept: Array) -> Array:
 
 
 @contextmanager
-def _recording_failure(outcomes: dict[str, Outcome | str], key: str) -> Iterator[None]:
-    """A classifier that fails leaves its reason in `outcomes`, and the others go on."""
+def _recording_failure(faults: dict[str, str], *keys: str) -> Iterator[None]:
+    """Methods that fail leave their reason in `faults`, and the others go on."""
     try:
         yield
     except Exception as error:
-        outcomes[key] = method_fault(error)
+        faults |= dict.fromkeys(keys, method_fault(error)) | faults
 
 
 def fit_method(

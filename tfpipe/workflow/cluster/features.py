@@ -1,6 +1,6 @@
 """Stored features in their context, as a worker reads them: some segments at a time, never all at once."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import NamedTuple
@@ -24,6 +24,8 @@ CACHE_BYTES = 2**25
 """Of chunks that are kept, since a record is read for its baseline and then again."""
 STREAMED_BYTES = 2**24
 REFERENCE_SEGMENTS, REFERENCE_VALUES = 256, 2**23
+Read = Callable[[Array], Array]
+"""From rising segments to their features (n, width)."""
 
 
 class _Columns(NamedTuple):
@@ -69,13 +71,14 @@ class StoredFeatures:
 
     def reference(self, training: Array) -> Reference:
         """From a few of the segments `training` (bool), whose channels are all good if there are such."""
-        bad = self._bad_channels(training)
+        rows = self._reference_rows(training, self._bad_channels(training))
+        return reference_of(self.reader().read(rows), self.context.matrices)
+
+    def _reference_rows(self, training: Array, bad: Array | None) -> Array:
         good = training if bad is None else training & ~bad.any(axis=1)
         rows = np.flatnonzero(good if good.any() else training)
-        rows = rows[
-            evenly(len(rows), min(REFERENCE_SEGMENTS, max(16, REFERENCE_VALUES // self.context.width)))
-        ]
-        return reference_of(self._reader().read(rows), self.context.matrices)
+        most = min(REFERENCE_SEGMENTS, max(16, REFERENCE_VALUES // self.context.width))
+        return rows[evenly(len(rows), most)]
 
     def _bad_channels(self, training: Array) -> Array | None:
         """(segment, channel), by the standards of the segments `training` (bool)."""
@@ -87,7 +90,7 @@ class StoredFeatures:
         """The typical cube of a few of the segments `training` (bool), in its context."""
         rows = np.flatnonzero(training)
         most = min(REFERENCE_SEGMENTS // 4, max(16, REFERENCE_VALUES // self.context.size))
-        return typical_of(self._reader().cubes(rows[evenly(len(rows), most)]), self.context.matrices)
+        return typical_of(self.reader().cubes(rows[evenly(len(rows), most)]), self.context.matrices)
 
     def summed_up(self, name: str, segments: Array, function: Callable[[Array], Array]) -> Array:
         """`function` of the stored cubes of some `segments` in one representation, a chunk at a time."""
@@ -99,14 +102,24 @@ class StoredFeatures:
 
     def for_training(self, training: Array) -> "StoredFeatures":
         """With the bad channels replaced, from what the segments `training` (bool) alone are like."""
-        bad = self._bad_channels(training)
-        if bad is None:
-            return self
-        return replace(self, replaced=(bad, self.reference(training)["typical"]))
+        return self.for_trainings([training])[0]
+
+    def for_trainings(self, trainings: Sequence[Array]) -> list["StoredFeatures"]:
+        """`for_training` of each, from one pass over the store."""
+        masks = [bad for training in trainings if (bad := self._bad_channels(training)) is not None]
+        if not masks:
+            return [self] * len(trainings)
+        rows = list(map(self._reference_rows, trainings, masks))
+        needed = np.unique(np.concatenate(rows))
+        features = self.with_bad_channels()(needed)
+        typical = (
+            typical_of(features[np.searchsorted(needed, some)], self.context.matrices) for some in rows
+        )
+        return [replace(self, replaced=replaced) for replaced in zip(masks, typical, strict=True)]
 
     def site_standard(self, site: int) -> Array:
         """(2, width), from the features as they are stored."""
-        read = replace(self, standards=None, replaced=None)._reader().read
+        read = replace(self, standards=None).with_bad_channels()
         bad = self._bad_channels(np.ones(len(self.timeline.start), bool))
         firsts = self.timeline.firsts
         ends = np.r_[firsts[1:], len(self.timeline.start)]
@@ -124,34 +137,58 @@ class StoredFeatures:
 
     def corrected(self, features: Array, segments: Array) -> Array:
         """The stored `features` (n, width) of some `segments`: harmonised, and with bad channels replaced."""
+        return self._replacing(self._harmonised(features, segments), segments)
+
+    def _harmonised(self, features: Array, segments: Array) -> Array:
         if self.sites is not None and self.standards is not None:
             sites = self.sites[segments]
             for site in np.unique(sites):
                 features[sites == site] = harmonised(
                     features[sites == site], self.standards[site], self.context
                 )
+        return features
+
+    def _replacing(self, features: Array, segments: Array) -> Array:
         if self.replaced:
             bad, typical = self.replaced
             return without_channels(features, bad[segments], typical, self.context)
         return features
 
     def load(self) -> ArrayCubes:
-        return ArrayCubes(self._reader().cubes(np.arange(len(self.timeline.start))))
+        return ArrayCubes(self.reader().cubes(np.arange(len(self.timeline.start))))
 
     def sample(self, folding: Folding, training: Training) -> tuple[ArrayCubes, Folding, Array]:
         """A draw from one training set: its cubes, their folds and labels, and their sample weights."""
-        labels = np.where(folding.rows(training), folding.labels, -1)
-        drawn, sample_weight = draw(labels, self.most, folding.weights)
-        return ArrayCubes(self._reader().cubes(drawn)), folding.take(drawn), sample_weight
+        drawn, sample_weight = self.drawn(folding, training)
+        return ArrayCubes(self.reader().cubes(drawn)), folding.take(drawn), sample_weight
+
+    def drawn(self, folding: Folding, training: Training) -> tuple[Array, Array]:
+        """The segments of `sample`, and their weights."""
+        return draw(np.where(folding.rows(training), folding.labels, -1), self.most, folding.weights)
+
+    @property
+    def streamed(self) -> int:
+        """The segments in a block of `stream`."""
+        return max(1, STREAMED_BYTES // (4 * self.context.size))
 
     def stream(self, wanted: Array) -> Iterator[Array]:
         """The cubes of the rising segments `wanted`, some megabytes at a time."""
-        reader = self._reader()
-        step = max(1, STREAMED_BYTES // (4 * self.context.size))
+        reader = self.reader()
+        step = self.streamed
         return (reader.cubes(wanted[start : start + step]) for start in range(0, len(wanted), step))
 
-    def _reader(self) -> FeatureReader:
-        """It has a cache of chunks to itself."""
+    def reader(self, with_bad_channels: Read | None = None) -> FeatureReader:
+        """The readers of several training sets may share one `with_bad_channels`, and so its cache."""
+        read = with_bad_channels or self.with_bad_channels()
+        return FeatureReader(
+            lambda segments: self._replacing(read(segments), segments),
+            self.context,
+            self.timeline,
+            by_subject=self.by_subject,
+        )
+
+    def with_bad_channels(self) -> Read:
+        """Reads what is the same for all training sets. It has a cache of chunks to itself."""
         columns: list[_Columns] = []
         cached_rows = CACHE_BYTES // (4 * self.context.width)
         for name, source in self.sources.items():
@@ -163,8 +200,7 @@ class StoredFeatures:
                 cache = lru_cache(max(2, cached_rows // group.chunks[0]))
                 chunk = cache(partial(_chunk, self.store, group.table(part.key)))
                 columns.append(_Columns(name, part.width, partial(_from_table, chunk, group.chunks[0])))
-        read = partial(self._read, columns)
-        return FeatureReader(read, self.context, self.timeline, by_subject=self.by_subject)
+        return partial(self._read, columns)
 
     def _read(self, columns: list[_Columns], segments: Array) -> Array:
         features = np.empty((len(segments), self.context.width), np.float32)
@@ -174,7 +210,7 @@ class StoredFeatures:
             for run in chunk_runs(rows, self.groups[name].chunks[0]):
                 features[run, first : first + width] = read(rows[run])
             first += width
-        return self.corrected(features, segments)
+        return self._harmonised(features, segments)
 
 
 def _chunk(store: Folder, table: Group, chunk_row: int) -> Array:

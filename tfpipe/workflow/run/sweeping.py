@@ -1,10 +1,10 @@
 """The sweep over methods as tasks for the workers, less what an earlier run has finished."""
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
@@ -14,19 +14,24 @@ from tfpipe.core.cubes import FEW_FOLDS, Cubes, Folding, Training
 from tfpipe.core.settings import digest
 from tfpipe.evaluation.design import Design
 from tfpipe.evaluation.nesting import Rule
-from tfpipe.evaluation.sweep import Outcome, Outcomes, Sample, sweep
+from tfpipe.evaluation.sweep import Outcome, Outcomes, Sample, Tester, sweep
 from tfpipe.io.folder import Folder
-from tfpipe.study import Method
+from tfpipe.study import Inputs, Method
 from tfpipe.workflow.cluster.client import IN_FLIGHT, Call
 from tfpipe.workflow.cluster.features import StoredFeatures
-from tfpipe.workflow.cluster.placement import View, Views
+from tfpipe.workflow.cluster.placement import RESIDENT_SHARE, View, Views
 from tfpipe.workflow.cluster.stored import StoredCubes
+from tfpipe.workflow.cluster.training_sets import TrainingSets
 from tfpipe.workflow.run.checkpoint import Checkpoint
 
 SETS_PER_TASK = 16
 """More share more of their statistics; fewer spread better, and lose less in a crash."""
 TASKS_PER_THREAD = 16
 """For one input. Each takes all segments' folds along, so more sets make larger tasks, not more tasks."""
+SAMPLES_BYTES = 2**29
+"""The most that the training samples of one task take together."""
+LEAST_SAMPLE = 4000
+"""Segments that selections and projections get, however few their classifiers take."""
 SetsTogether = tuple[dict[Training, bool], dict[str, Array]]
 """Training sets that are fitted together, and their band weights if the method takes a stationary part."""
 
@@ -68,7 +73,7 @@ class Sweep:
     def _saved_as(self, method: Method) -> str:
         recipes: list[object] = [self.views.groups[name].recipe for name in method.representations]
         if method.inputs.is_sampled:
-            features = self.views.features(method.inputs, {})
+            features = sampled_features(self.views, method.inputs, {}, self.methods.values())
             recipes += [part.key for source in features.sources.values() for part in source.parts]
             recipes += [features.by_subject and method.needs_baseline, features.fit_whole or features.most]
         return digest(method.key, recipes, self.views.quality is None)
@@ -117,17 +122,19 @@ class Sweep:
         self, missing: dict[tuple[object, int], dict[Training, list[Method]]]
     ) -> Iterator[tuple[int, Call]]:
         """Tasks for the workers. A view that needs the whole cluster is swept from here instead."""
-        last: tuple[object, View] | None = None
+        last: tuple[object, View, StoredFeatures | None] | None = None
         for (inputs, number), wanted in sorted(missing.items(), key=self._largest_first):
             first = next(iter(wanted.values()))[0]
             views, folding = segments_of_folding(self.views, self.design, number)
             scope = (inputs, number) if self.design.within_subjects else inputs
             weights = dict(zip(wanted, views.part_weights(first.inputs, folding, list(wanted)), strict=True))
             if not last or last[0] != scope:
-                last = scope, views.view(first.inputs, {})
-            view = last[1]
-            size = self._sets_together(view, first, len(wanted), len(missing))
+                last = scope, *self._view(views, first.inputs)
+            _, view, features = last
+            size = self._sets_together(view, features, first, len(wanted), len(missing))
             for methods, sets in _by_methods(wanted):
+                if features and not features.fit_whole:  # the outer sets together hold out each segment once
+                    sets.sort(key=len, reverse=True)
                 batches = [
                     ({each: self.trainings[number][each] for each in sets[at : at + size]}, weights[sets[at]])
                     for at in range(0, len(sets), size)
@@ -145,14 +152,39 @@ class Sweep:
                     task = partial(_sweep_batches, folding, batches[at : at + step], methods, not view.spread)
                     yield number, view.on_stored(task)
 
-    def _sets_together(self, view: View, method: Method, sets: int, views: int) -> int:
-        if method.part != "whole" or view.sampled or self.views.quality is not None:
+    def _view(self, views: Views, inputs: Inputs) -> tuple[View, StoredFeatures | None]:
+        if not inputs.is_sampled:
+            return views.view(inputs, {}), None
+        features = sampled_features(views, inputs, {}, self.methods.values())
+        shared = self.cluster.share(features)
+        return View(lambda function: Call(function, [shared])), features
+
+    def _sets_together(
+        self, view: View, features: StoredFeatures | None, method: Method, sets: int, views: int
+    ) -> int:
+        if method.part != "whole":
+            return 1
+        if features and features.fit_whole:  # classifiers take the time here, and share nothing between sets
+            return min(_even(sets, 2 * self.cluster.threads), FEW_FOLDS)
+        if features:  # these share their reading
+            room = min(SAMPLES_BYTES, int(RESIDENT_SHARE * self.cluster.memory))
+            sample = 4 * features.context.size * min(features.most, len(features.timeline.start))
+            most = max(1, min(room // sample, SETS_PER_TASK))
+            return _even(sets, self.cluster.threads * _even(sets, most * self.cluster.threads))
+        if self.views.quality is not None:
             return 1
         if view.spread:
             return 2 * SETS_PER_TASK
-        if method.inputs.is_sampled:  # classifiers take the time here, and share nothing between sets
-            return min(_even(sets, 2 * self.cluster.threads), FEW_FOLDS)
         return _even(sets, max(_even(self.cluster.threads, views), _even(sets, SETS_PER_TASK)))
+
+
+def sampled_features(
+    views: Views, inputs: Inputs, weights: Mapping[str, Array], methods: Iterable[Method]
+) -> StoredFeatures:
+    """Their training samples are no larger than any of the study's `methods` has a use for."""
+    features = views.features(inputs, weights)
+    sizes = [method.most_segments or features.most for method in methods if method.inputs == inputs]
+    return replace(features, most=min(features.most, max(LEAST_SAMPLE, *sizes)))
 
 
 def segments_of_folding(views: Views, design: Design, number: int) -> tuple[Views, Folding]:
@@ -185,19 +217,12 @@ def _sweep_batches(
     cubes: Cubes | None = None
     for trainings, weights in batches:
         source = stored.weighted(weights)
-        its_folding = folding
-        sample = None
         if isinstance(source, StoredFeatures) and not source.fit_whole:
+            outcomes |= _sweep_samples(TrainingSets(source, folding, list(trainings)), trainings, methods)
+            continue
+        if isinstance(source, StoredCubes) and source.has_bad_channels:
             (training,) = trainings
             cubes = None  # so that two are never held at once
-            source = source.for_training(folding.rows(training))
-            cubes, its_folding, sample_weight = source.sample(folding, training)
-            sample = Sample(
-                sample_weight, folding, partial(source.stream, np.flatnonzero(folding.held_out(training)))
-            )
-        elif isinstance(source, StoredCubes) and source.has_bad_channels:
-            (training,) = trainings
-            cubes = None  # as above
             source = source.for_training(folding.rows(training))
             cubes = source.load() if load else source
         elif isinstance(source, StoredCubes) and not load:
@@ -205,6 +230,19 @@ def _sweep_batches(
         elif weights or cubes is None:
             cubes = None  # as above
             cubes = source.load()
-        for some in sweep(cubes, its_folding, trainings, methods, sample):
+        for some in sweep(cubes, folding, trainings, methods):
             outcomes |= some
     return outcomes
+
+
+def _sweep_samples(
+    sets: TrainingSets, details: Mapping[Training, bool], methods: Sequence[Method]
+) -> Outcomes:
+    outcomes: Outcomes = {}
+    tester = Tester(sets.folding, sets.held_out)
+    for training, cubes, drawn, sample_weight in sets.samples():
+        for some in sweep(
+            cubes, drawn, {training: details[training]}, methods, Sample(sample_weight, tester)
+        ):
+            outcomes |= some
+    return outcomes | tester.finish()
