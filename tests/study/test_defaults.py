@@ -167,3 +167,14 @@ def test_a_focal_rhythm_is_found_in_a_channel_where_training_never_showed_one():
     )
     assert found[across].min() >= 0.95
     assert found[~across].mean() < 0.7
+
+
+@pytest.mark.parametrize(
+    ("others", "is_lean"), [(("ECG",), True), (("ECG", "EOG left", "EOG right", "EMG chin"), False)]
+)
+def test_the_windows_of_a_montage_get_fewer_and_bounded_methods(others, is_lean):
+    names = ("F3", "F4", "C3", "C4", "O1", "O2", *others)
+    layout = layout_of(400, len(names)).model_copy(update={"channels": names})
+    methods = methods_of(layout, default_representations(layout))
+    assert len(methods) == (5 if is_lean else 7)
+    assert all(method.most_segments for method in methods) == is_lean

@@ -4,10 +4,12 @@ It follows the study file and the segments' shape and modality: neither the labe
 """
 
 import math
+from collections import Counter
 from typing import Any
 
 from tfpipe.archive import Layout
 from tfpipe.features.covariance import LINE_REACH
+from tfpipe.segments.channels import channel_type
 from tfpipe.segments.modality import Modality
 from tfpipe.study.schema import Study
 from tfpipe.tfr.grid import FEWEST_SAMPLES
@@ -29,6 +31,8 @@ TREES = {
     "most_segments": 12_000,
 }
 LINEAR = {"classifier": "ridge", "alpha": 1000.0, "most_segments": 12_000}
+BOUNDED = {"most_segments": 4000}
+"""For the windows of a montage, which come by the million and have thousands of features each."""
 
 HEART = ("rhythm", "median_beat", "median_beat_cwt")
 SHORTEST_RHYTHM = {"ecg": 4.0, "pcg": 3.0, "rr": 10.0}
@@ -37,6 +41,8 @@ FEW_CHANNELS = 4
 MOST_COUPLED = 32
 MOST_COVARIED = 64
 MOST_OCTAVES = 11
+LIKE_CHANNELS = 0.8
+"""The share of the channels that are of one type in a montage, as they are not in a polysomnogram."""
 
 
 def default_representations(layout: Layout, modality: Modality | None = None) -> dict[str, Keys]:
@@ -92,6 +98,7 @@ def default_methods(study: Study, layout: Layout, modality: Modality | None, nam
     # Where a record has one label, its windows' differences from it can tell only how long it is.
     clips = layout.kind == "record" or (layout.kind == "window" and study.archive.events is None)
     no_context = baseline == "none" or (clips and baseline == "record")
+    is_monitoring = layout.kind == "window" and _is_montage(layout) and not (clips or no_context or declared)
     all_names = "+".join(names)
     pictures = all_names if declared else "+".join(name for name in names if name in ("cwt", "signal"))
     spectra = all_names if declared else names[0]
@@ -114,20 +121,29 @@ def default_methods(study: Study, layout: Layout, modality: Modality | None, nam
         members += _of_clips(all_names, pictures, cells, many_channels)
     elif layout.kind == "beat":
         members += _of_beats(pictures, many_channels)
+    elif is_monitoring:
+        members = _of_monitoring(all_names, spectra)
     else:
         members += _in_context(all_names, spectra, nearby=not clips, many_channels=many_channels)
     if declared and len(names) > 1 and not study.detection:
         members += [(clip | {"representation": name}, [SHARP]) for name in names]
     if not (declared or study.detection) and 1 < channels <= MOST_COVARIED:
         spatial = {"representation": "signal", "context": "relative" if baseline == "subject" else "segment"}
-        members.append((spatial | {"reducer": "tangent"}, [LINEAR]))
+        if not is_monitoring:
+            members.append((spatial | {"reducer": "tangent"}, [LINEAR]))
         if many_channels:
-            members.append((spatial | {"reducer": "csp"}, [LINEAR | {"alpha": 10.0}]))
+            linear = LINEAR | {"alpha": 10.0}
+            members.append((spatial | {"reducer": "csp"}, [linear | BOUNDED if is_monitoring else linear]))
     return [
         view | classifier | {"class_weight": "none"}
         for view, classifiers in members
         for classifier in classifiers
     ]
+
+
+def _is_montage(layout: Layout) -> bool:
+    commonest = max(Counter(map(channel_type, layout.channels)).values())
+    return len(layout.channels) > FEW_CHANNELS and commonest >= LIKE_CHANNELS * len(layout.channels)
 
 
 def _of_clips(all_names: str, pictures: str, cells: int, many_channels: bool) -> Members:
@@ -165,6 +181,21 @@ def _in_context(all_names: str, spectra: str, nearby: bool, many_channels: bool)
     return [
         (context | {"reducer": "profile", "across_channels": True}, [SMOOTH, TREES]),
         (by_channel, [SMOOTH, LINEAR]),
+    ]
+
+
+def _of_monitoring(all_names: str, spectra: str) -> Members:
+    """Windows of a montage, labelled by events. They keep no time with those, so no member has a course."""
+    leaner: dict[object, Keys] = {
+        "kernel_ridge": {"landmarks": 500},
+        "boosted_trees": {"most_features": 600, "feature_share": 0.25},
+    }
+    return [
+        (
+            keys,
+            [classifier | BOUNDED | leaner.get(classifier["classifier"], {}) for classifier in classifiers],
+        )
+        for keys, classifiers in _in_context(all_names, spectra, nearby=True, many_channels=True)
     ]
 
 

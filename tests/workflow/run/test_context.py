@@ -96,7 +96,7 @@ def test_the_test_sets_labels_change_none_of_its_predictions(tmp_path, scheduler
     before = table(study)
     for path in tmp_path.glob("archive/s0[45]/*.csv"):  # other labels, and on other windows
         pd.DataFrame({"onset": [0, 6], "duration": [5, 10], "label": "loud"}).to_csv(path, index=False)
-    assert simulated.run(study, scheduler)["methods"]["computed"] > 5
+    assert simulated.run(study, scheduler)["methods"]["computed"] == 5
     both = before.merge(table(study), on=["record", "start"])
     assert len(both) > 40
     assert (both["label_x"] != both["label_y"]).mean() > 0.5
