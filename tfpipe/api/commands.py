@@ -15,6 +15,7 @@ from tfpipe.report.summary import Summary
 from tfpipe.workflow import demo
 from tfpipe.workflow.executor import execute
 from tfpipe.workflow.options import PathLike
+from tfpipe.workflow.outputs import in_memory
 from tfpipe.workflow.study_file import GivenStudy
 
 
@@ -204,17 +205,17 @@ def predict(model: PathLike, paths: PathLike | Sequence[PathLike], **options: An
         )
     result = execute("predict", model, options_of(options), paths=listed)
     tables = dict(result.tables)
-    segments = tables.pop("segments")
+    segments = in_memory(tables.pop("segments"))
     summary = result.summary
     segments.attrs |= {
         "skipped": {item.record: item.reason for item in summary.skipped},
         "warnings": summary.warnings,
         "bad_channels": plain(summary.bad_channels),
     }
-    is_detector = "events" in tables.get("records", ())
+    is_detector = "records" in tables and "events" in in_memory(tables["records"])
     for level, table in tables.items():  # pandas cannot compare a table in `attrs`
         if level != "events" or is_detector:  # a detector's events are few
-            segments.attrs[level] = table.to_dict("records")
+            segments.attrs[level] = in_memory(table).to_dict("records")
     return segments
 
 
@@ -291,7 +292,7 @@ def features_table(
     if "out" in options:
         raise InputError("features_table returns the table. To write a file, use tfpipe.export_features.")
     result = execute("features", checked_study(study), options_of(options), by=by, model=model)
-    table = result.tables["features"]
+    table = in_memory(result.tables["features"])
     table.attrs |= {key: plain(result.summary[key]) for key in ("skipped", "notes", "warnings")}
     return table
 

@@ -16,16 +16,16 @@ def chance_scores(design: Design) -> dict[str, float]:
     tested = np.zeros((len(design.foldings), classes))
     trained = np.zeros_like(tested)
     for split in design.splits:
-        tested[split.folding] += np.bincount(design.labels[design.tested(split)], minlength=classes)
+        tested[split.folding] += design.sizes_among(design.tested(split))
         if design.within_subjects:
-            trained[split.folding] += design.foldings[split.folding].counts(split.training)
+            trained[split.folding] += design.sizes_among(design.foldings[split.folding].rows(split.training))
     total = tested.sum(axis=0, keepdims=True)
     guesses = _guesses(total, total)
     area = 0.5
     if design.within_subjects:
         guesses += _guesses(tested, trained)
-        subject, truth = np.divmod(np.repeat(np.arange(tested.size), tested.ravel().astype(int)), classes)
-        area = np.fmax(area, roc_auc(truth, _shares(trained)[subject].round(9)))
+        subject, truth = np.nonzero(tested)
+        area = np.fmax(area, roc_auc(truth, _shares(trained)[subject].round(9), tested[subject, truth]))
     scores = rates(np.array(guesses))
     best = {name: float(np.nan_to_num(scores[name]).max().round(12)) for name in OVERALL}
     return best | {"roc_auc": float(area)}

@@ -11,11 +11,12 @@ import pandas as pd
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError
+from tfpipe.core.settings import digest
 from tfpipe.evaluation.metrics import OutOfFoldIndex
 from tfpipe.evaluation.nesting import AllOutcomes, Nesting, Rule, SplitCalls, rank_key
 from tfpipe.evaluation.significance import LEVEL, corrected_p, holm, stability
 from tfpipe.learn.decide.decision import Decision, PredictionsByLevel
-from tfpipe.learn.decide.events import Detector, Truth
+from tfpipe.learn.decide.events import Truth
 from tfpipe.learn.decide.timeline import Timeline
 from tfpipe.study.methods import ALWAYS, Method, in_column_order
 
@@ -27,6 +28,19 @@ CONFOUNDED_SHARE = 0.5
 """An axis varies with another if the other explains this share of it."""
 
 RunSplits = Callable[[Nesting], list[SplitCalls]]
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What one split's inner folds chose: some methods, and how their scores become predictions."""
+
+    methods: list[Method]
+    decision: Decision
+
+    def stamp(self) -> str:
+        """Changes with the probabilities that it gives."""
+        blends = {step: [*blend.weights, *blend.bias] for step, blend in self.decision.blends.items()}
+        return digest([method.key for method in self.methods], blends)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,10 +69,20 @@ class Comparison:
     """The metrics and intervals when each split chooses its methods from its inner folds."""
     selected: tuple[Method, Array] | None
     """The best method that selects features, and what it kept in each split (split, channel, frequency)."""
-    detectors: list[tuple[Detector, Array]]
-    """Each split's event detector, with the probabilities (n, class) of its held-out windows."""
-    choices: list[list[tuple[Method, float]]]
-    """The methods behind the headline's predictions in each split, with their weights."""
+    tested: list[Choice]
+    """Behind the headline's predictions in each split."""
+    detecting: list[tuple[Choice, Array]]
+    """If events are detected: each split's choice for that, and its held-out windows' probabilities."""
+
+    @property
+    def choices(self) -> list[list[tuple[Method, float]]]:
+        """The methods that were `tested` in each split, with their weights."""
+        return [
+            list(zip(each.methods, each.decision.weights(len(each.methods)).tolist(), strict=True))
+            if self.nested
+            else [(each.methods[0], 1.0)]
+            for each in self.tested
+        ]
 
 
 def compare(
@@ -93,18 +117,20 @@ def compare(
     best = {"method": working[winner].used, "description": working[winner].describe(), **metrics[winner]}
     best |= trials.intervals(calls) if nested else trials.headline(calls)
     headline: dict[str, Any] | None = None
-    choices = [[(working[winner], 1.0)] for _ in splits]
+    combined = [Choice([working[number] for number in split.chosen], split.decision) for split in splits]
+    tested = (
+        combined if nested else [Choice([working[winner]], split.decisions_alone[winner]) for split in splits]
+    )
     if nested:
         calls = trials.join([split.combined for split in splits])
         counts = Counter(number for split in splits for number in split.chosen).most_common()
         chosen = [{"method": working[number].describe(), "splits": count} for number, count in counts]
         headline = trials.headline(calls) | {"chosen": chosen}
-        choices = [[(working[number], weight) for number, weight in split.chosen.items()] for split in splits]
     members = ranking[: rule.average]
     if not design.is_fixed:
         decision = nesting.final_decision(members)
     elif nested or rule.detector:
-        members = list(splits[0].chosen)
+        members = splits[0].chosen
         decision = splits[0].decision
     else:
         members = [winner]
@@ -122,12 +148,12 @@ def compare(
         best=best,
         nested=headline,
         selected=_best_selection(nesting, working, ranking),
-        detectors=[
-            (detector, split.combined["segment"].scores)
-            for split in splits
-            if (detector := split.decision.detector)
+        tested=tested,
+        detecting=[
+            (choice, split.combined["segment"].scores)
+            for choice, split in zip(combined, splits, strict=True)
+            if choice.decision.detector
         ],
-        choices=choices,
     )
 
 
@@ -148,7 +174,7 @@ def _rank_methods(
         per_split.append(trials.per_split(calls))
     ranking = sorted(range(len(metrics)), key=rank_keys.__getitem__)
     values = np.array(per_split)[:, np.isfinite(per_split).all(axis=0)]
-    test_share = len(trials.index) / len(design.splits) / design.sizes.sum()
+    test_share = trials.index["weight"].sum() / len(design.splits) / design.sizes.sum()
     adjusted = holm(corrected_p(values[ranking[1:]] - values[ranking[0]], test_share / (1 - test_share)))
     for number, p in zip(ranking, [1.0, *adjusted], strict=True):
         metrics[number] |= {"p_against_best": p, "ties_with_best": not p < LEVEL}

@@ -11,7 +11,8 @@ from tfpipe.core.cubes import Folding, Training, one_of_many
 from tfpipe.core.errors import InputError, suggestion
 from tfpipe.evaluation.intervals import OVERLAP
 from tfpipe.io.text import name_key
-from tfpipe.learn.decide.timeline import people
+from tfpipe.learn.decide.rates import class_sizes
+from tfpipe.learn.decide.timeline import people, weights_of
 
 UNEVEN = 2.0
 """Classes are uneven when the largest has more than this many times the segments of the smallest."""
@@ -50,6 +51,8 @@ class Design:
     """Whether one model is tested, and that very model is kept."""
     positive: int | None = None
     """The class whose sensitivity and specificity are given."""
+    weights: Array | None = None
+    """How many segments each row stands for, if not one."""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -60,7 +63,27 @@ class Design:
     @property
     def sizes(self) -> Array:
         """The number of segments in each class."""
-        return np.bincount(self.labels[self.labels >= 0], minlength=len(self.classes))
+        return self.sizes_among(slice(None))
+
+    def sizes_among(self, rows: Array | slice) -> Array:
+        weights = None if self.weights is None else self.weights[rows]
+        return class_sizes(self.labels[rows], len(self.classes), weights)
+
+    def take(self, rows: Array, weights: Array) -> "Design":
+        """The same splits of other segments, which have the records and labels of these `rows`."""
+        return replace(
+            self,
+            labels=self.labels[rows],
+            groups=np.unique(self.groups[rows], return_inverse=True)[1],
+            foldings=[replace(folding.take(rows), weights=weights) for folding in self.foldings],
+            weights=weights,
+        )
+
+    @cached_property
+    def folds(self) -> Array:
+        """The number of each split within its repeat."""
+        repeats = np.array([split.repeat for split in self.splits])
+        return np.asarray(np.arange(len(repeats)) - np.searchsorted(repeats, repeats))
 
     def held_out(self, split: Split) -> Array:
         """The rows that a split does not train on, labelled or not."""
@@ -89,7 +112,7 @@ class Design:
         if self.is_fixed:
             return self.foldings[0], self.splits[0].training
         everything = Folding.whole(self.labels, len(self.classes), self.groups)
-        return replace(everything, sites=self.foldings[0].sites), (0,)
+        return replace(everything, sites=self.foldings[0].sites, weights=self.weights), (0,)
 
     def trainings(self, folding: int) -> dict[Training, bool]:
         """Every training set of a folding, and whether it is an outer one."""
@@ -118,14 +141,16 @@ def auto_metric(sizes: Array) -> str:
 def one_test(table: pd.DataFrame, classes: list[str], metric: str, positive: int | None) -> Design:
     """For a model that was fitted elsewhere: one split, which tests every row of `table`."""
     labels = pd.Index(classes).get_indexer(table["label"])
+    weights = weights_of(table)
     return Design(
         classes=classes,
         labels=labels,
         groups=people(table),
         unit="subject" if (table["subject"] != "").any() else "record",
-        metric=auto_metric(np.bincount(labels[labels >= 0])) if metric == "auto" else metric,
+        metric=auto_metric(class_sizes(labels, len(classes), weights)) if metric == "auto" else metric,
         foldings=[Folding.whole(labels, len(classes))],
         splits=[Split(repeat=0, folding=0, training=(1,), inner=())],
         is_fixed=True,
         positive=positive,
+        weights=weights,
     )

@@ -4,18 +4,18 @@ An interval is the wider of two. One weights the subjects at random, as they dif
 independent events, and keeps a doubt where there are few subjects, or where all were right.
 """
 
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections.abc import Iterable, Sequence, Set
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from tfpipe.core.arrays import Array
-from tfpipe.evaluation.design import Design
-from tfpipe.evaluation.intervals import RESAMPLES
-from tfpipe.learn.decide.events import THRESHOLDS, Detector, Spans, Truth
+from tfpipe.evaluation.intervals import RESAMPLES, randomly_weighted
+from tfpipe.learn.decide.events import THRESHOLDS, Detector, Spans, Truth, scored_spans
 from tfpipe.learn.decide.timeline import Timeline
 
 COUNTS = ("events", "found", "false_alarms", "hours")
@@ -70,8 +70,7 @@ def _tail_probabilities(subjects: int) -> Array:
 
 def event_intervals(per_subject: Array) -> dict[str, list[float]]:
     """For the pooled rates of the counts (subject, COUNTS)."""
-    distinct, counts = np.unique(per_subject, axis=0, return_counts=True)
-    resampled = event_rates(np.random.default_rng(0).gamma(counts, size=(RESAMPLES, len(counts))) @ distinct)
+    resampled = event_rates(randomly_weighted(per_subject, 1, np.random.default_rng(0)))
     intervals = {}
     for name, (low, high) in exact_intervals(per_subject.sum(axis=0)).items():
         ends = np.quantile(resampled[name], _tail_probabilities(len(per_subject)))
@@ -95,13 +94,36 @@ def delay_interval(delays: Array, subjects: Array) -> tuple[float, list[float]]:
 
 @dataclass(frozen=True)
 class Marked:
-    """The records that events are scored in. Those of the timeline come first; the others have no window."""
+    """The records that events are scored in, by name. Their `truth` has no scored time until `within`."""
 
     truth: Truth
     records: list[str]
     subjects: list[str]
     is_annotated: Array
     """(record,) bool. A record whose events are unknown is not scored."""
+
+    def numbers(self, records: Iterable[str]) -> Array:
+        return np.array([bisect_left(self.records, name) for name in records], int)
+
+    def take(self, records: Iterable[str]) -> "Marked":
+        kept = np.sort(self.numbers(records))
+        names, subjects = ([each[number] for number in kept] for each in (self.records, self.subjects))
+        return Marked(self.truth.take(kept), names, subjects, self.is_annotated[kept])
+
+    def within(self, timeline: Timeline, window: float) -> Truth:
+        """The truth, when these very records have the windows of `timeline`."""
+        if timeline.weights is not None:
+            return self.truth.sampled(timeline, window)
+        return replace(self.truth, scored=scored_spans(timeline, window, self.truth.seconds))
+
+
+class EventTally(NamedTuple):
+    """Of some records in one split. The last two hold events found and false alarms (n, 2)."""
+
+    events: pd.DataFrame
+    counts: pd.DataFrame
+    curve: Array
+    by_chance: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,7 +149,7 @@ def paired_f1(one: Detected, other: Detected) -> dict[str, Any]:
         [table.to_numpy(float) for table in tables[0].align(tables[1], "inner", axis=0)], axis=1
     )
     random = np.random.default_rng(0)
-    resampled = np.tensordot(random.exponential(size=(RESAMPLES, len(counts))), counts, 1)
+    resampled = randomly_weighted(counts, 1, random)
     extra = random.exponential(size=(RESAMPLES, 1, 1)) * np.array([[1, 0, 0, 0], [1, 1, 0, 0]])
     ends = [
         float(np.quantile(event_rates(resampled + added)["f1"] @ [1, -1], tail))
@@ -137,52 +159,60 @@ def paired_f1(one: Detected, other: Detected) -> dict[str, Any]:
     return {"f1": float(f1[1]), "f1_difference": float(f1[0] - f1[1]), "f1_difference_interval": ends}
 
 
-def score_events(
-    marked: Marked,
-    design: Design,
-    timeline: Timeline,
-    detectors: Sequence[tuple[Detector, Array]],
-    whole: bool,
-) -> Detected:
-    """Score each split's detector on its held-out windows, given their probabilities (n, class).
+def tally_events(
+    marked: Marked, repeat: int, detector: Detector, probabilities: Array, table: pd.DataFrame, step: float
+) -> list[EventTally]:
+    """For the windows (record, subject, start) of whole records, which have these `probabilities`.
 
-    Records that gave no window count too, as all missed: those of the tested subjects, or with `whole`,
-    which says that the design tests everybody, all of them.
+    There is no tally if none of the records is annotated.
     """
-    tables = []
-    curve = np.zeros((len(THRESHOLDS), 2))
-    by_chance = np.zeros((CHANCE_SHIFTS, 2))
-    for split, (detector, probabilities) in zip(design.splits, detectors, strict=True):
-        rows = design.held_out(split)
-        annotated = marked.is_annotated[timeline.record[rows]]
-        if not annotated.any():
-            continue
-        records = np.unique(timeline.record[rows[annotated]])
-        windows = timeline.take(rows[annotated])
-        probabilities = probabilities[annotated]
-        truth = marked.truth.take(records)
-        detections = detector(probabilities, windows)
-        events, counts = _event_tables(marked, records, split.repeat, detections)
-        confidence = detector.confidence(truth.match(detections).detections, probabilities, windows)
-        events.loc[events["kind"] == "detection", "confidence"] = confidence
-        tables.append((events, counts))
-        curve += _at_each_threshold(detector, probabilities, windows, truth)
-        random = np.random.default_rng(len(tables))
-        for shift in range(CHANCE_SHIFTS):
-            by_chance[shift] += _hits_and_alarms(truth, _shifted(detections, truth.seconds, random))
-    tested = {name for _, counts in tables for name in counts["subject"]}
-    without_windows = [
-        record
-        for record in range(timeline.record.max() + 1, len(marked.records))
-        if marked.is_annotated[record] and (whole or marked.subjects[record] in tested)
+    record, names = pd.factorize(table["record"])
+    annotated = marked.is_annotated[marked.numbers(names)][record]
+    if not annotated.any():
+        return []
+    marked = marked.take(table["record"][annotated].unique())
+    windows = Timeline.of(table[annotated], step)
+    probabilities = probabilities[annotated]
+    truth = marked.within(windows, detector.window)
+    detections = detector(probabilities, windows)
+    events, counts = _event_tables(replace(marked, truth=truth), repeat, detections)
+    confidence = detector.confidence(truth.match(detections).detections, probabilities, windows)
+    events.loc[events["kind"] == "detection", "confidence"] = confidence
+    # A record's shifts follow from its name, so that it does not matter which others come with it.
+    shifts = [
+        np.random.default_rng([repeat, *name.encode()]).random(CHANCE_SHIFTS) for name in marked.records
     ]
-    repeats = design.splits[-1].repeat + 1
-    if without_windows:
-        for repeat in range(repeats):
-            tables.append(_event_tables(marked, np.array(without_windows), repeat, Spans.of([])))
+    by_chance = [
+        _hits_and_alarms(truth, _shifted(detections, truth.seconds, s)) for s in np.transpose(shifts)
+    ]
+    curve = _at_each_threshold(detector, probabilities, windows, truth)
+    return [EventTally(events, counts, curve, np.array(by_chance))]
+
+
+def score_events(
+    marked: Marked, tallies: Sequence[EventTally], without_windows: Set[str], repeats: int, whole: bool
+) -> Detected:
+    """Records `without_windows` count too, as all missed: those of the tested subjects, or with `whole`,
+    which says that the design tests everybody, all of them."""
+    tables = [(tally.events, tally.counts) for tally in tallies]
+    tested = {name for tally in tallies for name in tally.counts["subject"]}
+    unscored = [
+        name
+        for name, subject, is_annotated in zip(
+            marked.records, marked.subjects, marked.is_annotated, strict=True
+        )
+        if name in without_windows and is_annotated and (whole or subject in tested)
+    ]
+    if unscored:
+        tables += [_event_tables(marked.take(unscored), repeat, Spans.of([])) for repeat in range(repeats)]
     events, counts = map(pd.concat, zip(*tables, strict=True))
-    events = events.sort_values(["repeat", "record", "onset"], ignore_index=True)
-    return _summarise(events, counts, curve=curve, by_chance=by_chance, repeats=repeats)
+    return _summarise(
+        events.sort_values(["repeat", "record", "onset"], ignore_index=True),
+        counts.sort_values("record", kind="stable"),
+        curve=sum((tally.curve for tally in tallies), np.zeros((len(THRESHOLDS), 2))),
+        by_chance=sum((tally.by_chance for tally in tallies), np.zeros((CHANCE_SHIFTS, 2))),
+        repeats=repeats,
+    )
 
 
 def _at_each_threshold(detector: Detector, probabilities: Array, windows: Timeline, truth: Truth) -> Array:
@@ -201,25 +231,20 @@ def _hits_and_alarms(truth: Truth, detections: Spans) -> tuple[int, int]:
     return int(found.sum()), int(false.sum())
 
 
-def _shifted(detections: Spans, seconds: Array, random: np.random.Generator) -> Spans:
-    """Each record's detections, shifted circularly by one random time. `seconds` (record,) are lengths."""
+def _shifted(detections: Spans, seconds: Array, shares: Array) -> Spans:
+    """Each record's detections, shifted circularly by these `shares` (record,) of its `seconds`."""
     length = seconds[detections.record]
-    onset = (detections.onset + random.random(len(seconds))[detections.record] * length) % length
+    onset = (detections.onset + shares[detections.record] * length) % length
     moved = Spans(detections.record, onset, np.minimum(onset + detections.lengths, length))
     return moved.take(np.lexsort((onset, detections.record)))
 
 
-def _event_tables(
-    marked: Marked, records: Array, repeat: int, detections: Spans
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A row per true event and detection of some records, and a row of counts per record."""
-    truth = marked.truth.take(records)
+def _event_tables(marked: Marked, repeat: int, detections: Spans) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row per true event and detection, and a row of counts per record."""
+    truth = marked.truth
     events = truth.events
     matched = truth.match(detections)
-    names = pd.DataFrame(
-        [(marked.records[record], marked.subjects[record]) for record in records],
-        columns=["record", "subject"],
-    )
+    names = pd.DataFrame({"record": marked.records, "subject": marked.subjects})
 
     def rows(spans: Spans, **columns: Any) -> pd.DataFrame:
         table = names.iloc[spans.record].assign(
@@ -233,7 +258,7 @@ def _event_tables(
     detection_rows = rows(matched.detections, kind="detection", outcome=verdicts)
 
     def count(spans: Spans, weights: Array | None = None) -> Array:
-        return np.bincount(spans.record, weights, len(records))
+        return np.bincount(spans.record, weights, len(names))
 
     return pd.concat([true_rows, detection_rows], ignore_index=True), names.assign(
         events=count(events),
@@ -244,7 +269,7 @@ def _event_tables(
         unscored_events=count(events, ~truth.is_scored),
         true_hours=count(truth.marked, truth.marked.lengths) / 3600,
         detected_hours=count(detections, detections.lengths) / 3600,
-        shared_hours=[truth.shared_seconds(detections) / 3600, *[0.0] * (len(records) - 1)],
+        shared_hours=[truth.shared_seconds(detections) / 3600, *[0.0] * (len(names) - 1)],
     )
 
 

@@ -14,11 +14,14 @@ from tfpipe.evaluation.columns import blocks_to_hold_apart, column_named, levels
 from tfpipe.evaluation.design import Design, Split, auto_metric, positive_class
 from tfpipe.evaluation.ordering import record_order
 from tfpipe.formats.entries import SUBJECTS_ADVICE
-from tfpipe.learn.decide.timeline import people
+from tfpipe.learn.decide.rates import class_sizes
+from tfpipe.learn.decide.timeline import people, weights_of
 from tfpipe.study import Evaluation
 
 _NO_SUBJECTS = f"no subjects are known. {SUBJECTS_ADVICE}"
 DEFAULT_FOLDS = 10
+MOST_STRATIFIED = 250_000
+"""The classes of more segments than this are balanced over the folds by counts that are scaled down."""
 
 
 def _encode(table: pd.DataFrame, order: list[str]) -> tuple[list[str], Array, Array, str]:
@@ -110,18 +113,21 @@ def make_design(table: pd.DataFrame, evaluation: Evaluation, order: list[str], n
     sites = None
     if column := evaluation.site_column:
         sites = levels_of(column_named(table, column, "hold_apart")).cat.codes.to_numpy(int)
+    weights = weights_of(table)
     foldings = [
-        Folding(np.r_[folding.fold, -1][labelled_row[units]], labels, folding.classes, units, sites)
+        Folding(np.r_[folding.fold, -1][labelled_row[units]], labels, folding.classes, units, sites, weights)
         for folding in design.foldings
     ]
-    return replace(design, labels=labels, groups=groups, foldings=foldings)
+    return replace(design, labels=labels, groups=groups, foldings=foldings, weights=weights)
 
 
 def _split_labelled(table: pd.DataFrame, evaluation: Evaluation, order: list[str], nested: bool) -> Design:
     folds = check_classes(table, evaluation)
     classes, labels, groups, unit = _encode(table, order)
     fixed_test = _fixed_test(table, evaluation, groups, unit)
-    sizes = np.bincount(labels[~fixed_test], minlength=len(classes))  # a fixed test set must sway nothing
+    weights = weights_of(table)
+    # A fixed test set must sway nothing.
+    sizes = class_sizes(np.where(fixed_test, -1, labels), len(classes), weights)
     design = Design(
         classes=classes,
         labels=labels,
@@ -132,6 +138,7 @@ def _split_labelled(table: pd.DataFrame, evaluation: Evaluation, order: list[str
         splits=[],
         is_fixed=evaluation.scheme == "fixed",
         positive=positive_class(classes, sizes, evaluation.positive),
+        weights=weights,
     )
     inner_folds = evaluation.inner_folds if nested else 0
     if evaluation.within_subjects:
@@ -142,14 +149,14 @@ def _split_labelled(table: pd.DataFrame, evaluation: Evaluation, order: list[str
         if evaluation.scheme == "fixed":
             tests = [fixed_test]
         elif evaluation.scheme == "holdout":
-            tests = [_hold_out(labels, undivided, evaluation.test_share, random, bool(evaluation.hold_apart))]
+            tests = [_hold_out(design, undivided, evaluation.test_share, random, bool(evaluation.hold_apart))]
         else:
             if evaluation.scheme == "leave_one_subject_out" or (
                 evaluation.hold_apart and undivided.max() < folds
             ):
                 fold = undivided
             else:
-                fold = stratified_group_folds(labels, undivided, folds, random)
+                fold = stratified_group_folds(labels, undivided, folds, random, weights)
             if fold.max() > 1:
                 _add_cross_validation(design, repeat, fold, inner_folds)
                 continue
@@ -183,7 +190,10 @@ def _within_subjects(design: Design, table: pd.DataFrame, evaluation: Evaluation
         ranks = pd.factorize(table["record"])[0]
     for rows in subjects:
         records = np.unique(ranks[rows], return_inverse=True)[1]
-        subject = replace(design, labels=design.labels[rows], groups=records, foldings=[], splits=[])
+        weights = None if design.weights is None else design.weights[rows]
+        subject = replace(
+            design, labels=design.labels[rows], groups=records, foldings=[], splits=[], weights=weights
+        )
         if not records.any():
             continue
         if evaluation.scheme == "leave_one_record_out":
@@ -206,38 +216,43 @@ def _within_subjects(design: Design, table: pd.DataFrame, evaluation: Evaluation
     return replace(design, within_subjects=True)
 
 
-def _commonest_labels(labels: Array, groups: Array) -> tuple[Array, bool]:
+def _commonest_labels(labels: Array, groups: Array, weights: Array | None) -> tuple[Array, bool]:
     """The commonest label of each group, and whether every group has one label only."""
-    counts = np.zeros((groups.max() + 1, labels.max() + 1), int)
-    np.add.at(counts, (groups, labels), 1)
+    counts = np.zeros((groups.max() + 1, labels.max() + 1))
+    np.add.at(counts, (groups, labels), 1 if weights is None else weights)
     return counts.argmax(axis=1), bool((np.count_nonzero(counts, axis=1) == 1).all())
 
 
-def stratified_group_folds(labels: Array, groups: Array, folds: int, random: np.random.RandomState) -> Array:
+def stratified_group_folds(
+    labels: Array, groups: Array, folds: int, random: np.random.RandomState, weights: Array | None = None
+) -> Array:
     """The fold (n,) of each segment. Folds hold whole `groups`, and about equal shares of each class."""
     groups = np.unique(groups, return_inverse=True)[1]
-    group_labels, is_pure = _commonest_labels(labels, groups)
+    group_labels, is_pure = _commonest_labels(labels, groups, weights)
     folds = min(folds, len(group_labels))
-    if is_pure or not 2 <= folds <= np.bincount(labels).max():
+    if is_pure or not 2 <= folds <= np.bincount(labels, weights).max():
         shuffled = random.permutation(len(group_labels))
         order = shuffled[np.argsort(group_labels[shuffled], kind="stable")]
         return np.asarray((np.argsort(order) % folds)[groups])
     from sklearn.model_selection import StratifiedGroupKFold
 
+    rows = np.arange(len(labels))
+    if weights is not None:
+        rows = np.repeat(rows, np.ceil(weights * min(1, MOST_STRATIFIED / weights.sum())).astype(int))
     fold = np.zeros(len(labels), int)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The least populated class")
         splitter = StratifiedGroupKFold(folds, shuffle=True, random_state=random)
-        for number, (_, test) in enumerate(splitter.split(labels, labels, groups)):
-            fold[test] = number
+        for number, (_, test) in enumerate(splitter.split(rows, labels[rows], groups[rows])):
+            fold[rows[test]] = number
     return np.unique(fold, return_inverse=True)[1]
 
 
 def _hold_out(
-    labels: Array, groups: Array, share: float, random: np.random.RandomState, are_sites: bool
+    design: Design, groups: Array, share: float, random: np.random.RandomState, are_sites: bool
 ) -> Array:
     """The test rows (bool): `share` of each class's groups, but at least one and never all."""
-    group_labels, is_pure = _commonest_labels(labels, groups)
+    group_labels, is_pure = _commonest_labels(design.labels, groups, design.weights)
     if are_sites and not is_pure:  # they are too few to be sorted by their commonest class
         group_labels[:] = 0
     tested: list[int] = []
@@ -276,7 +291,7 @@ def _add_cross_validation(design: Design, repeat: int, fold: Array, blocks: int)
     """
     folding = Folding(fold, design.labels, len(design.classes))
     all_folds = range(fold.max() + 1)
-    fold_labels, _ = _commonest_labels(design.labels, fold)
+    fold_labels, _ = _commonest_labels(design.labels, fold, design.weights)
     block = np.argsort(np.argsort(fold_labels, kind="stable")) % max(blocks, 1)
     members = [tuple(np.flatnonzero(block == number).tolist()) for number in range(blocks)]
 
@@ -301,7 +316,10 @@ def _add_single_split(
     """The `test` rows (bool) become fold 0, and the others are cut into inner folds of whole `units`."""
     fold = np.where(test, 0, 1)
     if inner_folds:
-        fold[~test] += stratified_group_folds(design.labels[~test], units[~test], inner_folds, random)
+        weights = None if design.weights is None else design.weights[~test]
+        fold[~test] += stratified_group_folds(
+            design.labels[~test], units[~test], inner_folds, random, weights
+        )
     folding = Folding(fold, design.labels, len(design.classes))
     training = tuple(range(1, fold.max() + 1))
     pairs = ((tuple(number for number in training if number != other), (other,)) for other in training)

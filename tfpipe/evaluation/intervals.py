@@ -21,6 +21,8 @@ RESAMPLES = 2000
 OVERLAP = 2.0
 """In cross-validation each subject helps to classify the others. At chance that multiplies the variance of a
 score by up to about this factor, which falls to 1 as the classes separate."""
+MOST_RESAMPLED = 1024
+"""More subjects than this are resampled in so many groups."""
 AREA_GROUPS = 256
 """For the interval of the ROC area, subjects are resampled in at most this many groups."""
 AREA_BINS = 128
@@ -52,12 +54,21 @@ def _interval(estimate: Any, worse: Array, better: Array) -> list[float]:
     return [float(np.fmin(low, estimate)), float(np.fmax(high, estimate))]
 
 
+def randomly_weighted(per_subject: Array, effective: float, random: np.random.Generator) -> Array:
+    """The sums (resample, ...) over the subjects, of which each counts for `effective` trials on average."""
+    distinct, counts = np.unique(per_subject, axis=0, return_counts=True)  # equal ones are drawn together
+    if len(distinct) > MOST_RESAMPLED:
+        distinct = np.zeros((MOST_RESAMPLED, *per_subject.shape[1:]))
+        np.add.at(distinct, random.permutation(len(per_subject)) % MOST_RESAMPLED, per_subject)
+        counts = np.ones(MOST_RESAMPLED, int)
+    return np.tensordot(random.gamma(counts * effective, size=(RESAMPLES, len(distinct))), distinct, 1)
+
+
 def _resampled(per_subject: Array, effective: float) -> tuple[Array, Array, Array]:
     """From counts (subject, ..., true, predicted): their sums (resample, ...) with random weights; and what
     each extra subject adds (extra subject, resample, ...) if all wrong, and if all right."""
     random = np.random.default_rng(0)
-    distinct, counts = np.unique(per_subject, axis=0, return_counts=True)  # equal ones are drawn together
-    resampled = np.tensordot(random.gamma(counts * effective, size=(RESAMPLES, len(distinct))), distinct, 1)
+    resampled = randomly_weighted(per_subject, effective, random)
     sizes = per_subject.sum(axis=-1)
     classes = sizes.shape[-1]
     occurs = sizes.reshape(-1, classes).any(axis=0)
@@ -83,20 +94,22 @@ def rate_intervals(
     }
 
 
-def area_interval(subjects: Array, truth: Array, scores: Array, overlap: float = OVERLAP) -> list[float]:
+def area_interval(
+    subjects: Array, truth: Array, scores: Array, overlap: float = OVERLAP, weights: Array | None = None
+) -> list[float]:
     """For the mean ROC area of `scores` (n, class)."""
     random = np.random.default_rng(0)
-    estimate = roc_auc(truth, scores)
+    estimate = roc_auc(truth, scores, weights)
     if not np.isfinite(estimate):
         return NO_INTERVAL
     subjects = np.unique(subjects, return_inverse=True)[1]
     sizes = np.zeros((subjects.max() + 1, scores.shape[1]))
-    np.add.at(sizes, (subjects, truth), 1)
+    np.add.at(sizes, (subjects, truth), 1 if weights is None else weights)
     group = random.permutation(len(sizes))[subjects] % AREA_GROUPS
     groups = group.max() + 1
     effective = _effective_size(estimate, 0.5, overlap)
     # The first row weights all groups alike. It gives the error of binning, which is taken off the others.
-    weights = np.vstack([np.ones(groups), random.gamma(effective, size=(RESAMPLES, groups))])
+    resamples = np.vstack([np.ones(groups), random.gamma(effective, size=(RESAMPLES, groups))])
     extra = np.diag(_typical_sizes(sizes))[sizes.any(axis=0), None] * random.gamma(
         effective, size=(RESAMPLES, 1)
     )
@@ -104,11 +117,11 @@ def area_interval(subjects: Array, truth: Array, scores: Array, overlap: float =
     for label in np.unique(truth):
         edges = np.quantile(scores[:, label], np.linspace(0, 1, AREA_BINS + 1)[1:-1])
         cells = (group * 2 + (truth == label)) * AREA_BINS + np.searchsorted(edges, scores[:, label])
-        counts = np.bincount(cells, minlength=groups * 2 * AREA_BINS).reshape(groups, -1)
-        others, members = np.hsplit(weights @ counts, 2)
+        counts = np.bincount(cells, weights, groups * 2 * AREA_BINS).reshape(groups, -1)
+        others, members = np.hsplit(resamples @ counts, 2)
         inside, outside = members.sum(axis=1), others.sum(axis=1)
         binned = (members * (others.cumsum(axis=1) - others / 2)).sum(axis=1) / (inside * outside)
-        exact = roc_auc((truth == label).astype(int), scores[:, [label, label]] * [-1, 1])
+        exact = roc_auc((truth == label).astype(int), scores[:, [label, label]] * [-1, 1], weights)
         area = np.clip(binned[1:] - binned[0] + exact, 0, 1)
         extra_inside = extra[..., label]
         extra_outside = extra.sum(axis=-1) - extra_inside
@@ -136,8 +149,8 @@ def rate_difference_intervals(one: Array, other: Array) -> dict[str, list[float]
     }
 
 
-def area_difference_interval(one: Sequence[Array], other: Sequence[Array]) -> list[float]:
-    """For one model's ROC area less another's, from the (subjects, truth, scores) of each.
+def area_difference_interval(one: Sequence[Any], other: Sequence[Any]) -> list[float]:
+    """For one model's ROC area less another's, from the (subjects, truth, scores, weights) of each.
 
     This is DeLong's method with a subject's segments together. It finds no doubt where both are perfect,
     so half a subject of the rarest class is added to each end.
@@ -163,7 +176,9 @@ def _margin(variance: float, subjects: int) -> float:
     return float(stdtrit(freedom, 0.975) * np.sqrt(variance * subjects / freedom))
 
 
-def calibration_line(subjects: Array, member: Array, scores: Array, overlap: float) -> dict[str, Any]:
+def calibration_line(
+    subjects: Array, member: Array, scores: Array, overlap: float, weights: Array | None = None
+) -> dict[str, Any]:
     """The logistic regression of `member` (n,) on the log odds of `scores` (n,), with intervals.
 
     The slope is 1 for probabilities, and less for scores that are too extreme. The intercept is fitted with
@@ -171,40 +186,43 @@ def calibration_line(subjects: Array, member: Array, scores: Array, overlap: flo
     """
     odds = logit(np.clip(scores.astype(float), SMALLEST, 1 - SMALLEST))
     ones = np.ones((len(odds), 1))
+    weights = np.ones(len(odds)) if weights is None else weights
     fits = {
         "calibration_slope": (np.column_stack([ones, odds]), np.zeros(len(odds))),
         "calibration_intercept": (ones, odds),
     }
     line: dict[str, Any] = {}
     for name, (inputs, offset) in fits.items():
-        value, variance = _logistic(subjects, member, inputs, offset)
+        value, variance = _logistic(subjects, member, inputs, offset, weights)
         margin = _margin(overlap * variance, _fewest_subjects(subjects, member))
         line |= {name: value, f"{name}_interval": [value - margin, value + margin]}
     return line
 
 
-def _logistic(subjects: Array, member: Array, inputs: Array, offset: Array) -> tuple[float, float]:
+def _logistic(
+    subjects: Array, member: Array, inputs: Array, offset: Array, weights: Array
+) -> tuple[float, float]:
     """The last coefficient and its variance. They are NaN where there is no finite fit, as for classes that
     do not overlap. The variance is the model's own, or the sandwich over subjects if that is larger."""
 
-    def loss(weights: Array) -> float:
-        odds = inputs @ weights + offset
-        return float(np.logaddexp(0, odds).sum() - member @ odds)
+    def loss(line: Array) -> float:
+        odds = inputs @ line + offset
+        return float(weights @ (np.logaddexp(0, odds) - member * odds))
 
-    weights = np.zeros(inputs.shape[1])
+    line = np.zeros(inputs.shape[1])
     for _ in range(MOST_STEPS):
-        fitted = expit(inputs @ weights + offset)
-        information = (inputs.T * fitted * (1 - fitted)) @ inputs
+        fitted = expit(inputs @ line + offset)
+        information = (inputs.T * weights * fitted * (1 - fitted)) @ inputs
         if not np.linalg.cond(information) < 1e12:
             break
         inverse = np.linalg.inv(information)
-        influence = (member - fitted)[:, None] * inputs @ inverse
+        influence = (weights * (member - fitted))[:, None] * inputs @ inverse
         step = influence.sum(axis=0)
         if np.abs(step).max() < 1e-6:
             sandwich = np.square(np.bincount(subjects, influence[:, -1])).sum()
-            return float(weights[-1]), float(max(sandwich, inverse[-1, -1]))
-        before = loss(weights)
-        while loss(weights + step) > before * (1 + 1e-12):
+            return float(line[-1]), float(max(sandwich, inverse[-1, -1]))
+        before = loss(line)
+        while loss(line + step) > before * (1 + 1e-12):
             step /= 2
-        weights += step
+        line += step
     return np.nan, np.nan

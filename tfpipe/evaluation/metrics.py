@@ -13,8 +13,8 @@ from tfpipe.core.arrays import Array
 from tfpipe.evaluation.design import Design
 from tfpipe.evaluation.scoring import Tested, class_rates, overall_intervals, overall_scores
 from tfpipe.learn.decide.decision import LEVELS, Predictions, PredictionsByLevel
-from tfpipe.learn.decide.rates import OVERALL, area_influence, confusions, rates, roc_auc
-from tfpipe.learn.decide.timeline import mostly_one_label, unit_labels
+from tfpipe.learn.decide.rates import OVERALL, area_influence, confusions, counted, rates
+from tfpipe.learn.decide.timeline import mostly_one_label, unit_labels, unit_means
 
 PER_CLASS = ("sensitivity", "specificity", "precision")
 SAME_LABEL = 0.9
@@ -22,27 +22,52 @@ SAME_LABEL = 0.9
 
 
 @dataclass(frozen=True)
+class Tests:
+    """Some tests, split after split, that stand for all. Each is of a segment of that `row` of a table."""
+
+    row: Array
+    split: Array
+    start: Array
+    weight: Array
+
+
+@dataclass(frozen=True)
 class OutOfFoldIndex:
-    """Every test of a labelled segment, split after split. Out-of-fold predictions come in this order."""
+    """Every test of a labelled segment, split after split. Out-of-fold predictions come in this order.
+
+    The `table` of a long archive has a row for each record and label, and `tests` then stands for the tests.
+    """
 
     design: Design
     table: pd.DataFrame
+    tests: Tests | None = None
 
     @cached_property
     def index(self) -> pd.DataFrame:
-        """A row per test: record, subject, start, repeat, fold, split, truth and group."""
-        tested = [self.design.tested(split) for split in self.design.splits]
-        rows = np.concatenate(tested)
-        split = np.repeat(np.arange(len(tested)), list(map(len, tested)))
+        """A row per test: record, subject, row, start, repeat, fold, split, truth, group and weight."""
+        tests = self.tests or self._all_tests()
         repeats = np.array([split.repeat for split in self.design.splits])
-        index = self.table.iloc[rows][["record", "subject", "start"]].reset_index(drop=True)
-        fold = split - np.searchsorted(repeats, repeats)[split]
+        index = self.table[["record", "subject"]].iloc[tests.row].reset_index(drop=True)
         return index.assign(
-            repeat=repeats[split],
-            fold=fold,
-            split=split,
-            truth=self.design.labels[rows],
-            group=self.design.groups[rows],
+            row=tests.row,
+            start=tests.start,
+            repeat=repeats[tests.split],
+            fold=self.design.folds[tests.split],
+            split=tests.split,
+            truth=self.design.labels[tests.row],
+            group=self.design.groups[tests.row],
+            weight=tests.weight,
+        )
+
+    def _all_tests(self) -> Tests:
+        design = self.design
+        tested = [design.tested(split) for split in design.splits]
+        rows = np.concatenate(tested)
+        return Tests(
+            row=rows,
+            split=np.repeat(np.arange(len(tested)), list(map(len, tested))),
+            start=self.table["start"].to_numpy()[rows],
+            weight=np.ones(len(rows), int) if design.weights is None else design.weights[rows],
         )
 
     @cached_property
@@ -76,8 +101,18 @@ class OutOfFoldIndex:
         return np.asarray(first[truth >= 0])
 
     def tested(self, level: str, decided: PredictionsByLevel) -> Tested:
-        group, truth = (self.index[column].to_numpy() for column in ("group", "truth"))
-        return Tested(group, truth, *decided[level]).take(self.rows(level))
+        group, truth, weight = (self.index[column].to_numpy() for column in ("group", "truth", "weight"))
+        if self.tests and level != "segment":  # every record is among them
+            weight = np.ones_like(weight)
+        return Tested(group, truth, *decided[level], weight).take(self.rows(level))
+
+    def counts(self, level: str) -> pd.DataFrame:
+        """A row for each record and `truth`: the `count` of its tested segments, or 1 for a coarser level."""
+        units = self.index.iloc[self.rows(level)]
+        if level != "segment":
+            return units.drop_duplicates("record")[["record", "truth"]].assign(count=1)
+        by_repeat = units.groupby(["record", "truth", "repeat"])["weight"].sum()
+        return by_repeat.groupby(["record", "truth"]).max().reset_index(name="count")
 
     def join(self, decided: Sequence[PredictionsByLevel]) -> PredictionsByLevel:
         """Join the splits' predictions for their held-out segments, and keep those that have a label."""
@@ -96,7 +131,8 @@ class OutOfFoldIndex:
         """Counts (value, true, predicted), for each value of the column `by` of `index`."""
         truth = self.index["truth"].to_numpy()
         predicted = decided["segment"].predicted
-        return confusions(self.index[by].to_numpy(), truth, predicted, len(self.design.classes))
+        weight = self.index["weight"].to_numpy()
+        return confusions(self.index[by].to_numpy(), truth, predicted, len(self.design.classes), weight)
 
     def per_split(self, decided: PredictionsByLevel) -> Array:
         """The study's metric in each split.
@@ -114,13 +150,13 @@ class OutOfFoldIndex:
                 return rates(counts)[metric]
             total = counts.sum(axis=0)
             return np.asarray(splits * rates(total)[metric] - (splits - 1) * rates(total - counts)[metric])
-        truth = self.index["truth"].to_numpy()
-        scores = decided["segment"].scores
+        tests = self.tested("segment", decided)
         if complete:
-            by_split = self.index.groupby("split").indices.values()
-            return np.array([roc_auc(truth[rows], scores[rows]) for rows in by_split])
-        influence = np.bincount(self.index["split"], area_influence(truth, scores))
-        return np.asarray(roc_auc(truth, scores) + splits * influence)
+            return np.array(
+                [tests.take(rows).area() for rows in self.index.groupby("split").indices.values()]
+            )
+        influence = np.bincount(self.index["split"], area_influence(tests.truth, tests.scores, tests.weights))
+        return np.asarray(tests.area() + splits * influence)
 
     def measure(self, decided: PredictionsByLevel) -> dict[str, float]:
         """The metrics of all tests together. Rates come with their standard deviation over the splits."""
@@ -133,7 +169,7 @@ class OutOfFoldIndex:
         metrics: dict[str, Any] = {}
         for name in OVERALL:
             metrics |= {name: overall[name], f"{name}_sd": spread[name]}
-        metrics["roc_auc"] = roc_auc(self.index["truth"].to_numpy(), decided["segment"].scores)
+        metrics["roc_auc"] = self.tested("segment", decided).area()
         for level in self.levels:
             scores = overall_scores(self.tested(level, decided))
             metrics |= {f"{level}_{name}": value for name, value in scores.items()}
@@ -156,7 +192,7 @@ class OutOfFoldIndex:
         finer = None
         for level in ("segment", *self.levels):
             tested = self.tested(level, decided)
-            if not (finer and all(map(np.array_equal, tested, finer))):
+            if not (finer and all(map(np.array_equal, tested[:4], finer[:4]))):
                 of_level = overall_intervals(tested, design.overlap)
                 if design.positive is not None:
                     of_level |= class_rates(tested, design.positive, design.overlap)
@@ -167,64 +203,74 @@ class OutOfFoldIndex:
 
     def predictions(self, decided: PredictionsByLevel) -> pd.DataFrame:
         """A row per test, with the label, the predicted class and the scores."""
-        table = self.index[["record", "subject", "start", "repeat", "fold"]]
-        table = table.assign(**self._columns(self.index["truth"].to_numpy(), *decided["segment"]))
+        table = prediction_rows(self.index, self.design.classes, decided["segment"])
         return table.sort_values(["repeat", "record", "start"], ignore_index=True)
 
     def by(self, level: str, decided: PredictionsByLevel) -> pd.DataFrame:
         """A row per record or subject: its segments' accuracy, and its prediction if most have one label."""
-        is_right = decided["segment"].predicted == self.index["truth"]
-        by_unit = is_right.groupby([self.index["repeat"], self.index[level]])
-        table = by_unit.agg(segments="size", accuracy="mean").reset_index()
+        right = self.index["weight"] * (decided["segment"].predicted == self.index["truth"])
+        sums = self.index.assign(right=right).groupby(["repeat", level])[["weight", "right"]].sum()
+        table = pd.DataFrame({"segments": sums["weight"], "accuracy": sums["right"] / sums["weight"]})
+        table = table.reset_index()
         if level not in self.levels:
             return table
         first, truth = self.levels[level]
-        columns = self._columns(truth, *(part[first] for part in decided[level]))
+        columns = _columns(self.design.classes, truth, decided[level].take(first))
         return table.join(pd.DataFrame(columns, table.index[table[level] != ""]))
 
     def worst(self, level: str, decided: PredictionsByLevel, most: int) -> list[dict[str, Any]]:
         """The records or subjects with the highest share of errors, each with its commonest error."""
-        table = self.index[[level, "truth"]].assign(called=decided["segment"].predicted)
+        table = self.index[[level, "truth", "weight"]].assign(called=decided["segment"].predicted)
         table = table[table[level] != ""]
-        is_wrong = table["truth"] != table["called"]
-        shares = is_wrong.groupby(table[level]).agg(["mean", "sum", "size"]).nlargest(most, ["mean", "sum"])
-        errors = table[is_wrong & table[level].isin(shares.index)].value_counts()
+        table["wrong"] = table["weight"] * (table["truth"] != table["called"])
+        sums = table.groupby(level)[["wrong", "weight"]].sum()
+        sums = sums.assign(share=sums["wrong"] / sums["weight"]).nlargest(most, ["share", "wrong"])
+        errors = table[table[level].isin(sums.index)].groupby([level, "truth", "called"])["wrong"].sum()
         worst = []
-        for name, _, wrong, size in shares[shares["sum"] > 0].itertuples():
+        for name, wrong, size, _ in sums[sums["wrong"] > 0].itertuples():
             label, called = (self.design.classes[number] for number in errors[name].idxmax())
             worst.append({"name": name, "segments": size, "errors": wrong, "label": label, "called": called})
         return worst
 
-    def _columns(self, truth: Array, scores: Array, predicted: Array) -> dict[str, Any]:
-        classes = self.design.classes
-        names = np.array([*classes, ""])
-        return {"label": names[truth], "predicted": names[predicted], **score_columns(classes, scores)}
+
+def _columns(classes: list[str], truth: Array, predictions: Predictions) -> dict[str, Any]:
+    names = np.array([*classes, ""])
+    calls = {"label": names[truth], "predicted": names[predictions.predicted]}
+    return calls | score_columns(classes, predictions.scores)
+
+
+def prediction_rows(tests: pd.DataFrame, classes: list[str], predictions: Predictions) -> pd.DataFrame:
+    """The rows of predictions.csv, from `tests` that have its first columns and the `truth`."""
+    table = tests[["record", "subject", "start", "repeat", "fold"]]
+    return table.assign(**_columns(classes, tests["truth"].to_numpy(), predictions))
 
 
 def score_columns(classes: list[str], scores: Array) -> dict[str, Array]:
     return {f"score_{name}": column for name, column in zip(classes, scores.T, strict=True)}
 
 
-def reliability(member: Array, scores: Array, bins: int = 10) -> pd.DataFrame:
+def reliability(member: Array, scores: Array, weights: Array | None = None, bins: int = 10) -> pd.DataFrame:
     """A row per bin of one class's `scores` (n,): the mean score, the share of members, and the count."""
-    table = pd.DataFrame({"score": scores, "observed": member})
-    by_range = table.groupby(np.minimum(scores * bins, bins - 1).astype(int))
-    return by_range.mean().assign(segments=by_range.size()).reset_index(drop=True)
+    number = np.unique(np.minimum(scores * bins, bins - 1).astype(int), return_inverse=True)[1]
+    means = unit_means(number, np.column_stack([scores, member]), weights)
+    return pd.DataFrame(means, columns=["score", "observed"]).assign(segments=counted(number, 0, weights))
 
 
-def calibration_error(truth: Array, scores: Array) -> float:
-    """The expected calibration error: how far the highest of `scores` (n, class) is from the accuracy."""
-    table = reliability(scores.argmax(axis=1) == truth, scores.max(axis=1))
+def calibration_error(tested: Tested) -> float:
+    """The expected calibration error: how far the highest score is from the accuracy."""
+    scores = tested.scores
+    table = reliability(scores.argmax(axis=1) == tested.truth, scores.max(axis=1), tested.weights)
     return float(np.average((table["score"] - table["observed"]).abs(), weights=table["segments"]))
 
 
-def curves(member: Array, scores: Array) -> tuple[Array, Array, Array]:
+def curves(member: Array, scores: Array, weights: Array | None = None) -> tuple[Array, Array, Array]:
     """1 - specificity, sensitivity and precision, from the highest threshold on `scores` to the lowest.
 
     scikit-learn has these too, but importing it would add a second to every report.
     """
     order = np.argsort(-scores, kind="stable")
     last = np.flatnonzero(np.diff(scores[order], append=-np.inf))
-    right = np.cumsum(member[order])[last]
-    wrong = last + 1 - right
-    return np.r_[0, wrong / wrong[-1]], np.r_[0, right / right[-1]], np.r_[1, right / (last + 1)]
+    weights = np.ones(len(order)) if weights is None else weights[order]
+    right = np.cumsum(weights * member[order])[last]
+    wrong = np.cumsum(weights)[last] - right
+    return np.r_[0, wrong / wrong[-1]], np.r_[0, right / right[-1]], np.r_[1, right / (right + wrong)]

@@ -76,8 +76,9 @@ class OutOfFoldScores:
         labels = self.labels[labelled]
         predictions = decision(self.scores[[method]], self.timeline)["segment"]
         scores = predictions.scores[labelled]
-        loss = np.square(scores - np.eye(scores.shape[1])[labels]).sum()
-        return rank_key(merit(metric, labels, scores, predictions.predicted[labelled]), loss)
+        weights = None if self.timeline.weights is None else self.timeline.weights[labelled]
+        loss = np.average(np.square(scores - np.eye(scores.shape[1])[labels]).sum(axis=1), weights=weights)
+        return rank_key(merit(metric, labels, scores, predictions.predicted[labelled], weights), loss)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,8 +87,8 @@ class SplitCalls:
 
     by_method: list[PredictionsByLevel]
     """From each method alone."""
-    chosen: dict[int, float]
-    """The weight of each method that the inner folds chose, by its number, best first."""
+    chosen: list[int]
+    """The numbers of the methods that the inner folds chose, best first."""
     combined: PredictionsByLevel
     """From the chosen methods together."""
     decision: Decision
@@ -121,7 +122,7 @@ class SplitScores:
         detector = inner.fit_detector(chosen, joint, rule) if inner else rule.detector
         return SplitCalls(
             by_method=[alone[method](self.held_out[[method]], self.timeline) for method in methods],
-            chosen=dict(zip(chosen, map(float, joint.weights(len(chosen))), strict=True)),
+            chosen=chosen,
             combined=joint(self.held_out[chosen], self.timeline),
             decision=replace(joint, detector=detector),
             decisions_alone=alone,
@@ -157,8 +158,9 @@ class Nesting:
             rank_keys = [self._rank_key_from_counts(method, split) for method in methods]
         decision = Decision()
         if rule.learns:
-            labels = design.labels[design.foldings[split.folding].rows(split.training)]
-            decision = untried_decision(labels, len(design.classes), rule.metric)
+            folding = design.foldings[split.folding]
+            trained = folding.take(folding.rows(split.training))
+            decision = untried_decision(trained.labels, len(design.classes), rule.metric, trained.weights)
         return SplitScores(
             rule=rule,
             held_out=np.array([self.outcome(method, split).scores for method in methods]),

@@ -9,7 +9,7 @@ import pandas as pd
 
 from tfpipe.archive import RecordInfo
 from tfpipe.core.arrays import Array
-from tfpipe.core.sampling import draw
+from tfpipe.core.sampling import draw, evenly_by_weight
 from tfpipe.evaluation.design import Design
 from tfpipe.evaluation.folds import DEFAULT_FOLDS
 from tfpipe.evaluation.intervals import area_interval
@@ -177,17 +177,22 @@ def _unknown_subjects(design: Design, table: pd.DataFrame, advice: str) -> list[
 
 def _recorded_differently(design: Design, rows: Array, values: Array, name: str, unit: str) -> str | None:
     """Words for the first class that a property gives away. It has these `values` in some labelled `rows`."""
+    weights = None if design.weights is None else design.weights[rows]
     for number, label in enumerate(design.classes):
         member = design.labels[rows] == number
         scores = np.column_stack([-values, values])
-        area = roc_auc(member * 1, scores)
+        area = roc_auc(member * 1, scores, weights)
         if not abs(area - 0.5) > SOME_AREA:
             continue
-        low, high = area_interval(design.groups[rows], member * 1, scores, overlap=1)
+        low, high = area_interval(design.groups[rows], member * 1, scores, overlap=1, weights=weights)
         if abs(area - 0.5) <= CLEAR_AREA and low <= 0.5 <= high:
             continue
+        sides = [
+            values[side] if weights is None else values[side][evenly_by_weight(weights[side], MOST_RANKED)]
+            for side in (member, ~member)
+        ]
         for average in (np.median, np.mean):
-            inside, outside = average(values[member]), average(values[~member])
+            inside, outside = map(average, sides)
             if not np.isclose(inside, outside, rtol=0.02):
                 return (
                     f"Class '{label}' differs from the others in {name} ({average.__name__} "

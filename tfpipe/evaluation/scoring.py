@@ -25,18 +25,29 @@ class Tested(NamedTuple):
     truth: Array
     scores: Array
     predicted: Array
+    weights: Array | None = None
+    """How many each stands for, if they are a sample."""
 
     def take(self, rows: Array) -> "Tested":
-        return Tested(*(part[rows] for part in self))
+        weights = None if self.weights is None else self.weights[rows]
+        return Tested(self.group[rows], self.truth[rows], self.scores[rows], self.predicted[rows], weights)
+
+    def area(self) -> float:
+        return roc_auc(self.truth, self.scores, self.weights)
+
+    def area_interval(self, overlap: float) -> list[float]:
+        return area_interval(self.group, self.truth, self.scores, overlap, self.weights)
 
     def one_against_the_rest(self, label: int) -> "Tested":
         """With two classes, of which the second is `label`."""
         scores = np.column_stack([1 - self.scores[:, label].astype(float), self.scores[:, label]])
-        return Tested(self.group, (self.truth == label) * 1, scores, (self.predicted == label) * 1)
+        return Tested(
+            self.group, (self.truth == label) * 1, scores, (self.predicted == label) * 1, self.weights
+        )
 
     def counts(self, groups: int = 0) -> Array:
         """(group, true, predicted), for at least so many `groups`."""
-        counts = confusions(self.group, self.truth, self.predicted, self.scores.shape[1])
+        counts = confusions(self.group, self.truth, self.predicted, self.scores.shape[1], self.weights)
         return np.pad(counts, ((0, max(0, groups - len(counts))), (0, 0), (0, 0)))
 
 
@@ -46,12 +57,12 @@ def _with_suffix(intervals: dict[str, list[float]]) -> dict[str, Any]:
 
 def overall_scores(tested: Tested) -> dict[str, float]:
     pooled = rates(tested.counts().sum(axis=0))
-    return {name: float(pooled[name]) for name in OVERALL} | {"roc_auc": roc_auc(tested.truth, tested.scores)}
+    return {name: float(pooled[name]) for name in OVERALL} | {"roc_auc": tested.area()}
 
 
 def overall_intervals(tested: Tested, overlap: float) -> dict[str, Any]:
     """Of `overall_scores`. `overlap` is 1 for one model, and more for cross-validation."""
-    area = area_interval(tested.group, tested.truth, tested.scores, overlap)
+    area = tested.area_interval(overlap)
     return _with_suffix(rate_intervals(tested.counts(), overlap) | {"roc_auc": area})
 
 
@@ -66,11 +77,8 @@ def class_rates(tested: Tested, label: int, overlap: float) -> dict[str, Any]:
 def diagnostic_accuracy(tested: Tested, label: int, overlap: float) -> dict[str, Any]:
     """What TRIPOD+AI asks for, of one class against the rest."""
     binary = tested.one_against_the_rest(label)
-    area = {
-        "roc_auc": roc_auc(binary.truth, binary.scores),
-        "roc_auc_interval": area_interval(binary.group, binary.truth, binary.scores, overlap),
-    }
-    calibration = calibration_line(binary.group, binary.truth, binary.scores[:, 1], overlap)
+    area = {"roc_auc": binary.area(), "roc_auc_interval": binary.area_interval(overlap)}
+    calibration = calibration_line(binary.group, binary.truth, binary.scores[:, 1], overlap, binary.weights)
     return class_rates(tested, label, overlap) | area | calibration
 
 
@@ -80,5 +88,5 @@ def paired_differences(one: Tested, other: Tested) -> dict[str, Any]:
     theirs = overall_scores(other)
     differences = {name: value - theirs[name] for name, value in overall_scores(one).items()}
     intervals = rate_difference_intervals(one.counts(groups), other.counts(groups))
-    intervals["roc_auc"] = area_difference_interval(one[:3], other[:3])
+    intervals["roc_auc"] = area_difference_interval(*((*each[:3], each.weights) for each in (one, other)))
     return differences | _with_suffix(intervals)

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from tfpipe.evaluation.intervals import area_interval
 from tfpipe.evaluation.metrics import OutOfFoldIndex
 from tfpipe.evaluation.scoring import class_rates, overall_scores
 from tfpipe.evaluation.significance import LEVEL
 from tfpipe.features.harmonising import FEW_RECORDS
 from tfpipe.io.text import some
 from tfpipe.learn.decide.decision import PredictionsByLevel
+from tfpipe.learn.decide.timeline import segments_by
 
 MOST_SITES = 100
 """The largest so many get a row."""
@@ -23,7 +23,7 @@ SURE_GAP, LARGE_GAP = 0.1, 0.25
 def class_shares(table: pd.DataFrame, classes: list[str]) -> pd.DataFrame:
     """The share of each class (column) among the labelled segments of each record (row)."""
     labelled = table[table["label"] != ""]
-    counts = labelled.groupby(["record", "label"]).size().unstack(fill_value=0)
+    counts = segments_by(labelled, ["record", "label"]).unstack(fill_value=0)
     return counts.reindex(columns=classes, fill_value=0).div(counts.sum(axis=1), axis=0)
 
 
@@ -34,15 +34,17 @@ def scores_by_site(
     design = trials.design
     level = trials.label_level
     tested = trials.tested(level, calls)
-    units = trials.index.iloc[trials.rows(level)]
-    site = units["record"].map(sites.astype(str).groupby(trials.table["record"]).first())
+    site_of = sites.astype(str).groupby(trials.table["record"]).first()
+    site = trials.index["record"].iloc[trials.rows(level)].map(site_of)
+    counts = trials.counts(level)
+    sizes = counts["count"].groupby(counts["record"].map(site_of)).sum()
     rows = []
-    for name in sorted(site.value_counts().index[:MOST_SITES]):
+    for name in sorted(sizes.nlargest(MOST_SITES).index):
         at_site = tested.take((site == name).to_numpy())
         at_site = at_site._replace(group=np.unique(at_site.group, return_inverse=True)[1])
-        row = {"site": name, "count": len(units[site == name].drop_duplicates(["record", "start"]))}
+        row = {"site": name, "count": int(sizes[name])}
         row |= overall_scores(at_site)
-        row["roc_auc_interval"] = area_interval(*at_site[:3], design.overlap)
+        row["roc_auc_interval"] = at_site.area_interval(design.overlap)
         if design.positive is not None:
             row |= class_rates(at_site, design.positive, design.overlap)
         rows.append(row)

@@ -12,7 +12,7 @@ from tfpipe.evaluation.design import Design
 from tfpipe.evaluation.intervals import rate_intervals
 from tfpipe.evaluation.metrics import OutOfFoldIndex
 from tfpipe.learn.decide.decision import Predictions
-from tfpipe.learn.decide.rates import OVERALL, confusions, rates, roc_auc
+from tfpipe.learn.decide.rates import OVERALL, rates
 
 COLUMNS = ["column", "value", "subjects", "segments", "classes", *OVERALL, "roc_auc", "low", "high"]
 LEAST_GAIN = 0.1
@@ -30,30 +30,29 @@ def scores_by_column(
     """
     design = trials.design
     rows = []
-    tested = np.concatenate([design.tested(split) for split in design.splits])
-    truth = design.labels[tested]
-    subjects = design.groups[tested]
+    tests = trials.tested("segment", {"segment": calls})
     for name, levels in groupings.items():
-        codes = levels.cat.codes.to_numpy()[tested]
-        people = pd.Series(subjects).groupby(codes).nunique()
+        codes = levels.cat.codes.to_numpy()[trials.index["row"]]
+        people = pd.Series(tests.group).groupby(codes).nunique()
         if f"{name} (range)" in groupings or (len(people) > MOST_LEVELS and people.median() < 2):
             continue
         for code in people.nlargest(4 * MOST_LEVELS).index.sort_values():
-            member = codes == code
-            subject = np.unique(subjects[member], return_inverse=True)[1]
-            counts = confusions(subject, truth[member], calls.predicted[member], len(design.classes))
+            members = tests.take(codes == code)
+            counts = members._replace(group=np.unique(members.group, return_inverse=True)[1]).counts()
             pooled = rates(counts.sum(axis=0))
-            classes = len(np.unique(truth[member]))
-            heading = [name, levels.cat.categories[code], people[code], int(member.sum()), classes]
+            classes = len(np.unique(members.truth))
+            heading = [name, levels.cat.categories[code], people[code], int(counts.sum()), classes]
             scores = [float(pooled[key]) if classes > 1 or key == "accuracy" else np.nan for key in OVERALL]
-            area = roc_auc(truth[member], calls.scores[member])
+            area = members.area()
             rows.append(
                 [*heading, *scores, area, *rate_intervals(counts, design.overlap, ["accuracy"])["accuracy"]]
             )
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
-def _confusions_by_level(level: Array, subject: Array, labels: Array, classes: int) -> Array:
+def _confusions_by_level(
+    level: Array, subject: Array, labels: Array, classes: int, weights: Array | None
+) -> Array:
     """Counts (subject, true, predicted), if each segment gets the class that its `level` (n,) favours.
 
     That class is found from the other subjects alone. A level that they lack, or that favours no class,
@@ -61,7 +60,7 @@ def _confusions_by_level(level: Array, subject: Array, labels: Array, classes: i
     """
     pairs, cell = np.unique(subject * (level.max() + 1) + level, return_inverse=True)
     of_subject, of_level = np.divmod(pairs, level.max() + 1)
-    sizes = np.bincount(cell * classes + labels, minlength=len(pairs) * classes).reshape(-1, classes)
+    sizes = np.bincount(cell * classes + labels, weights, len(pairs) * classes).reshape(-1, classes)
     by_level = np.zeros((level.max() + 1, classes))
     by_subject = np.zeros((subject.max() + 1, classes))
     np.add.at(by_level, of_level, sizes)
@@ -82,12 +81,13 @@ def predictive_columns(design: Design, groupings: Mapping[str, pd.Series]) -> li
     """
     labelled = design.labels >= 0
     labels = design.labels[labelled]
+    weights = None if design.weights is None else design.weights[labelled]
     classes = len(design.classes)
     best: dict[str, dict[str, Any]] = {}  # of a column and its ranges, only the better is reported
     for name, levels in groupings.items():
         column = name.removesuffix(" (range)")
         codes = levels.cat.codes.to_numpy(int)[labelled]
-        counts = _confusions_by_level(codes, design.groups[labelled], labels, classes)
+        counts = _confusions_by_level(codes, design.groups[labelled], labels, classes, weights)
         score = float(rates(counts.sum(axis=0))["balanced_accuracy"])
         if score < 1 / classes + LEAST_GAIN or (column in best and score < best[column]["balanced_accuracy"]):
             continue
@@ -106,7 +106,7 @@ def within_folds(trials: OutOfFoldIndex, calls: Predictions) -> tuple[float, lis
     """
     index = trials.index
     classes = len(trials.design.classes)
-    weights = 1 / index.groupby(["split", "truth"])["truth"].transform("size").to_numpy()
+    weights = index["weight"] / index.groupby(["split", "truth"])["weight"].transform("sum")
     counts = np.zeros((index["group"].max() + 1, classes, classes))
     np.add.at(counts, (index["group"], index["truth"], calls.predicted), weights)
     return float(rates(counts.sum(axis=0))["balanced_accuracy"]), rate_intervals(counts)["balanced_accuracy"]

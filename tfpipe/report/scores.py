@@ -41,14 +41,10 @@ def score_figures(
             events.trade_off, detected.curve, detected.summary, detected.subjects
         )
         makers["timelines"] = partial(events.timelines, detected.events, detected.records)
-    counts = tested.counts().sum(axis=0)
-    makers["predictions"] = partial(scores.predictions, tested.truth, tested.scores, counts, design.classes)
-    makers["calibration"] = partial(scores.calibration, tested.truth, tested.scores, design.classes)
-    if len(labelled.truth) < len(tested.truth):
-        counts = labelled.counts().sum(axis=0)
-        makers["predictions-by-label"] = partial(
-            scores.predictions, labelled.truth, labelled.scores, counts, design.classes
-        )
+    makers["predictions"] = partial(scores.predictions, tested, design.classes)
+    makers["calibration"] = partial(scores.calibration, tested, design.classes)
+    if len(labelled.truth) < tested.counts().sum():
+        makers["predictions-by-label"] = partial(scores.predictions, labelled, design.classes)
     groups = trials.by(design.unit, calls)
     if groups["segments"].median() > 2 and groups["accuracy"].min() < 1:
         makers[f"each-{design.unit}"] = partial(scores.per_group, groups, design.unit)

@@ -53,8 +53,10 @@ def _compare(runner: Runner, ingested: update.Ingested, out: Folder) -> CommandR
     from tfpipe.workflow.run.model import fit_model
     from tfpipe.workflow.run.pictures import picture_data
     from tfpipe.workflow.run.results import write_results
+    from tfpipe.workflow.run.testing import score_tests
 
     sweep = runner.step(compare_methods, ingested, runner.cluster, out)
+    results = runner.step(score_tests, ingested, sweep, out)
     model = runner.step(fit_model, ingested, sweep)
     evidence = Evidence(
         pictures=runner.step(picture_data, ingested.study, sweep),
@@ -62,7 +64,9 @@ def _compare(runner: Runner, ingested: update.Ingested, out: Folder) -> CommandR
         confounds=runner.step(find_confounds, ingested, sweep, out, runner.log),
         permutation_test=runner.step(permutation_test, ingested, sweep, out, runner.log),
     )
-    summary = runner.step(write_results, ingested, sweep, model, evidence, out=out, options=runner.options)
+    summary = runner.step(
+        write_results, ingested, sweep, results, model, evidence=evidence, out=out, options=runner.options
+    )
     return CommandResult(summary, model=model)
 
 
@@ -136,23 +140,30 @@ def predict(
     """With `only_new`, the rows that `options.out` has for an unchanged recording and model are kept, and a
     recording that is still being copied waits for the next run."""
     from tfpipe.workflow.predict import outputs, scoring
+    from tfpipe.workflow.predict.tables import PredictionTables
 
     options = runner.options
     fitted = scoring.model_to_apply(model, options)
     target = outputs.check_target(options.out)
     listing = runner.step(scoring.find_recordings, fitted, paths, options, runner.cluster, wait=only_new)
     ledger = outputs.Ledger(target, fitted) if target and only_new else None
-    predicted = runner.step(scoring.score_records, fitted, listing, runner.cluster, runner.log, ledger)
-    files = runner.step(outputs.write_scores, target, predicted.tables, fitted.classes) if target else []
+    sink = PredictionTables(fitted, scoring.subjects_of(listing))
+    predicted = runner.step(
+        scoring.score_records, fitted, listing, runner.cluster, runner.log, sink, ledger=ledger
+    )
+    tables = sink.tables()
+    files = runner.step(outputs.write_scores, target, tables, fitted.classes) if target else []
     if target and fitted.decision.detector and options.annotations != "none":
-        events = predicted.tables["events"]
         files.append(
-            runner.step(outputs.write_annotations, target, events, predicted.extents, options.annotations)
+            runner.step(
+                outputs.write_annotations, target, sink.events, predicted.extents, options.annotations
+            )
         )
     if ledger:
         ledger.write(predicted.signatures, predicted.extents)
+    predicted.summary.headline = sink.headline()
     predicted.summary.files = files
-    return CommandResult(predicted.summary, predicted.tables)
+    return CommandResult(predicted.summary, tables)
 
 
 def evaluate(
@@ -194,12 +205,15 @@ def explain(
 ) -> CommandResult:
     """Score the recordings, and write a report on one segment into the folder `options.out`."""
     from tfpipe.workflow.predict import explaining, scoring
+    from tfpipe.workflow.predict.tables import PredictionTables
 
     fitted = scoring.model_to_apply(model, runner.options)
     out = Folder(absolute(runner.options.out or "explanation"))
     explaining.check_request(fitted, out, label)
     listing = runner.step(scoring.find_recordings, fitted, paths, runner.options, runner.cluster)
-    predicted = runner.step(scoring.score_records, fitted, listing, runner.cluster, runner.log)
-    row = explaining.choose_segment(fitted, predicted.tables["segments"], record, start, label)
-    summary = runner.step(explaining.write_explanation, listing, predicted, row, label=label, out=out)
+    sink = PredictionTables(fitted, scoring.subjects_of(listing))
+    predicted = runner.step(scoring.score_records, fitted, listing, runner.cluster, runner.log, sink)
+    table = sink.segments.read()
+    row = explaining.choose_segment(fitted, table, record, start, label)
+    summary = runner.step(explaining.write_explanation, listing, predicted, table, row, label=label, out=out)
     return CommandResult(summary)

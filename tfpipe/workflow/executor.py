@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
@@ -22,11 +22,9 @@ from tfpipe.store.upkeep import verify
 from tfpipe.store.writer import report_damage
 from tfpipe.workflow.log import Progress, RunLog
 from tfpipe.workflow.options import Options, PathLike
-from tfpipe.workflow.outputs import HISTORY, write_summary
+from tfpipe.workflow.outputs import HISTORY, Table, write_summary
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from tfpipe.model.model import Model
 
 P = ParamSpec("P")
@@ -40,7 +38,7 @@ class CommandResult:
     """A command's summary, and what a program gets without reading a file."""
 
     summary: Summary
-    tables: dict[str, "pd.DataFrame"] = field(default_factory=dict)
+    tables: Mapping[str, Table] = field(default_factory=dict)
     model: "Model | None" = None
 
 

@@ -1,16 +1,22 @@
 """The files that the commands leave in an output folder."""
 
+import hashlib
 import json
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import IO, Any, TypeAlias
 
 import pandas as pd
 
 from tfpipe.core.documents import encode_json
+from tfpipe.io.faults import with_retries
+from tfpipe.io.files import BLOCK_BYTES
 from tfpipe.io.folder import Folder
+from tfpipe.io.locations import explained
 from tfpipe.report.summary import SUMMARY_OF, FolderSummary, StudySummary
+from tfpipe.workflow.spool import SpooledTable
 
+Table: TypeAlias = pd.DataFrame | SpooledTable
 SUMMARY = "summary.json"
 REPORT = "report.html"
 MODEL = "model.tfpipe"
@@ -21,6 +27,21 @@ HISTORY = "history"
 
 def model_in_history(model_id: str, ending: str = ".tfpipe") -> str:
     return f"{HISTORY}/models/{model_id}{ending}"
+
+
+def opened(folder: Folder, name: str) -> IO[bytes]:
+    """For a table, which may be too long for memory."""
+    with explained(folder.url):
+        file: IO[bytes] = with_retries(lambda: folder.fs.open(folder.path(name), "rb"))
+    return file
+
+
+def content_hash(folder: Folder, name: str) -> str:
+    total = hashlib.sha256()
+    with opened(folder, name) as file:
+        while block := file.read(BLOCK_BYTES):
+            total.update(block)
+    return total.hexdigest()
 
 
 def read_json(folder: Folder, name: str) -> dict[str, Any]:
@@ -51,9 +72,16 @@ def write_summary(out: Folder, summary: FolderSummary) -> None:
         out.write(SUMMARY, content)
 
 
-def write_tables(out: Folder, tables: Mapping[str, pd.DataFrame]) -> None:
+def in_memory(table: Table) -> pd.DataFrame:
+    return table.read() if isinstance(table, SpooledTable) else table
+
+
+def write_tables(out: Folder, tables: Mapping[str, Table]) -> None:
     for name, table in tables.items():
-        out.write(name, table.to_csv(index=False).encode())
+        if isinstance(table, SpooledTable):
+            table.write(out, name)
+        else:
+            out.write(name, table.to_csv(index=False).encode())
 
 
 def write_report(out: Folder, files: Mapping[str, bytes]) -> None:

@@ -19,6 +19,8 @@ from tfpipe.io.text import some
 from tfpipe.learn.decide.decision import PredictionsByLevel
 from tfpipe.report.summary import Participants, Rows, ScoredSummary, Scores
 from tfpipe.report.wording import METRICS, as_figure, as_range, event_figures
+from tfpipe.workflow.outputs import Table
+from tfpipe.workflow.spool import SpooledTable
 
 MOST_CLASSES = 12
 """With more, and none of them positive, there is no table of diagnostic accuracy."""
@@ -30,13 +32,15 @@ class Results:
 
     trials: OutOfFoldIndex
     calls: PredictionsByLevel
+    rows: SpooledTable | None
+    """Of predictions.csv, unless the trials have every test."""
     columns: Mapping[str, pd.Series]
     sites: pd.Series | None
     detected: Detected | None
 
     @cached_property
     def used(self) -> pd.DataFrame:
-        """The labelled segments."""
+        """The rows of the trials' table that have a label."""
         return self.trials.table[self.trials.design.labels >= 0]
 
     def summary_keys(self) -> dict[str, Any]:
@@ -50,20 +54,20 @@ class Results:
             "diagnostic": self._diagnostic(),
             "sites": [] if self.sites is None else scores_by_site(trials, self.calls, self.sites),
             "by_column": scores_by_column(trials, segments, self.columns).to_dict("records"),
-            "calibration_error": calibration_error(trials.index["truth"].to_numpy(), segments.scores),
+            "calibration_error": calibration_error(trials.tested("segment", self.calls)),
         }
 
     def _diagnostic(self) -> Rows:
         trials, design = self.trials, self.trials.design
         level = trials.label_level
         tested = trials.tested(level, self.calls)
-        units = trials.index.iloc[trials.rows(level)].drop_duplicates(["record", "start"])
+        units = trials.counts(level)
         labels = list(range(len(design.classes))) if len(design.classes) <= MOST_CLASSES else []
         return [
             {
                 "label": design.classes[label],
-                "count": len(units),
-                "cases": int((units["truth"] == label).sum()),
+                "count": int(units["count"].sum()),
+                "cases": int(units["count"][units["truth"] == label].sum()),
             }
             | diagnostic_accuracy(tested, label, design.overlap)
             for label in (labels if design.positive is None else [design.positive])
@@ -86,10 +90,10 @@ class Results:
             subjects_tested=_subjects(self.trials.index["subject"]),
         )
 
-    def tables(self, summary: ScoredSummary) -> dict[str, pd.DataFrame]:
+    def tables(self, summary: ScoredSummary) -> dict[str, Table]:
         trials = self.trials
-        tables = {
-            "predictions.csv": trials.predictions(self.calls),
+        tables: dict[str, Table] = {
+            "predictions.csv": self.rows or trials.predictions(self.calls),
             "records.csv": trials.by("record", self.calls),
             "scores-by-column.csv": pd.DataFrame(summary.by_column, columns=SUBGROUP_COLUMNS),
             "diagnostic-accuracy.csv": _flat(summary.diagnostic).assign(level=trials.label_level),
@@ -110,6 +114,11 @@ class Results:
                 notes.append(
                     f"The scores per {level} leave out {len(mixed)} with more than one label: {some(mixed)}."
                 )
+        if trials.tests and trials.tests.weight.max() > 1:
+            notes.append(
+                f"ROC areas and calibration by segment are estimated from {len(trials.index):,} of the "
+                "tests. All counts are exact. Raise `compared_segments` in [evaluation] for more."
+            )
         if design.positive is not None and named_positive is None:
             notes.append(
                 f"Sensitivity is that of '{design.classes[design.positive]}'. `positive` in [evaluation] "

@@ -10,7 +10,7 @@ from scipy.special import softmax
 from tfpipe.core.arrays import Array
 from tfpipe.core.sampling import draw
 from tfpipe.learn.decide.events import Detector
-from tfpipe.learn.decide.rates import OperatingPoint, balancing, called, fit_offsets
+from tfpipe.learn.decide.rates import OperatingPoint, balancing, called, class_sizes, fit_offsets
 from tfpipe.learn.decide.timeline import Timeline, mostly_one_label, unit_labels, unit_means, unit_quantiles
 
 SMALLEST = 1e-4
@@ -45,14 +45,21 @@ class Blend:
         return np.asarray(softmax(np.tensordot(self.weights, odds, 1) + self.bias, axis=1))
 
 
-def fit_blend(odds: Array, labels: Array, subjects: Array, prior: Array, sites: Array | None = None) -> Blend:
+def fit_blend(
+    odds: Array,
+    labels: Array,
+    subjects: Array,
+    prior: Array,
+    sites: Array | None = None,
+    weights: Array | None = None,
+) -> Blend:
     """Fit to log odds (input, n, class) and `labels` (n,). Labels below 0 are ignored.
 
     The weights leave their `prior` proportions only as far as the gain holds across `subjects` (n,).
     One unusual patient with thousands of segments would otherwise set them for everybody. With `sites` (n,)
     the gain must hold across those, and that goes for the weights' sum too.
     """
-    rows, sample_weight = draw(labels, MOST_FITTED)
+    rows, sample_weight = draw(labels, MOST_FITTED, weights)
     odds = odds[:, rows]
     labels = labels[rows]
     unit = np.unique((subjects if sites is None else sites)[rows], return_inverse=True)[1]
@@ -109,6 +116,9 @@ class Predictions(NamedTuple):
     scores: Array
     predicted: Array
 
+    def take(self, rows: Array) -> "Predictions":
+        return Predictions(self.scores[rows], self.predicted[rows])
+
 
 PredictionsByLevel = dict[str, Predictions]
 """By level."""
@@ -139,21 +149,35 @@ class Decision:
         """What each member's log odds count for."""
         return self.blends["members"].weights if "members" in self.blends else np.full(members, 1 / members)
 
+    def predictions(self, level: str, scores: Array) -> Predictions:
+        """From the `scores` (unit, class) of a level. One without thresholds takes those of the finer."""
+        levels = LEVELS[: LEVELS.index(level) + 1]
+        offsets = next((self.offsets[name] for name in reversed(levels) if name in self.offsets), None)
+        return Predictions(scores, called(scores, offsets))
+
+    def record_scores(self, probabilities: Array, record: Array) -> Array:
+        """(record, class), from the `probabilities` (n, class) of all their segments."""
+        if "record" in self.blends:
+            return self.blends["record"](_pooled("record", record, probabilities, self.usual))
+        return unit_means(record, probabilities)
+
+    def subject_scores(self, record_scores: Array, subject: Array, segments: Array) -> Array:
+        """(subject, class), from the scores, the `subject` and the number of `segments` of each record."""
+        if "subject" in self.blends:
+            return self.blends["subject"](_pooled("subject", subject, record_scores, self.usual))
+        return unit_means(subject, record_scores, None if self.blends else segments)
+
     def calls(self, probabilities: Array, timeline: Timeline) -> PredictionsByLevel:
         """The predictions at each level, from the segments' `probabilities` (n, class)."""
-        offsets = self.offsets.get("segment")
-        predictions = {"segment": Predictions(probabilities, called(probabilities, offsets))}
-        scores = probabilities  # of the segments, then the records, then the subjects
-        for level, (of_part, of_segment) in _units(timeline).items():
-            if level in self.blends:
-                scores = self.blends[level](_pooled(level, of_part, scores, self.usual))
-                offsets = self.offsets[level]
-            elif self.blends:
-                scores = unit_means(of_part, scores)
-            else:
-                scores = unit_means(of_segment, probabilities)
-            predictions[level] = Predictions(scores[of_segment], called(scores, offsets)[of_segment])
-        return predictions
+        records = self.record_scores(probabilities, timeline.record)
+        subjects = self.subject_scores(
+            records, timeline.subject[timeline.firsts], np.bincount(timeline.record)
+        )
+        return {
+            "segment": self.predictions("segment", probabilities),
+            "record": self.predictions("record", records).take(timeline.record),
+            "subject": self.predictions("subject", subjects).take(timeline.subject),
+        }
 
     def describe(self, classes: list[str]) -> dict[str, Any]:
         """What was learnt, for a summary. The weights of "members" come in the order of the model's."""
@@ -200,9 +224,12 @@ def fit_decision(
 ) -> Decision:
     """From scores (member, n, class) that were given out of fold. A segment without a label has -1."""
     odds = log_odds(scores)
-    background = int(np.bincount(labels[labels >= 0]).argmax())
+    weights = timeline.weights
+    background = int(class_sizes(labels, scores.shape[2], weights).argmax())
     blends = {
-        "members": fit_blend(odds, labels, timeline.subject, np.full(len(scores), 1 / len(scores)), sites)
+        "members": fit_blend(
+            odds, labels, timeline.subject, np.full(len(scores), 1 / len(scores)), sites, weights
+        )
     }
     probabilities = blends["members"](odds)
     shift = blends["members"].bias
@@ -210,13 +237,13 @@ def fit_decision(
     # Records of one label cannot tell how long a state lasts, and would teach a model to blur every event.
     if smooth and np.diff(labels[labelled])[np.diff(timeline.record[labelled]) == 0].any():
         inputs = _smoothed(probabilities, timeline)
-        blend = fit_blend(inputs, labels, timeline.subject, np.eye(len(inputs))[0], sites)
+        blend = fit_blend(inputs, labels, timeline.subject, np.eye(len(inputs))[0], sites, weights)
         blends["smoothing"] = blend
         probabilities = blend(inputs)
         shift = blend.weights.sum() * shift + blend.bias
-    offsets = {"segment": fit_offsets(metric, probabilities, labels, timeline.subject, -shift)}
+    offsets = {"segment": fit_offsets(metric, probabilities, labels, timeline.subject, -shift, weights)}
     if point:
-        offsets["segment"] = point.offsets(probabilities, labels, offsets["segment"])
+        offsets["segment"] = point.offsets(probabilities, labels, offsets["segment"], weights)
     for level, (of_part, of_segment) in _units(timeline).items():
         level_labels = unit_labels(of_segment, labels)
         every_class = set(level_labels[level_labels >= 0]) == set(labels[labels >= 0])
@@ -227,17 +254,19 @@ def fit_decision(
         inputs = _pooled(level, of_part, probabilities, background)
         first = np.unique(of_segment, return_index=True)[1]
         subjects = timeline.subject[first]
-        blends[level] = fit_blend(
-            inputs, level_labels, subjects, np.full(2, 0.5), None if sites is None else sites[first]
-        )
+        level_sites = None if sites is None else sites[first]
+        level_weights = None if weights is None else unit_means(of_segment, weights[:, None])[:, 0]
+        blends[level] = fit_blend(inputs, level_labels, subjects, np.full(2, 0.5), level_sites, level_weights)
         probabilities = blends[level](inputs)
         no_offsets = np.zeros(probabilities.shape[1])
-        offsets[level] = fit_offsets(metric, probabilities, level_labels, subjects, start=no_offsets)
+        offsets[level] = fit_offsets(metric, probabilities, level_labels, subjects, no_offsets, level_weights)
         if point:
-            offsets[level] = point.offsets(probabilities, level_labels, offsets[level])
+            offsets[level] = point.offsets(probabilities, level_labels, offsets[level], level_weights)
     return Decision(blends, offsets, background)
 
 
-def untried_decision(labels: Array, classes: int, metric: str) -> Decision:
+def untried_decision(labels: Array, classes: int, metric: str, weights: Array | None = None) -> Decision:
     """For a training set too small to give scores out of fold."""
-    return Decision({}, {"segment": balancing(labels, classes)} if metric == "balanced_accuracy" else {})
+    return Decision(
+        {}, {"segment": balancing(labels, classes, weights)} if metric == "balanced_accuracy" else {}
+    )

@@ -60,6 +60,18 @@ class Spans(NamedTuple):
     def take(self, rows: Array) -> "Spans":
         return Spans(self.record[rows], self.onset[rows], self.end[rows])
 
+    def within(self, others: "Spans") -> "Spans":
+        """The parts that lie in any of the `others`, which must not overlap one another."""
+        length = 1 + max(self.end.max(initial=0), others.end.max(initial=0))
+        first = np.searchsorted(
+            others.record * length + others.end, self.record * length + self.onset, "right"
+        )
+        end = np.searchsorted(others.record * length + others.onset, self.record * length + self.end)
+        counts = np.maximum(end - first, 0)
+        parts = self.take(np.repeat(np.arange(len(counts)), counts))
+        limits = others.take(np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum()))
+        return Spans(parts.record, np.maximum(parts.onset, limits.onset), np.minimum(parts.end, limits.end))
+
     def merged(self, within: float) -> "Spans":
         """Those that are less than `within` seconds apart, as one."""
         if not len(self.record):
@@ -93,12 +105,36 @@ class Truth:
     seconds: Array
     scored: Spans
     rules: ScoringRules
+    weights: Array | None = None
+    """Of each `scored` span, if those are a sample of the archive."""
 
     def take(self, records: Array) -> "Truth":
         """The truth of some `records` (rising), which are numbered from 0 again."""
         kept = (spans.take(np.isin(spans.record, records)) for spans in (self.marked, self.scored))
         marked, scored = (spans._replace(record=np.searchsorted(records, spans.record)) for spans in kept)
-        return Truth(marked, self.seconds[records], scored, self.rules)
+        weights = None if self.weights is None else self.weights[np.isin(self.scored.record, records)]
+        return Truth(marked, self.seconds[records], scored, self.rules, weights)
+
+    def sampled(self, timeline: Timeline, window: float) -> "Truth":
+        """Within the stretches of a `timeline` that has weights."""
+        assert timeline.weights is not None
+        scored, firsts = window_spans(timeline, np.arange(len(timeline.start)), window, timeline.weights)
+        return Truth(self.marked.within(scored), self.seconds, scored, self.rules, timeline.weights[firsts])
+
+    def weights_at(self, spans: Spans) -> Array:
+        """How many of its like in the archive each stands for: the weight of the stretch where it begins."""
+        if self.weights is None:
+            return np.ones(len(spans.record))
+        stretch = np.searchsorted(self._scored_cells[0], self._cells(spans)[0], side="right") - 1
+        return np.asarray(self.weights[stretch.clip(0)])
+
+    def total_seconds(self, spans: Spans) -> float:
+        """What they stand for in the archive."""
+        return float(self.weights_at(spans) @ spans.lengths)
+
+    @cached_property
+    def _scored_cells(self) -> tuple[Array, Array]:
+        return self._cells(self.scored)
 
     @cached_property
     def _pieces(self) -> tuple[Spans, Array]:
@@ -117,7 +153,7 @@ class Truth:
     def is_scored(self) -> Array:
         """For each event, whether any part of it lies in the scored time."""
         first, end = self._cells(self.events)
-        return np.asarray(_covered(self._cells(self.scored), (first, np.maximum(end, first + 1))) > 0)
+        return np.asarray(_covered(self._scored_cells, (first, np.maximum(end, first + 1))) > 0)
 
     @cached_property
     def _origins(self) -> Array:
@@ -156,7 +192,7 @@ class Truth:
     def shared_seconds(self, detections: Spans) -> float:
         """The time that lies in both a detection and a marked event."""
         cells = _covered(self._cells(detections), self._cells(self.marked))
-        return float(cells.sum() * self.rules.resolution)
+        return float(self.weights_at(self.marked) @ cells * self.rules.resolution)
 
     def delays(self, matched: Matched) -> Array:
         """From each event's onset to that of its first detection. NaN for a missed one, or a later piece."""
@@ -237,14 +273,19 @@ class Detector:
         return np.asarray((sums[end] - sums[first]) / np.maximum(end - first, 1))
 
 
-def window_spans(timeline: Timeline, windows: Array, window: float) -> tuple[Spans, Array]:
+def window_spans(
+    timeline: Timeline, windows: Array, window: float, kinds: Array | None = None
+) -> tuple[Spans, Array]:
     """The unbroken runs among the rising `windows`, and the index among those at which each run starts.
 
     A window stands for the step around its middle, so that overlapping ones do not lengthen an event.
+    A run also ends where the windows' `kinds` change.
     """
     record = timeline.record[windows]
     start = timeline.start[windows]
     apart = (np.diff(record) != 0) | (np.diff(start) > 1.001 * timeline.step)
+    if kinds is not None:
+        apart |= np.diff(kinds) != 0
     first = np.flatnonzero(np.r_[True, apart][: len(windows)])
     last = np.flatnonzero(np.r_[apart, True][: len(windows)])
     margin = (window - timeline.step) / 2
@@ -273,6 +314,7 @@ def fit_detector(
     durations = sorted(
         {0.0, *(step * (int(share * typical_length / step) + 1) for share in (0.1, 0.3, 0.6))} - {step}
     )
+    merit = _Merit(truth, initial.window, most_false)
     best = replace(initial, threshold=2.0, release=2.0)
     highest = -np.inf
     for smoothing, lowered in product(smoothings, (1.0, 0.5)):
@@ -282,9 +324,7 @@ def fit_detector(
         runs = [candidate.runs(scores, timeline) for candidate in rules]
         for merging, duration in product(mergings, durations):
             rule = replace(rule, merging=merging, least_duration=duration)
-            merits = np.array(
-                [_merit(rule.tidied(spans), truth, initial.window, most_false) for spans in runs]
-            )
+            merits = np.array([merit(rule.tidied(spans)) for spans in runs])
             # Average over neighbouring thresholds, because a lone peak will not recur in new data.
             padded = np.pad(np.maximum(merits, 0), 2, mode="edge")
             smoothed = np.convolve(padded, np.array([1, 2, 3, 2, 1]) / 9, "valid")
@@ -296,19 +336,34 @@ def fit_detector(
     return best
 
 
-def _merit(detections: Spans, truth: Truth, window: float, most_false: float | None) -> float:
+class _Merit:
     """What `fit_detector` maximises. It is 0 for detections that last too long, or are too often false."""
-    if not len(detections.record):
-        return 0.0
-    scored, false, found = truth.match(detections)
-    alarms = int(false.sum())
-    hits = int(found.sum())
-    events = len(found)
-    allowed = MOST_ALARMED * (truth.events.lengths.sum() + events * window)
-    if scored.lengths.sum() > max(allowed, ALARMED_SHARE * truth.scored_seconds.sum()):
-        return 0.0
-    extent = 2 * truth.shared_seconds(detections) / (detections.lengths.sum() + truth.marked.lengths.sum())
-    merit = 2 * hits / (events + hits + alarms) + EXTENT_WEIGHT * float(extent)
-    if most_false is None:
-        return merit
-    return (hits + merit / 2) / events if alarms * DAY <= most_false * truth.scored_seconds.sum() else 0.0
+
+    def __init__(self, truth: Truth, window: float, most_false: float | None) -> None:
+        self.truth = truth
+        self.most_false = most_false
+        self.event_weights = truth.weights_at(truth.events)
+        self.events = float(self.event_weights.sum())
+        self.marked_seconds = truth.total_seconds(truth.marked)
+        self.scored_seconds = truth.total_seconds(truth.scored)
+        allowed = MOST_ALARMED * (truth.total_seconds(truth.events) + self.events * window)
+        self.allowed_seconds = max(allowed, ALARMED_SHARE * self.scored_seconds)
+
+    def __call__(self, detections: Spans) -> float:
+        truth = self.truth
+        if not len(detections.record):
+            return 0.0
+        scored, false, found = truth.match(detections)
+        if truth.total_seconds(scored) > self.allowed_seconds:
+            return 0.0
+        alarms = float(truth.weights_at(scored) @ false)
+        hits = float(self.event_weights @ found)
+        extent = (
+            2 * truth.shared_seconds(detections) / (truth.total_seconds(detections) + self.marked_seconds)
+        )
+        merit = 2 * hits / (self.events + hits + alarms) + EXTENT_WEIGHT * extent
+        if self.most_false is None:
+            return merit
+        return (
+            (hits + merit / 2) / self.events if alarms * DAY <= self.most_false * self.scored_seconds else 0.0
+        )

@@ -9,6 +9,19 @@ import pandas as pd
 from tfpipe.core.arrays import Array
 from tfpipe.features.context import neighbours
 
+WEIGHT = "_weight"
+"""A column of a table whose rows each stand for so many segments of the archive."""
+
+
+def weights_of(table: pd.DataFrame) -> Array | None:
+    return table[WEIGHT].to_numpy() if WEIGHT in table else None
+
+
+def segments_by(table: pd.DataFrame, columns: str | list[str]) -> pd.Series:
+    """How many segments have each value of the `columns`."""
+    groups = table.groupby(columns)
+    return groups[WEIGHT].sum() if WEIGHT in table else groups.size()
+
 
 def people(table: pd.DataFrame) -> Array:
     """A number for each row's subject. A record whose subject is unknown counts as a person of its own."""
@@ -31,7 +44,8 @@ class Timeline:
     @classmethod
     def of(cls, table: pd.DataFrame, step: float) -> "Timeline":
         """From the columns record, subject and start."""
-        return cls(pd.factorize(table["record"])[0], people(table), table["start"].to_numpy(float), step)
+        record = pd.factorize(table["record"])[0]
+        return cls(record, people(table), table["start"].to_numpy(float), step, weights_of(table))
 
     def take(self, rows: Array) -> "Timeline":
         record = np.unique(self.record[rows], return_inverse=True)[1]
@@ -54,11 +68,11 @@ class Timeline:
         return np.asarray((sums[end] - sums[first]) / (end - first)[:, None])
 
 
-def unit_means(unit: Array, values: Array) -> Array:
+def unit_means(unit: Array, values: Array, weights: Array | None = None) -> Array:
     """The mean (unit, d) of the `values` (n, d) that belong to each `unit` (n,), such as a record."""
-    return np.asarray(
-        np.transpose([np.bincount(unit, column) for column in values.T]) / np.bincount(unit)[:, None]
-    )
+    weighted = values if weights is None else values * weights[:, None]
+    sums = np.transpose([np.bincount(unit, column) for column in weighted.T])
+    return np.asarray(sums / np.bincount(unit, weights)[:, None])
 
 
 def unit_quantiles(unit: Array, values: Array, share: float) -> Array:

@@ -27,25 +27,23 @@ def time_unit(longest: float) -> tuple[str, int]:
     return ("min", 60) if longest > 600 else ("s", 1)
 
 
-def timeline(events: pd.DataFrame, classes: list[str], scored: pd.DataFrame | None = None) -> Figure:
-    """A line of events for each record. `scored` lists a detector's records, also those without events."""
-    records = list(events["record"].unique())
-    longest = (events["onset"] + events["duration"]).max()
-    if scored is not None and "hours" in scored:
-        records = scored["record"].tolist()
-        longest = 3600 * (scored["hours"] + scored["unscored_hours"]).max()
+def timeline(
+    events: pd.DataFrame, classes: list[str], shown: list[str], records: int, length: float | None
+) -> Figure:
+    """A line of events for each of the first records, those `shown`. A detector's have a known `length`."""
+    longest = length or (events["onset"] + events["duration"]).max()
+    if length:
         events = events.assign(duration=events["duration"].clip(longest / 1000))  # wide enough to be visible
-    shown = records[:MOST_RECORDS]
     unit, seconds = time_unit(longest)
     fig, ((axes,),) = figure(1, 1, 11.4, 1.4 + 0.24 * len(shown))
     rows = {record: row for row, record in enumerate(shown)}
-    for (record, label), group in events[events["record"].isin(shown)].groupby(["record", "label"]):
+    for (record, label), group in events.groupby(["record", "label"]):
         spans = group[["onset", "duration"]].to_numpy() / seconds
         axes.broken_barh(spans, (rows[record] - 0.4, 0.8), color=colour(classes.index(label)), linewidth=0)
     axes.set_yticks(range(len(shown)), map(plain, shown))
     axes.set(xlabel=f"Time ({unit})", ylim=(len(shown) - 0.5, -0.5), xlim=(0, longest / seconds))
     handles = [Patch(color=colour(number), label=plain(name)) for number, name in enumerate(classes)]
-    title = f"The first {len(shown)} of {len(records)} records" if len(records) > len(shown) else None
+    title = f"The first {len(shown)} of {records} records" if records > len(shown) else None
     fig.legend(
         handles=handles, loc="outside upper center", ncols=min(len(handles), 6), frameon=False, title=title
     )

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from tfpipe.core.arrays import Array
 from tfpipe.core.sampling import evenly
 from tfpipe.evaluation.metrics import curves, reliability
+from tfpipe.evaluation.scoring import Tested
 from tfpipe.report.page import colour, figure, long_table, plain, showing
 from tfpipe.report.wording import METRICS
 
@@ -28,13 +29,15 @@ def confusion_matrix(axes: Any, counts: Array, classes: list[str]) -> None:
     axes.set(xlabel="Predicted", ylabel="True", title="Confusion matrix")
 
 
-def predictions(truth: Array, scores: Array, counts: Array, classes: list[str]) -> Figure:
-    """The confusion matrix `counts`, and each class's ROC and precision-recall curves."""
+def predictions(tested: Tested, classes: list[str]) -> Figure:
+    """The confusion matrix, and each class's ROC and precision-recall curves."""
+    truth, scores = tested.truth, tested.scores
+    counts = tested.counts().sum(axis=0)
     fig, ((matrix, roc, recall),) = figure(1, 3, 11.4, 3.7)
     confusion_matrix(matrix, counts, classes)
     numbers = [long_table(label=classes, predicted=classes).assign(segments=counts.ravel())]
     for number in np.unique(truth) if len(np.unique(truth)) > 1 else ():
-        false, true, precision = curves(truth == number, scores[:, number])
+        false, true, precision = curves(truth == number, scores[:, number], tested.weights)
         area = np.trapezoid(true, false)
         average = np.diff(true) @ precision[1:]
         shown = evenly(len(false), MOST_POINTS)
@@ -55,17 +58,17 @@ def predictions(truth: Array, scores: Array, counts: Array, classes: list[str]) 
     return showing(fig, pd.concat(numbers))
 
 
-def calibration(truth: Array, scores: Array, classes: list[str]) -> Figure:
+def calibration(tested: Tested, classes: list[str]) -> Figure:
     """Each class's scores against the share of segments that are of it. Of two classes, the second's."""
     fig, ((axes,),) = figure(1, 1, 3.8, 3.3)
     numbers = []
     for number in range(len(classes)) if len(classes) > 2 else [1]:
-        bins = reliability(truth == number, scores[:, number]).assign(label=classes[number])
-        numbers.append(bins)
+        bins = reliability(tested.truth == number, tested.scores[:, number], tested.weights)
+        numbers.append(bins.assign(label=classes[number]))
         axes.plot(
             bins["score"], bins["observed"], color=colour(number), linewidth=1, label=plain(classes[number])
         )
-        sizes = 4 + 120 * np.sqrt(bins["segments"] / len(truth))
+        sizes = 4 + 120 * np.sqrt(bins["segments"] / bins["segments"].sum())
         axes.scatter(bins["score"], bins["observed"], sizes, color=colour(number), clip_on=False)
     axes.plot([0, 1], [0, 1], ":", color="grey")
     axes.set(

@@ -20,6 +20,7 @@ from tfpipe.learn.relevance import relevance_of
 from tfpipe.learn.relevance.measures import stationary_weights
 from tfpipe.segments import SegmentSettings
 from tfpipe.store.layout import Group
+from tfpipe.store.segments import Segments
 from tfpipe.study import Evaluation, Inputs
 from tfpipe.study.inputs import MethodInput, context_of, method_inputs
 from tfpipe.workflow.cluster.client import Call, Cluster
@@ -64,11 +65,19 @@ class Views:
     """The number of each segment's site, if the study harmonises."""
     standards: Mapping[Inputs, Array] = field(default_factory=dict)
 
-    def harmonised(self, sites: Array, wanted: Iterable[Inputs]) -> "Views":
-        """With the standard of each site, for each of the `wanted` inputs."""
+    def harmonised(
+        self, sites: Array, wanted: Iterable[Inputs], of_sites: Sequence[Callable[[], Segments]] = ()
+    ) -> "Views":
+        """With the standard of each site, for each of the `wanted` inputs.
+
+        A sample follows the labels, so its standards come from other segments, which `of_sites` read.
+        """
         views = replace(self, sites=sites)
         distinct = list(dict.fromkeys(wanted))
-        tasks = (partial(_standards, views.features(inputs, {})) for inputs in distinct)
+        if of_sites:
+            tasks = (partial(_standards_of, views.template(inputs, {}), of_sites) for inputs in distinct)
+        else:
+            tasks = (partial(_standards, views.features(inputs, {})) for inputs in distinct)
         return replace(views, standards=dict(zip(distinct, self.cluster.run_all(tasks), strict=True)))
 
     def among(self, segments: Array) -> "Views":
@@ -103,6 +112,11 @@ class Views:
             sites=self.sites,
             standards=self.standards.get(inputs),
         )
+
+    def template(self, inputs: Inputs, weights: Mapping[str, Array]) -> StoredFeatures:
+        """`features` without any segment, for `features_of`."""
+        assert self.timeline
+        return self.among(np.zeros(len(self.timeline.start), bool)).features(inputs, weights)
 
     def spread(self, name: str, scale: Scale) -> SpreadCubes:
         inputs = Inputs(representation=name, scale=scale)
@@ -143,6 +157,26 @@ class Views:
             for of_training, stationary in zip(weights, learnt, strict=True):
                 of_training[name] = stationary if inputs.part == "stationary" else 1 - stationary
         return weights
+
+
+def features_of(template: StoredFeatures, segments: Segments, sites: Array | None) -> StoredFeatures:
+    """Of all the `segments` of some records, in which no channel is replaced yet."""
+    return replace(
+        template,
+        rows={name: segments.rows[name] for name in template.groups},
+        timeline=Timeline.of(segments.table, template.timeline.step),
+        quality=None,
+        sites=sites,
+    )
+
+
+def _standards_of(template: StoredFeatures, of_sites: Sequence[Callable[[], Segments]]) -> Array:
+    standards = []
+    for read in of_sites:
+        segments = read()
+        features = features_of(template, segments, np.zeros(len(segments.table), int))
+        standards.append(replace(features, quality=segments.quality).site_standard(0))
+    return np.array(standards)
 
 
 def _standards(features: StoredFeatures) -> Array:

@@ -14,7 +14,7 @@ from tfpipe.evaluation.sites import unequal_prevalence
 from tfpipe.formats.remarks import summed_up
 from tfpipe.io.folder import Folder
 from tfpipe.io.text import some
-from tfpipe.learn.decide.timeline import people
+from tfpipe.learn.decide.timeline import people, segments_by
 from tfpipe.model.file import model_id
 from tfpipe.model.model import Model
 from tfpipe.report.summary import Against, EvaluationSummary, ExternalSummary, Scores, remarks_of
@@ -109,8 +109,9 @@ def _summary(tested: TestedModel, seen: set[str]) -> ExternalSummary:
         for each in model.members
     ]
     dropped = dict(predicted.dropped_segments)
-    if len(results.used) < len(trials.table):
-        dropped["unlabelled"] = len(trials.table) - len(results.used)
+    segments = int(design.sizes.sum())
+    if left := int(segments_by(trials.table, "record").sum()) - segments:
+        dropped["unlabelled"] = left
     notes = predicted.notes + summed_up({name: info.notes for name, info in infos.items()})
     warnings = predicted.warnings + summed_up({name: info.warnings for name, info in infos.items()})
     if seen:
@@ -124,7 +125,7 @@ def _summary(tested: TestedModel, seen: set[str]) -> ExternalSummary:
         command="evaluate",
         out="",
         records=results.used["record"].nunique(),
-        segments=len(results.used),
+        segments=segments,
         computed=predicted.computed,
         reused=0,
         skipped=remarks_of(tested.skipped | unlabelled),
@@ -231,10 +232,11 @@ def _against(one: TestedModel, other: TestedModel) -> Against:
 
     def at(level: str, results: Results) -> Tested:
         trials = results.trials
-        _, truth, scores, predicted = trials.tested(level, results.calls)
+        _, truth, scores, predicted, weights = trials.tested(level, results.calls)
         group = trials.index["record"].iloc[trials.rows(level)].map(group_of).fillna(-1).to_numpy(int)
         number = pd.Index(classes).get_indexer(trials.design.classes)
-        return Tested(group, number[truth], scores[:, np.argsort(number)], number[predicted]).take(group >= 0)
+        tested = Tested(group, number[truth], scores[:, np.argsort(number)], number[predicted], weights)
+        return tested.take(group >= 0)
 
     scores: dict[str, Any] = {}
     difference: dict[str, Any] = {}

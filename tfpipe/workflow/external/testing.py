@@ -1,6 +1,6 @@
 """Scoring a labelled archive with a fitted model, and setting the truth beside the scores."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,20 +14,24 @@ from tfpipe.core.errors import InputError
 from tfpipe.evaluation.columns import BUILT_IN_COLUMNS, groupings, levels_of
 from tfpipe.evaluation.design import one_test, positive_class
 from tfpipe.evaluation.detection import Marked, score_events
-from tfpipe.evaluation.metrics import OutOfFoldIndex
+from tfpipe.evaluation.subsample import label_counts
+from tfpipe.evaluation.tally import Thinning, join_tallies
 from tfpipe.io.locations import outermost
 from tfpipe.io.text import name_key, some
 from tfpipe.learn.decide.events import DetectionSettings
-from tfpipe.learn.decide.timeline import Timeline
+from tfpipe.learn.decide.timeline import segments_by
 from tfpipe.model.model import Model
 from tfpipe.study import Study
 from tfpipe.workflow.cluster.client import Cluster
 from tfpipe.workflow.cluster.inline import on_each
+from tfpipe.workflow.ingest.budget import expected_segments
 from tfpipe.workflow.ingest.workers import survey_records
 from tfpipe.workflow.log import RunLog
 from tfpipe.workflow.predict.scoring import Predicted, score_records
+from tfpipe.workflow.predict.tables import Scores
 from tfpipe.workflow.run.detection import marked_events
 from tfpipe.workflow.scores import Results
+from tfpipe.workflow.summing import Summing, Sums, Totals
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -171,33 +175,34 @@ def apply_model(surveyed: Surveyed, seen: set[str], cluster: Cluster, log: RunLo
     wanted = infos.keys() - (set() if model.by_subject or model.usage.harmonise else seen)
     entries = {entry.name: entry for entry in listing.entries if entry.name in wanted}
     unread = [*listing.skipped, *surveyed.unreadable.items()]
-    predicted = score_records(
-        model, replace(listing, entries=list(entries.values()), skipped=unread), cluster, log
-    )
-    segments = predicted.tables["segments"]
-    segments = segments[~segments["record"].isin(seen)].reset_index(drop=True)
-    table = _truth(segments, entries, infos, study, model)
+    unseen = [entry for entry in listing.entries if entry.name not in seen]
+    marked = marked_events(study, unseen, infos)
+    sink = _Truth(surveyed, [entry for entry in unseen if entry.name in entries], marked)
+    scored = replace(listing, entries=list(entries.values()), skipped=unread)
+    predicted = score_records(model, scored, cluster, log, sink)
+    table = sink.table()
     labels = set(table["label"]) - {""}
     _require_known_label(labels, model)
     classes = _model_classes(labels, model)
-    foreign = table["label"][table["label"].isin(labels - classes.keys())].value_counts().to_dict()
+    foreign = segments_by(table[table["label"].isin(labels - classes.keys())], "label")
     table["label"] = table["label"].map(lambda label: classes.get(label, ""))
+    table = segments_by(table, ["record", "label"]).reset_index()
+    columns = {key for entry in entries.values() for key in entry.columns if key not in BUILT_IN_COLUMNS}
+    for key in ["subject", *sorted(columns)]:
+        table[key] = [entries[name].columns.get(key) or "" for name in table["record"].tolist()]
 
-    sizes = table["label"].value_counts().reindex(model.classes, fill_value=0).to_numpy()
+    sizes = segments_by(table, "label").reindex(model.classes, fill_value=0).to_numpy()
     positive = positive_class(model.classes, sizes, study.evaluation.positive)
-    trials = OutOfFoldIndex(one_test(table, model.classes, study.evaluation.metric, positive), table)
-    timeline = Timeline.of(table, model.segments.usual_step)
-    scores = segments[[f"score_{name}" for name in model.classes]].to_numpy()
-    unseen = [entry for entry in listing.entries if entry.name not in seen]
-    marked = marked_events(study, unseen, infos, table, timeline, with_windows=set(table["record"]))
+    design = one_test(table, model.classes, study.evaluation.metric, positive)
+    trials, calls = join_tallies(design, table, sink.totals.tallies, [model.decision])
     detected = None
     if marked and model.decision.detector:
-        detected = score_events(
-            marked, trials.design, timeline, [(model.decision.detector, scores)], whole=True
-        )
+        without_windows = set(marked.records) - set(table["record"])
+        detected = score_events(marked, sink.totals.events, without_windows, repeats=1, whole=True)
     results = Results(
         trials=trials,
-        calls=trials.join([model.decision.calls(scores, timeline)]),
+        calls=calls,
+        rows=sink.totals.rows,
         columns=groupings(table),
         sites=_sites(table, [study.evaluation.hold_apart, study.evaluation.harmonise, model.usage.harmonise]),
         detected=detected,
@@ -209,31 +214,69 @@ def apply_model(surveyed: Surveyed, seen: set[str], cluster: Cluster, log: RunLo
         results=results,
         marked=marked,
         skipped=skipped,
-        foreign=foreign,
+        foreign=foreign.sort_values(ascending=False, kind="stable").to_dict(),
     )
 
 
-def _truth(
-    segments: pd.DataFrame,
-    entries: Mapping[str, Entry],
-    infos: Mapping[str, RecordInfo],
-    study: Study,
-    model: Model,
-) -> pd.DataFrame:
-    """The record, start, subject, label and other columns of each of the scored `segments`."""
-    table = segments[["record", "start"]].copy()
+class _Truth:
+    """Sets the truth beside the scores of the `entries`, and sums them up."""
+
+    def __init__(self, surveyed: Surveyed, entries: list[Entry], marked: Marked | None) -> None:
+        model, study = surveyed.trial.model, surveyed.trial.study
+        self.records = {entry.name: (entry, surveyed.infos[entry.name]) for entry in entries}
+        self.marked = marked
+        self.totals = Totals()
+        self.counts: list[pd.DataFrame] = []
+        self.model = replace(model, members=[], training_data=None)  # it goes along with each task
+        segments = sum(expected_segments(study, model.layout, info) for _, info in self.records.values())
+        self.thinning = Thinning.to(study.evaluation.compared_segments, segments, max(len(entries), 1))
+
+    def task(self, scores: Scores) -> Callable[[], tuple[Sums, pd.DataFrame] | None]:
+        model = self.model
+        records = {
+            name: self.records[name] for name in scores.table["record"].unique() if name in self.records
+        }
+        summing = Summing(
+            classes=model.classes,
+            decision=model.decision,
+            detector=model.decision.detector,
+            step=model.segments.usual_step,
+            thinning=self.thinning,
+            marked=self.marked and self.marked.take(records),
+        )
+        return partial(_sum_up, model, records, summing, scores)
+
+    def add(self, result: tuple[Sums, pd.DataFrame] | None) -> None:
+        if result:
+            self.totals.add(result[0])
+            self.counts.append(result[1])
+
+    def table(self) -> pd.DataFrame:
+        """A row for each record and each of the archive's own labels."""
+        return pd.concat(self.counts) if self.counts else pd.DataFrame({"label": []})
+
+
+def _sum_up(
+    model: Model, records: Mapping[str, tuple[Entry, RecordInfo]], summing: Summing, scores: Scores
+) -> tuple[Sums, pd.DataFrame] | None:
+    """Of those of the scored records that are among `records`, if any is."""
+    wanted = scores.table["record"].isin(list(records)).to_numpy()
+    if not wanted.any():
+        return None
+    table = scores.table[wanted].reset_index(drop=True)
     labels = np.full(len(table), "", object)
+    subjects = labels.copy()
     starts = table["start"].to_numpy()
     for name, rows in table.groupby("record").indices.items():
-        its_labels = label_segments(entries[name], infos[name], study.archive, model.layout, starts[rows])
-        labels[rows] = [label or "" for label in its_labels]
-    table["label"] = labels
-    keys = {key for entry in entries.values() for key in entry.columns if key not in BUILT_IN_COLUMNS}
-    for key in ["subject", *sorted(keys)]:
-        table[key] = table["record"].map(
-            {name: entry.columns.get(key) or "" for name, entry in entries.items()}
-        )
-    return table
+        entry, info = records[name]
+        labels[rows] = [
+            label or "" for label in label_segments(entry, info, model.archive, model.layout, starts[rows])
+        ]
+        subjects[rows] = entry.columns.get("subject") or ""
+    table = table.assign(subject=subjects, label=labels)
+    classes = _model_classes(set(labels) - {""}, model)
+    known = table.assign(label=table["label"].map(lambda label: classes.get(label, "")))
+    return summing(known, scores.values[wanted], scores.values[wanted]), label_counts(table)
 
 
 def _sites(table: pd.DataFrame, names: Sequence[str | None]) -> pd.Series | None:

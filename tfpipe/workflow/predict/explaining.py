@@ -116,13 +116,12 @@ def choose_segment(
 
 
 def write_explanation(
-    listing: Listing, predicted: Predicted, row: int, *, label: str | None, out: Folder
+    listing: Listing, predicted: Predicted, table: pd.DataFrame, row: int, *, label: str | None, out: Folder
 ) -> ExplanationSummary:
-    """Of the segment in that `row` of the predictions: for the class `label`, or else the one called."""
+    """Of the segment in that `row` of the `table`: for the class `label`, or else the one called."""
     from tfpipe.report.prediction import prediction_page
 
     model = predicted.model
-    table = predicted.tables["segments"]
     chosen = table.loc[row]
     segment = ExplainedSegment(
         record=chosen["record"],

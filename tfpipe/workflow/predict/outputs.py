@@ -1,11 +1,10 @@
 """What `predict` writes: its tables, a detector's events for each recording, and what has been scored."""
 
-import hashlib
 import io
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from datetime import datetime, timedelta
 
 import pandas as pd
@@ -18,8 +17,14 @@ from tfpipe.io.locations import absolute
 from tfpipe.model.model import Model
 from tfpipe.segments.cutting import Extent
 from tfpipe.workflow.options import PathLike
+from tfpipe.workflow.outputs import Table, content_hash, opened, write_tables
+from tfpipe.workflow.predict.tables import Scores
+from tfpipe.workflow.spool import SpooledTable, read_exactly
 
 SZCORE_COLUMNS = ("onset", "duration", "eventType", "confidence", "channels", "dateTime", "recordingDuration")
+MOST_DRAWN = 20_000
+"""Events. The timeline takes no further record after so many."""
+READ_ROWS = 2**15
 
 
 def check_target(out: PathLike | None) -> str | None:
@@ -29,33 +34,48 @@ def check_target(out: PathLike | None) -> str | None:
     return absolute(out) if out else None
 
 
-def write_scores(path: str, tables: Mapping[str, pd.DataFrame], classes: list[str]) -> list[str]:
+def write_scores(path: str, tables: Mapping[str, Table], classes: list[str]) -> list[str]:
     """The segments go to `path`, and the other tables beside it. Returns the files."""
     folder, name = folder_and_name(path)
     stem = os.path.splitext(name)[0]
-    files = {
-        name if level == "segments" else f"{stem}-{level}.csv": table.to_csv(index=False).encode()
-        for level, table in tables.items()
-    }
-    if "events" in tables:
-        from tfpipe.report.figures.events import timeline
-
-        picture = io.BytesIO()
-        timeline(tables["events"], classes, tables.get("records")).savefig(picture, format="png", dpi=120)
-        files[f"{stem}-timeline.png"] = picture.getvalue()
-    for name, content in files.items():
+    files = {name if level == "segments" else f"{stem}-{level}.csv": table for level, table in tables.items()}
+    pictures = {}
+    if isinstance(events := tables.get("events"), SpooledTable):
+        pictures[f"{stem}-timeline.png"] = _timeline(events, tables.get("records"), classes)
+    write_tables(folder, files)
+    for name, content in pictures.items():
         folder.write(name, content)
-    return [folder.path(name) for name in files]
+    return [folder.path(name) for name in (*files, *pictures)]
 
 
-def write_annotations(table: str, events: pd.DataFrame, extents: Mapping[str, Extent], formats: str) -> str:
+def _timeline(events: SpooledTable, records: pd.DataFrame | None, classes: list[str]) -> bytes:
+    from tfpipe.report.figures.events import MOST_RECORDS, timeline
+
+    seconds = None
+    names = events.records
+    if records is not None and "hours" in records:  # a detector's, also those without events
+        names = records["record"].tolist()
+        seconds = 3600 * (records["hours"] + records["unscored_hours"]).max()
+    pieces = []
+    for name in names[:MOST_RECORDS]:
+        pieces.append(events.read([name]))
+        if sum(map(len, pieces)) > MOST_DRAWN:
+            break
+    shown = pd.concat([piece for piece in pieces if len(piece)] or pieces)
+    picture = io.BytesIO()
+    timeline(shown, classes, names[: len(pieces)], len(names), seconds).savefig(
+        picture, format="png", dpi=120
+    )
+    return picture.getvalue()
+
+
+def write_annotations(table: str, events: SpooledTable, extents: Mapping[str, Extent], formats: str) -> str:
     """For the records of `extents`, into a folder beside `table`, which is returned."""
     folder = Folder(f"{os.path.splitext(table)[0]}-annotations")
-    by_record = events.groupby("record").indices
     # By this file, a later run knows the folder for tfpipe's, and looks for no recordings in it.
     folder.write("summary.json", json.dumps({"versions": {"tfpipe": tfpipe.__version__}}).encode())
     for record, extent in extents.items():
-        its_events = events.iloc[by_record.get(record, [])]
+        its_events = events.read([record])
         stem = "/".join(part for part in re.split(r"[/\\:]", record) if part.strip("."))
         stem = re.sub(r"_i?eeg$", "", stem) + "_events"
         if formats in ("tsv", "both"):
@@ -103,36 +123,48 @@ class Ledger:
         self._folder, self._table = folder_and_name(table)
         self._name = f"{os.path.splitext(self._table)[0]}-scored.json"
         self._model = model.file_hash
-        self._content = b""
         self.seconds: dict[str, float] = {}
         """The length of each recording that is `unchanged`."""
 
-    def _key(self, table: bytes) -> str:
-        return digest(self._model, hashlib.sha256(table).hexdigest())
+    def _key(self) -> str:
+        return digest(self._model, content_hash(self._folder, self._table))
 
     def unchanged(self, signatures: Mapping[str, str]) -> set[str]:
         """Those of the recordings that had the same signature when they were scored."""
         try:
             ledger = json.loads(self._folder.read(self._name))
-            self._content = self._folder.read(self._table)
-            earlier = ledger["records"] if ledger["key"] == self._key(self._content) else {}
+            earlier = ledger["records"] if ledger["key"] == self._key() else {}
         except (FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
             return set()
         names = {name for name, signature in signatures.items() if earlier.get(name) == signature}
         self.seconds = {name: seconds for name, seconds in ledger.get("seconds", {}).items() if name in names}
         return names
 
-    def rows(self, records: set[str]) -> pd.DataFrame:
-        """The table's rows for some recordings that are `unchanged`."""
-        table = pd.read_csv(io.BytesIO(self._content), dtype=str, na_filter=False)
-        table = table.drop(columns="model", errors="ignore")
-        numbers = dict.fromkeys(table.columns.drop(["record", "label"]), float)  # exact, as read_csv is not
-        return table[table["record"].isin(records)].astype(numbers)
+    def scores(self, records: set[str], classes: list[str]) -> Iterator[Scores]:
+        """The table's, for some recordings that are `unchanged`."""
+        for table in self._whole_records():
+            table = table[[name in records for name in table["record"].tolist()]].reset_index(drop=True)
+            if len(table):
+                seconds = {
+                    name: self.seconds[name] for name in table["record"].unique() if name in self.seconds
+                }
+                values = table[[f"score_{name}" for name in classes]].to_numpy(float)
+                yield Scores(table[["record", "start"]], values, seconds)
+
+    def _whole_records(self) -> Iterator[pd.DataFrame]:
+        unfinished: list[pd.DataFrame] = []
+        with opened(self._folder, self._table) as file:
+            for rows in read_exactly(file, chunksize=READ_ROWS):
+                table = pd.concat([*unfinished, rows])
+                is_last = table["record"] == table["record"].iloc[-1]
+                unfinished = [table[is_last]]
+                yield table[~is_last]
+        yield from unfinished
 
     def write(self, signatures: Mapping[str, str], extents: Mapping[str, Extent]) -> None:
         """Note that the table, as it now is, holds these recordings. `extents` are of the new ones."""
         ledger = {
-            "key": self._key(self._folder.read(self._table)),
+            "key": self._key(),
             "records": signatures,
             "seconds": self.seconds | {name: extent.seconds for name, extent in extents.items()},
         }

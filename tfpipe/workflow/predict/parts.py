@@ -41,24 +41,24 @@ def may_be_long(model: Model, entry: Entry) -> bool:
     return by_windows and is_plain and is_direct and entry.size >= LEAST_BYTES
 
 
-def score_in_parts(cluster: Cluster, model: Model, entries: list[Entry]) -> dict[str, Scored | str]:
+def score_in_parts(
+    cluster: Cluster, model: Model, entries: list[Entry]
+) -> Iterator[tuple[str, Scored | str]]:
     """The scores, or the reason, of those among `entries` that last over two parts."""
     if not entries:
-        return {}
+        return
     shared = cluster.share(model)
     divided = cluster.each_record(_divide_all, entries, [LEAST_BYTES] * len(entries), shared)
     parts = [part for _, its_parts in divided if not isinstance(its_parts, str) for part in its_parts]
     counts = Counter(part.entry.name for part in parts)
     finished: dict[str, dict[float, MemberScores | Counter[str] | str]] = {name: {} for name in counts}
-    results: dict[str, Scored | str] = {}
     scored = cluster.each_record(_score_all, parts, [LEAST_BYTES] * len(parts), shared)
     for done, (part, result) in enumerate(scored, 1):
         name = part.entry.name
         finished[name][part.first] = result
         if len(finished[name]) == counts[name]:
-            results[name] = _joined(model, [result for _, result in sorted(finished.pop(name).items())])
+            yield name, _joined(model, [result for _, result in sorted(finished.pop(name).items())])
         cluster.progress("Scoring", done, len(parts))
-    return results
 
 
 def _divide_all(entries: list[Entry], model: Model) -> list[list[_Part]]:

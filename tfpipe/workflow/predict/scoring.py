@@ -1,10 +1,13 @@
 """The steps of `tfpipe predict`: finding new recordings, and scoring them with a saved model."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain, islice
+from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 
 from tfpipe.archive import Entry, Listing, find_paths
@@ -21,14 +24,29 @@ from tfpipe.model.scoring import Scored, Scorer
 from tfpipe.report.summary import BadChannel, PredictionSummary, remarks_of
 from tfpipe.report.wording import bad_channels, channel_remarks
 from tfpipe.segments.cutting import Extent
-from tfpipe.workflow.cluster.client import Cluster
-from tfpipe.workflow.cluster.inline import on_each
+from tfpipe.workflow.cluster.client import Call, Cluster
+from tfpipe.workflow.cluster.inline import ALONE_BYTES, on_each
 from tfpipe.workflow.log import RunLog
 from tfpipe.workflow.options import Options, PathLike
 from tfpipe.workflow.predict.outputs import Ledger
 from tfpipe.workflow.predict.parts import may_be_long, score_in_parts
 from tfpipe.workflow.predict.sites import at_sites, new_sites
-from tfpipe.workflow.predict.tables import segment_table, summing_up
+from tfpipe.workflow.predict.tables import Scores
+
+SUMMED_SEGMENTS = 2**15
+"""Whole records are summed up together until they have so many segments."""
+LEAST_SEGMENT_BYTES = 1024
+"""A task takes files by their size. Smaller segments count as this large, which bounds a task's scores."""
+_NO_SEGMENTS = np.empty(0)
+
+
+class Sink(Protocol):
+    """Where the scores go, some records at a time and in any order."""
+
+    def task(self, scores: Scores) -> Callable[[], Any]:
+        """What a worker is to make of them."""
+
+    def add(self, result: Any, /) -> None: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,8 +54,6 @@ class Predicted:
     model: Model
     """With the standards of the new sites."""
     summary: PredictionSummary
-    tables: dict[str, pd.DataFrame]
-    """"segments"; and "events", "records" and "subjects", as far as the model has them."""
     extents: dict[str, Extent]
     """Of the records that were scored in this run."""
     signatures: dict[str, str]
@@ -100,7 +116,7 @@ def _signature(model: Model, group: list[Entry], of_sites: Mapping[str, str]) ->
 
 
 def score_records(
-    model: Model, listing: Listing, cluster: Cluster, log: RunLog, ledger: Ledger | None = None
+    model: Model, listing: Listing, cluster: Cluster, log: RunLog, sink: Sink, *, ledger: Ledger | None = None
 ) -> Predicted:
     """The recordings that `ledger` has already are not scored again."""
     identifier = model_id(model.file_hash)
@@ -117,31 +133,31 @@ def score_records(
     model, site_notes, site_warnings = at_sites(
         model, {site: sites[site] for site in sites if site in wanted}, cluster
     )
-    results = score_in_parts(cluster, model, [group[0] for group in groups if may_be_long(model, group[0])])
-    results |= _score_whole(cluster, model, [group for group in groups if group[0].name not in results])
-    scored = {name: result for name, result in sorted(results.items()) if isinstance(result, Scored)}
-    skipped = dict(listing.skipped) | {name: why for name, why in results.items() if isinstance(why, str)}
+    known -= {entry.name for entry in entries}
+    scored: dict[str, Scored] = {}
+    skipped = dict(listing.skipped)
+    counts: dict[str, int] = {}
 
-    known -= results.keys()
-    pieces = [segment_table(model, scored)] if scored else []
-    if ledger and known:
-        pieces.append(ledger.rows(known))
-    if not pieces:
+    def tasks() -> Iterator[Callable[[], Any]]:
+        new = _in_batches(_score(cluster, model, groups), scored, skipped)
+        for scores in chain(new, ledger.scores(known, model.classes) if ledger and known else ()):
+            counts.update(scores.table["record"].value_counts().to_dict())
+            yield sink.task(scores)
+
+    for result in _results(cluster, tasks()):
+        sink.add(result)
+    if not counts:
         name = min(skipped, default="")
         raise InputError(
             f"no recording could be scored. {f'{name}: {skipped[name]}' if name else 'There is none.'}"
         )
-    segments = pd.concat(pieces).sort_values("record", kind="stable", ignore_index=True)
-    subjects = {entry.name: entry.columns.get("subject", "") for entry in listing.entries}
-    extents = {name: record.extent for name, record in scored.items() if record.extent}
-    seconds = (ledger.seconds if ledger else {}) | {name: extent.seconds for name, extent in extents.items()}
-    tables = {"segments": segments} | summing_up(model, segments, subjects, seconds)
-
+    scored = dict(sorted(scored.items()))
+    subjects = subjects_of(listing)
     bad, notes, warnings = doubts(model, scored)
-    sizes = segments["record"].value_counts().sort_index()
+    sizes = pd.Series(counts).sort_index()
     summary = PredictionSummary(
         records=len(sizes),
-        segments=len(segments),
+        segments=int(sizes.sum()),
         computed=len(scored),
         reused=len(known),
         skipped=remarks_of(skipped),
@@ -154,46 +170,85 @@ def score_records(
             *model.warnings,
             *_lacking_context(model, sizes, subjects),
         ],
-        headline=_headline(tables),
         model_id=identifier,
         bad_channels=bad,
     )
     return Predicted(
         model=model,
         summary=summary,
-        tables={name: table.assign(model=identifier) for name, table in tables.items()},
-        extents=extents,
+        extents={name: record.extent for name, record in scored.items() if record.extent},
         signatures={name: signatures[name] for name in sizes.index},
     )
 
 
-def _score_whole(cluster: Cluster, model: Model, groups: list[list[Entry]]) -> dict[str, Scored | str]:
+def subjects_of(listing: Listing) -> dict[str, str]:
+    return {entry.name: entry.columns.get("subject", "") for entry in listing.entries}
+
+
+def _results(cluster: Cluster, tasks: Iterator[Callable[[], Any]]) -> Iterator[Any]:
+    """A lone task is done here, since the workers may not have started."""
+    first = list(islice(tasks, 2))
+    if len(first) < 2:
+        return (task() for task in first)
+    calls = ((None, Call(task)) for task in chain(first, tasks))
+    return (future.result() for _, future in cluster.as_done(calls, per_thread=1))
+
+
+def _score(cluster: Cluster, model: Model, groups: list[list[Entry]]) -> Iterator[tuple[str, Scored | str]]:
     """Each record's scores, or why it has none."""
+    finished = set()
+    for name, result in score_in_parts(
+        cluster, model, [each[0] for each in groups if may_be_long(model, each[0])]
+    ):
+        finished.add(name)
+        yield name, result
+    groups = [group for group in groups if group[0].name not in finished]
     sizes = [sum(entry.size for entry in group) for group in groups]
-    results = on_each(cluster, _score_groups, groups, sizes, model)
-    scored: dict[str, Scored | str] = {}
-    for done, (group, result) in enumerate(results, 1):
-        scored |= {entry.name: result if isinstance(result, str) else result[entry.name] for entry in group}
+    if sum(sizes) >= ALONE_BYTES:
+        samples = len(model.layout.channels) * model.layout.sample_rate * model.segments.usual_step
+        factor = max(1, LEAST_SEGMENT_BYTES / (2 * samples)) if model.layout.kind == "window" else 1
+        sizes = [int(factor * size) for size in sizes]
+    for done, (group, results) in enumerate(on_each(cluster, _score_groups, groups, sizes, model), 1):
+        for entry in group:
+            yield entry.name, results if isinstance(results, str) else results[entry.name]
         cluster.progress("Scoring", done, len(groups))
-    return scored
+
+
+def _in_batches(
+    results: Iterable[tuple[str, Scored | str]], scored: dict[str, Scored], skipped: dict[str, str]
+) -> Iterator[Scores]:
+    """Each record also goes into `scored`, less its segments, or with its reason into `skipped`."""
+    batch: dict[str, Scored] = {}
+    size = 0
+    for name, result in results:
+        if isinstance(result, str):
+            skipped[name] = result
+            continue
+        scored[name] = replace(result, starts=_NO_SEGMENTS, scores=_NO_SEGMENTS)
+        batch[name] = result
+        size += len(result.starts)
+        if size >= SUMMED_SEGMENTS:
+            yield _joined(batch)
+            batch = {}
+            size = 0
+    if batch:
+        yield _joined(batch)
+
+
+def _joined(batch: Mapping[str, Scored]) -> Scores:
+    names = sorted(batch)
+    starts = [batch[name].starts for name in names]
+    records = pd.Series(names).repeat(list(map(len, starts))).reset_index(drop=True)
+    return Scores(
+        table=pd.DataFrame({"record": records, "start": np.concatenate(starts)}),
+        values=np.concatenate([batch[name].scores for name in names], dtype=float),
+        seconds={name: record.extent.seconds for name, record in batch.items() if record.extent},
+    )
 
 
 def _score_groups(groups: list[list[Entry]], model: Model) -> list[dict[str, Scored | str]]:
     with Scorer(model) as scorer:
         return [scorer.score({entry.name: model.cut(entry) for entry in group}) for group in groups]
-
-
-def _headline(tables: Mapping[str, pd.DataFrame]) -> list[list[str]]:
-    records = tables.get("records")
-    if records is None or "events" not in records:
-        counts = tables["segments"]["label"].value_counts()
-        return [["label", "segments"], *([label, str(count)] for label, count in counts.items())]
-    events = records["events"].sum()
-    hours = records["hours"].sum()
-    return [
-        ["events", "hours scored", "events a day"],
-        [f"{events:,}", f"{hours:,.2f}", f"{24 * events / hours:,.1f}"],
-    ]
 
 
 def _lacking_context(model: Model, segments: pd.Series, subjects: Mapping[str, str]) -> list[str]:

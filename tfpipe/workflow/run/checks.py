@@ -14,10 +14,10 @@ from tfpipe.evaluation.significance import shuffled_labels
 from tfpipe.evaluation.subgroups import predictive_columns, within_folds
 from tfpipe.io.folder import Folder
 from tfpipe.study import Evaluation
-from tfpipe.workflow.cluster.client import Cluster
 from tfpipe.workflow.ingest.update import Ingested
 from tfpipe.workflow.log import RunLog
-from tfpipe.workflow.run.methods import SweepResult, compare_methods
+from tfpipe.workflow.run.methods import SweepResult, compare_on
+from tfpipe.workflow.run.segments import ComparedSegments, design_of
 
 APART_FOLDS = 3
 
@@ -29,15 +29,13 @@ def archive_columns(table: pd.DataFrame, evaluation: Evaluation) -> dict[str, pd
 
 
 def _again(
-    ingested: Ingested, evaluation: Evaluation, columns: dict[str, Any], cluster: Cluster, out: Folder
+    ingested: Ingested, sweep: SweepResult, evaluation: Evaluation, columns: dict[str, Any], out: Folder
 ) -> Comparison:
-    """With another `evaluation`, and other `columns` in the table of segments."""
-    changed = replace(
-        ingested,
-        study=ingested.study.model_copy(update={"evaluation": evaluation}),
-        catalogs=ingested.catalogs | {next(iter(ingested.catalogs)): ingested.table.assign(**columns)},
-    )
-    return compare_methods(changed, cluster, out).comparison
+    """On the segments of `sweep`, with another `evaluation`, and other `columns` in their table."""
+    changed = replace(ingested, study=ingested.study.model_copy(update={"evaluation": evaluation}))
+    segments = replace(sweep.compared.segments, table=sweep.compared.segments.table.assign(**columns))
+    compared = ComparedSegments.whole(segments, design_of(changed, segments.table))
+    return compare_on(compared, changed, sweep.views.cluster, out).comparison
 
 
 def _holding_apart(column: str, evaluation: Evaluation, splits: int) -> Evaluation:
@@ -52,7 +50,7 @@ def _holding_apart(column: str, evaluation: Evaluation, splits: int) -> Evaluati
 
 def find_confounds(ingested: Ingested, sweep: SweepResult, out: Folder, log: RunLog) -> list[dict[str, Any]]:
     """The columns that predict the label. The first few get the score with that column held apart."""
-    trials = sweep.comparison.trials
+    trials = sweep.compared.archive
     evaluation = ingested.study.evaluation
     checks_left = ingested.study.report.confounds
     columns = archive_columns(trials.table, evaluation)
@@ -65,13 +63,10 @@ def find_confounds(ingested: Ingested, sweep: SweepResult, out: Folder, log: Run
             if not checks_left or evaluation.within_subjects or confound["blank_for_a_class"]:
                 continue
             log.say(f"'{name}' predicts the label. Comparing again, with it held apart")
-            of_record = columns[name].astype(str).groupby(trials.table["record"]).first()
-            values = ingested.table["record"].map(of_record).fillna("")
+            values = sweep.compared.of_segments(columns[name]).astype(str)
             apart = _holding_apart(name, evaluation, len(trials.design.splits))
             try:
-                comparison = _again(
-                    ingested, apart, {name: values}, sweep.views.cluster, out / f"checks/apart-{number}"
-                )
+                comparison = _again(ingested, sweep, apart, {name: values}, out / f"checks/apart-{number}")
             except InputError as error:
                 confound["reason"] = str(error)
                 continue
@@ -93,10 +88,12 @@ def permutation_test(
     scores = []
     for number in range(count):
         log.say(f"Shuffled labels: {number + 1} of {count}")
-        labels = shuffled_labels(ingested.table, np.random.default_rng([evaluation.seed, number]))
+        labels = shuffled_labels(
+            sweep.compared.segments.table, np.random.default_rng([evaluation.seed, number])
+        )
         folder = out / f"checks/shuffled-{number + 1}"
         with suppress(InputError):  # as when a class has landed on one side of a fixed split
-            shuffled = _again(ingested, evaluation, {"label": labels}, sweep.views.cluster, folder)
+            shuffled = _again(ingested, sweep, evaluation, {"label": labels}, folder)
             scores.append((shuffled.nested or shuffled.best)[metric])
     observed = (sweep.comparison.nested or sweep.comparison.best)[metric]
     beaten = sum(score >= observed - 1e-12 for score in scores)

@@ -1,12 +1,11 @@
 """The steps of a study that detects events: its true events, and what is said of their scores."""
 
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from tfpipe.archive import Entry, RecordInfo
 from tfpipe.archive.labels import classes_of
@@ -15,8 +14,7 @@ from tfpipe.core.errors import InputError, suggestion
 from tfpipe.evaluation.detection import Detected, Marked
 from tfpipe.formats.recording import Timebase
 from tfpipe.io.text import some
-from tfpipe.learn.decide.events import DetectionSettings, Detector, Spans, Truth, scored_spans
-from tfpipe.learn.decide.timeline import Timeline
+from tfpipe.learn.decide.events import DetectionSettings, Detector, Spans, Truth
 from tfpipe.study import Study
 
 
@@ -32,20 +30,12 @@ def untried_detector(study: Study, classes: list[str]) -> Detector | None:
     return Detector(classes.index(detection.label), study.segments.span)
 
 
-def marked_events(
-    study: Study,
-    listed: Sequence[Entry],
-    infos: Mapping[str, RecordInfo],
-    table: pd.DataFrame,
-    timeline: Timeline,
-    with_windows: Set[str],
-) -> Marked | None:
-    """For the records of `table`, and then for those that gave no window, whose events count as missed."""
+def marked_events(study: Study, listed: Sequence[Entry], infos: Mapping[str, RecordInfo]) -> Marked | None:
     detection, archive = study.detection, study.archive
     if not (detection and archive.events):
         return None
     entries = {entry.name: entry for entry in listed}
-    names = table["record"].iloc[timeline.firsts].tolist() + sorted(entries.keys() - with_windows)
+    names = sorted(entries)
     rows = []
     seconds = []
     for number, name in enumerate(names):
@@ -65,12 +55,11 @@ def marked_events(
             for onset, length, label in events
             if class_of.get(label) == detection.label and onset + length >= 0 and onset < seconds[-1]
         ]
-    scored = scored_spans(timeline, study.segments.span, np.array(seconds))
     is_annotated = [
         bool(entries[name].events or archive.events.optional or not archive.events.file) for name in names
     ]
     return Marked(
-        Truth(Spans.of(rows), np.array(seconds, float), scored, detection),
+        Truth(Spans.of(rows), np.array(seconds, float), Spans.of([]), detection),
         names,
         [entries[name].columns.get("subject") or name for name in names],
         np.array(is_annotated),

@@ -1,5 +1,6 @@
 """The steps after ingestion: the checks of the labels, and the sweep over methods."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -8,28 +9,32 @@ import pandas as pd
 
 from tfpipe.archive import Listing
 from tfpipe.core.cubes import FEW_FOLDS
-from tfpipe.core.errors import InputError
+from tfpipe.core.sampling import evenly
 from tfpipe.core.settings import digest
 from tfpipe.evaluation.columns import column_named, levels_of
 from tfpipe.evaluation.comparison import Comparison, compare
-from tfpipe.evaluation.detection import Detected, Marked, score_events
-from tfpipe.evaluation.folds import DEFAULT_FOLDS, check_classes, make_design, of_labelled_people
+from tfpipe.evaluation.detection import Marked
+from tfpipe.evaluation.folds import DEFAULT_FOLDS, check_classes
 from tfpipe.evaluation.metrics import OutOfFoldIndex
 from tfpipe.evaluation.nesting import Nesting, Rule, SplitCalls
+from tfpipe.features.harmonising import FEW_RECORDS, MOST_RECORDS
 from tfpipe.io.folder import Folder
 from tfpipe.learn.decide.rates import OperatingPoint
 from tfpipe.learn.decide.timeline import Timeline
 from tfpipe.segments.quality import ChannelNorms
+from tfpipe.store.segments import Segments
 from tfpipe.study import Evaluation, Method, Study
 from tfpipe.workflow.cluster.client import BatchResult, Call, Cluster
 from tfpipe.workflow.cluster.placement import Views
 from tfpipe.workflow.ingest.update import Ingested
 from tfpipe.workflow.run.detection import marked_events, untried_detector
+from tfpipe.workflow.run.segments import ComparedSegments, choose_segments
 from tfpipe.workflow.run.sweeping import Sweep
 
 
 @dataclass(frozen=True, kw_only=True)
 class SweepResult:
+    compared: ComparedSegments
     views: Views
     comparison: Comparison
     methods: list[Method]
@@ -38,11 +43,10 @@ class SweepResult:
     norms: ChannelNorms
     """Of the segments that the model is fitted to."""
     sites: pd.Series | None
-    """Each segment's, as categories, if the study harmonises."""
+    """Of each row of the archive's table, as categories, if the study harmonises."""
     fingerprint: str
     """Changes with the segments, their labels, their folds and what the methods see of them."""
     marked: Marked | None
-    detected: Detected | None
 
 
 def check_labels(study: Study, listing: Listing) -> None:
@@ -53,41 +57,19 @@ def check_labels(study: Study, listing: Listing) -> None:
         check_classes(pd.DataFrame(rows).fillna(""), study.evaluation)
 
 
-def emptied_classes(ingested: Ingested) -> list[str]:
-    """A warning for each class that lost over half its records, as when all of it has another sample rate."""
-    records: dict[str, list[str]] = {}
-    for entry in ingested.listing.entries:
-        if label := entry.columns.get("label"):
-            records.setdefault(label, []).append(entry.name)
-    lost = {label: [name for name in names if name in ingested.skipped] for label, names in records.items()}
-    return [
-        f"Class '{label}' lost {len(names)} of its {len(records[label])} records. "
-        f"{names[0]}: {ingested.skipped[names[0]]}"
-        for label, names in lost.items()
-        if 2 * len(names) > len(records[label])
-    ]
-
-
 def compare_methods(ingested: Ingested, cluster: Cluster, out: Folder) -> SweepResult:
     """What is finished is kept in `out`, for the next run."""
+    return compare_on(choose_segments(ingested, cluster), ingested, cluster, out)
+
+
+def compare_on(compared: ComparedSegments, ingested: Ingested, cluster: Cluster, out: Folder) -> SweepResult:
     study = ingested.study
     evaluation = study.evaluation
     methods = ingested.portfolio.methods
-    if study.scores_unlabelled(methods):
-        used = of_labelled_people(ingested.table)
-    else:
-        used = (ingested.table["label"] != "").to_numpy()
-    table = ingested.table[used].reset_index(drop=True)
-    has_inner_folds = evaluation.nested or study.decides or bool(study.detection)
-    try:
-        design = make_design(table, evaluation, list(study.archive.classes), has_inner_folds)
-    except InputError as error:
-        raise InputError(
-            " ".join([*emptied_classes(ingested), str(error), *ingested.summary.warnings])
-        ) from None
-
+    design = compared.design
+    table = compared.segments.table
+    quality = compared.segments.quality
     timeline = Timeline.of(table, study.segments.usual_step)
-    quality = ingested.quality[used]
     folding, training = design.of_the_model()
     norms = ChannelNorms.of(quality[folding.rows(training)])
     trained = (design.foldings[split.folding].rows(split.training) for split in design.splits[:DEFAULT_FOLDS])
@@ -97,7 +79,7 @@ def compare_methods(ingested: Ingested, cluster: Cluster, out: Folder) -> SweepR
         cluster,
         ingested.store,
         ingested.groups,
-        rows={name: catalog["_row"].to_numpy()[used] for name, catalog in ingested.catalogs.items()},
+        rows=compared.segments.rows,
         timeline=timeline,
         segments=study.segments,
         evaluation=evaluation,
@@ -105,8 +87,12 @@ def compare_methods(ingested: Ingested, cluster: Cluster, out: Folder) -> SweepR
     )
     sites = None
     if evaluation.harmonise:
-        sites = levels_of(column_named(table, evaluation.harmonise, "harmonise"))
-        views = views.harmonised(sites.cat.codes.to_numpy(int), (method.inputs for method in methods))
+        sites = levels_of(column_named(compared.archive.table, evaluation.harmonise, "harmonise"))
+        views = views.harmonised(
+            compared.of_segments(sites).cat.codes.to_numpy(int),
+            (method.inputs for method in methods),
+            _records_of_sites(ingested, compared.archive.table, sites) if compared.is_sample else (),
+        )
     distinct = len({method.key for method in methods})
     rule = Rule(
         metric=design.metric,
@@ -123,8 +109,8 @@ def compare_methods(ingested: Ingested, cluster: Cluster, out: Folder) -> SweepR
     work = Sweep(views, design, table, methods=methods, rule=rule, out=out)
     computed = work.run()
 
-    with_windows = set(ingested.table["record"].unique())
-    marked = marked_events(study, ingested.listing.entries, ingested.infos, table, timeline, with_windows)
+    marked = marked_events(study, ingested.listing.entries, ingested.infos)
+    truth = marked.take(table["record"].unique()).within(timeline, study.segments.span) if marked else None
     # Within a subject, what has to hold from one case to the next is a record's.
     cases = replace(timeline, subject=timeline.record) if design.within_subjects else timeline
     comparison = compare(
@@ -135,10 +121,10 @@ def compare_methods(ingested: Ingested, cluster: Cluster, out: Folder) -> SweepR
         rule=rule,
         nested=evaluation.nested,
         run_splits=partial(_decide_splits, cluster),
-        truth=marked.truth if marked else None,
+        truth=truth,
     )
-    tests_all = evaluation.scheme in ("kfold", "leave_one_subject_out")
     return SweepResult(
+        compared=compared,
         views=views,
         comparison=comparison,
         methods=methods,
@@ -147,8 +133,21 @@ def compare_methods(ingested: Ingested, cluster: Cluster, out: Folder) -> SweepR
         sites=sites,
         fingerprint=digest(work.checkpoint.prefix, work.saved_as, evaluation),
         marked=marked,
-        detected=score_events(marked, design, timeline, comparison.detectors, tests_all) if marked else None,
     )
+
+
+def _records_of_sites(
+    ingested: Ingested, table: pd.DataFrame, sites: pd.Series
+) -> list[Callable[[], Segments]]:
+    """For each site, what reads some of its records. No label has a part in choosing them."""
+    sizes = ingested.records.set_index("record")["_segments"]
+    readers: list[Callable[[], Segments]] = []
+    for _, of_site in table["record"].groupby(sites, observed=True):
+        names = of_site.unique()
+        count = int(ingested.study.evaluation.compared_segments / sizes[names].mean())
+        chosen = names[evenly(len(names), min(max(count, FEW_RECORDS), MOST_RECORDS))]
+        readers.append(partial(ingested.segments.read, list(chosen)))
+    return readers
 
 
 def _operating_point(evaluation: Evaluation, positive: int | None) -> OperatingPoint | None:

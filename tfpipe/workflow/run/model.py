@@ -4,7 +4,7 @@ Every model stays in the history.
 """
 
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -22,6 +22,7 @@ from tfpipe.features.reference import Reference
 from tfpipe.io.folder import Folder
 from tfpipe.io.text import some
 from tfpipe.learn.classify import Fitted
+from tfpipe.learn.decide.timeline import segments_by
 from tfpipe.learn.reduce.projections import Projection
 from tfpipe.model.file import encode_model, file_hash, model_id
 from tfpipe.model.model import Member, Model, TrainingData, Usage
@@ -60,15 +61,10 @@ def fit_model(ingested: Ingested, sweep: SweepResult) -> Model:
     design = comparison.trials.design
     chosen = comparison.members
     folding, training = design.of_the_model()
-    learnt_from = comparison.trials.table[~folding.held_out(training)]
-    weights = [views.part_weights(method.inputs, folding, [training])[0] for method in chosen]
-    fits = _fit_all(views, folding, training, chosen, weights)
-    firsts = {method.inputs: number for number, method in reversed(list(enumerate(chosen)))}
-    reference = partial(
-        _reference, folding.rows(training), ingested.portfolio.kinds, Atlas.of(ingested.layout)
-    )
-    tasks = [partial(reference, views.features(inputs, weights[number])) for inputs, number in firsts.items()]
-    references = dict(zip(firsts.values(), views.cluster.run_all(tasks), strict=True))
+    archive = sweep.compared.archive
+    everyone, their_training = archive.design.of_the_model()
+    learnt_from = archive.table[~everyone.held_out(their_training)]
+    reference = partial(_reference, ingested.portfolio.kinds, Atlas.of(ingested.layout))
     used = {name: ingested.representations[name] for method in chosen for name in method.representations}
     return Model(
         archive=study.archive,
@@ -76,10 +72,7 @@ def fit_model(ingested: Ingested, sweep: SweepResult) -> Model:
         layout=ingested.layout,
         representations=used,
         classes=design.classes,
-        members=[
-            Member(method.used, method.inputs, weights[number], *fits[number], references.get(number, {}))
-            for number, method in enumerate(chosen)
-        ],
+        members=fit_members(views, folding, training, chosen, reference),
         extensions=[
             *formats_of(study.archive, ingested.listing.entries),
             *KINDS.extensions_among(*(representation.kind for representation in used.values())),
@@ -96,12 +89,12 @@ def fit_model(ingested: Ingested, sweep: SweepResult) -> Model:
 
 def _usage(ingested: Ingested, sweep: SweepResult, learnt_from: pd.DataFrame) -> Usage:
     study = ingested.study
-    trials = sweep.comparison.trials
+    trials = sweep.compared.archive
     design = trials.design
     usage = Usage(
         baseline=study.evaluation.baseline,
         levels=tuple(trials.levels),
-        fewest_segments=int(learnt_from["record"].value_counts().min()),
+        fewest_segments=int(segments_by(learnt_from, "record").min()),
         label_type=ingested.listing.label_type,
         metric=design.metric,
         positive=None if design.positive is None else design.classes[design.positive],
@@ -120,6 +113,28 @@ def _usage(ingested: Ingested, sweep: SweepResult, learnt_from: pd.DataFrame) ->
         "fewest_site_records": int(records.min()),
     }
     return usage.model_copy(update=of_sites)
+
+
+def fit_members(
+    views: Views,
+    folding: Folding,
+    training: Training,
+    methods: list[Method],
+    reference: Callable[[Array, StoredFeatures], Reference],
+) -> list[Member]:
+    """`reference` is called on a worker for each of their inputs, with the training segments (bool)."""
+    weights = [views.part_weights(method.inputs, folding, [training])[0] for method in methods]
+    fits = _fit_all(views, folding, training, methods, weights)
+    firsts = {method.inputs: number for number, method in reversed(list(enumerate(methods)))}
+    tasks = (
+        partial(reference, folding.rows(training), views.features(inputs, weights[number]))
+        for inputs, number in firsts.items()
+    )
+    references = dict(zip(firsts.values(), views.cluster.run_all(tasks), strict=True))
+    return [
+        Member(method.used, method.inputs, weights[number], *fits[number], references.get(number, {}))
+        for number, method in enumerate(methods)
+    ]
 
 
 def _fit_all(
@@ -147,7 +162,7 @@ def _fit_all(
     return fits
 
 
-def _reference(training: Array, kinds: dict[str, str], atlas: Atlas, features: StoredFeatures) -> Reference:
+def _reference(kinds: dict[str, str], atlas: Atlas, training: Array, features: StoredFeatures) -> Reference:
     reference = features.reference(training) | typical(
         features.for_training(training), training, kinds, atlas
     )

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tfpipe.archive import ArchiveSettings, Entry, Layout, Listing
 from tfpipe.archive.cutting import open_stretches
@@ -15,6 +16,7 @@ from tfpipe.core.errors import InputError
 from tfpipe.core.moments import gather_moments
 from tfpipe.evaluation.detection import Detected
 from tfpipe.evaluation.explain.suspects import band_limit, valid_points
+from tfpipe.learn.decide.timeline import unit_means
 from tfpipe.learn.relevance import relevance_of
 from tfpipe.report.overview import Excerpt, Overview, Pictures
 from tfpipe.segments import SegmentSettings
@@ -52,7 +54,8 @@ def _worst_errors(results: Results, layout: Layout) -> list[dict[str, Any]]:
     classes = results.trials.design.classes
     table = results.trials.index.assign(called=calls.predicted, score=calls.scores.max(axis=1))
     table["is_wrong"] = table["called"] != table["truth"]
-    table["errors"] = table.groupby("group")["is_wrong"].transform("mean")
+    group = pd.factorize(table["group"])[0]
+    table["errors"] = unit_means(group, table[["is_wrong"]].to_numpy(), table["weight"].to_numpy())[group, 0]
     worst = table[table["is_wrong"]].sort_values(["errors", "score"], ascending=False, kind="stable")
     return [
         {

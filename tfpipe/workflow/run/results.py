@@ -1,17 +1,19 @@
 """The last step of a comparison: its summary, and the files in the output folder."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from tfpipe.evaluation.columns import column_named, levels_of
 from tfpipe.evaluation.comparison import Comparison, selection_stability
 from tfpipe.evaluation.explain.importance import Importance
 from tfpipe.evaluation.explain.suspects import suspect_evidence
+from tfpipe.evaluation.metrics import OutOfFoldIndex
 from tfpipe.evaluation.pitfalls import few_folds, pitfalls
 from tfpipe.evaluation.sites import small_sites, unequal_prevalence
 from tfpipe.io.folder import Folder
 from tfpipe.io.text import some
+from tfpipe.learn.decide.timeline import segments_by
 from tfpipe.model.model import Model
 from tfpipe.report.overview import Evidence, encode_overviews
 from tfpipe.report.summary import EvaluationSummary, MethodCounts, RunSummary, Scores
@@ -20,12 +22,12 @@ from tfpipe.study import Evaluation
 from tfpipe.workflow.ingest.update import Ingested
 from tfpipe.workflow.options import Options
 from tfpipe.workflow.outputs import MODEL, OVERVIEWS, read_summary, write_report, write_tables
-from tfpipe.workflow.run.checks import archive_columns
 from tfpipe.workflow.run.detection import event_warnings, events_summary
 from tfpipe.workflow.run.duplicates import find_copies
-from tfpipe.workflow.run.methods import SweepResult, emptied_classes
+from tfpipe.workflow.run.methods import SweepResult
 from tfpipe.workflow.run.model import offer_model
 from tfpipe.workflow.run.pictures import read_excerpts
+from tfpipe.workflow.run.segments import emptied_classes
 from tfpipe.workflow.run.unchanged import stamp_of
 from tfpipe.workflow.scores import Results, headline, missed_operating_point, optional_tables
 
@@ -47,28 +49,28 @@ QUESTIONS = {
 
 
 def write_results(
-    ingested: Ingested, sweep: SweepResult, model: Model, evidence: Evidence, *, out: Folder, options: Options
+    ingested: Ingested,
+    sweep: SweepResult,
+    results: Results,
+    model: Model,
+    *,
+    evidence: Evidence,
+    out: Folder,
+    options: Options,
 ) -> RunSummary:
     from tfpipe.report.comparison import comparison_page
 
     comparison = sweep.comparison
-    trials = comparison.trials
     study = ingested.study
-    column = study.evaluation.site_column
-    results = Results(
-        trials=trials,
-        calls=comparison.calls,
-        columns=archive_columns(trials.table, study.evaluation),
-        sites=levels_of(column_named(trials.table, column, "hold_apart")) if column else None,
-        detected=sweep.detected,
-    )
     summary = _summary(ingested, sweep, model, evidence, results)
-    if sweep.detected and study.detection:
-        summary.events = events_summary(study.detection, sweep.detected, model.decision.detector)
+    if results.detected and study.detection:
+        summary.events = events_summary(study.detection, results.detected, model.decision.detector)
     summary.notes += (
         _of_samples(sweep) + results.notes(study.evaluation.positive) + evidence.pictures.differences.notes
     )
-    summary.warnings += _warnings(ingested, sweep, summary) + _of_sites(study.evaluation, results, sweep)
+    summary.warnings += _warnings(ingested, sweep, results, summary) + _of_sites(
+        study.evaluation, results, sweep
+    )
     summary.warnings += _doubts(summary, evidence)
     best = ("best", summary.best, f"optimistic: {summary.best['description']}")
     summary.headline = headline(summary, "nested" if summary.nested else None, best)
@@ -90,9 +92,9 @@ def write_results(
     page = comparison_page(
         summary,
         study=ingested.study,
-        comparison=comparison,
+        comparison=replace(comparison, trials=results.trials, calls=results.calls),
         evidence=evidence,
-        detected=sweep.detected,
+        detected=results.detected,
         excerpts=excerpts,
         run_all=sweep.views.cluster.run_all,
     )
@@ -107,12 +109,13 @@ def _summary(
     ingested: Ingested, sweep: SweepResult, model: Model, evidence: Evidence, results: Results
 ) -> RunSummary:
     comparison = sweep.comparison
-    trials = comparison.trials
+    trials = results.trials
     design = trials.design
     evaluation = ingested.study.evaluation
+    of_all: dict[str, Any] = trials.headline(results.calls) if sweep.compared.is_sample else {}
     overviews = evidence.pictures.overviews
     return RunSummary(
-        **ingested.summary_of(results.used["record"].value_counts(), _of_bad_channels(sweep)),
+        **ingested.summary_of(segments_by(results.used, "record"), _of_bad_channels(sweep)),
         **results.summary_keys(),
         label_type=ingested.listing.label_type,
         participants=results.participants(ingested.listing, len(ingested.skipped)),
@@ -137,8 +140,8 @@ def _summary(
             computed=sweep.computed,
             failed=int((comparison.results["error"] != "").sum()),
         ),
-        best=Scores.parse(comparison.best),
-        nested=Scores.parse(comparison.nested) if comparison.nested else None,
+        best=Scores.parse(comparison.best | ({} if comparison.nested else of_all)),
+        nested=Scores.parse(comparison.nested | of_all) if comparison.nested else None,
         stability=selection_stability(comparison),
         axes=comparison.effects.to_dict("records"),
         model=[method.describe() for method in comparison.members],
@@ -160,17 +163,17 @@ def _question(evaluation: Evaluation, unit: str) -> str:
     return QUESTIONS.get(evaluation.scheme, QUESTIONS[unit])
 
 
-def _warnings(ingested: Ingested, sweep: SweepResult, summary: RunSummary) -> list[str]:
+def _warnings(ingested: Ingested, sweep: SweepResult, results: Results, summary: RunSummary) -> list[str]:
     """On the archive, the folds and the scores."""
     study, comparison = ingested.study, sweep.comparison
     design = comparison.trials.design
     warnings = emptied_classes(ingested)
-    table = comparison.trials.table
+    beginnings = sweep.compared.beginnings
     warnings += design.warnings + pitfalls(
-        design,
-        table,
+        results.trials.design,
+        results.trials.table,
         ingested.infos,
-        copies=find_copies(ingested, design, table, sweep.views.cluster),
+        copies=find_copies(ingested, beginnings.design, beginnings.table, sweep.views.cluster),
         in_context=not all(method.is_alone for method in sweep.methods),
         subjects_advice=ingested.listing.subjects_advice,
     )
@@ -184,12 +187,12 @@ def _warnings(ingested: Ingested, sweep: SweepResult, summary: RunSummary) -> li
             warnings.append(f"{lacking}, and took the grid's first method.")
         elif study.decides or study.detection:
             warnings.append(f"{lacking}, and are not calibrated.")
-    warnings += few_folds(design, study.evaluation) + _unlike_the_inner_choice(comparison)
-    if study.detection and sweep.detected and sweep.marked:
-        warnings += event_warnings(study.detection, sweep.detected, sweep.marked)
+    warnings += few_folds(results.trials.design, study.evaluation) + _unlike_the_inner_choice(comparison)
+    if study.detection and results.detected and sweep.marked:
+        warnings += event_warnings(study.detection, results.detected, sweep.marked)
     else:
         warnings += like_chance(summary.scores, summary.chance, design.metric)
-    return warnings + missed_operating_point(summary) + _of_one_subject(comparison)
+    return warnings + missed_operating_point(summary) + _of_one_subject(results.trials)
 
 
 def _of_sites(evaluation: Evaluation, results: Results, sweep: SweepResult) -> list[str]:
@@ -259,9 +262,8 @@ def _unlike_the_inner_choice(comparison: Comparison) -> list[str]:
     ]
 
 
-def _of_one_subject(comparison: Comparison) -> list[str]:
+def _of_one_subject(trials: OutOfFoldIndex) -> list[str]:
     """Warnings for an evaluation within subjects."""
-    trials = comparison.trials
     if not trials.design.within_subjects:
         return []
     warnings = []
@@ -290,12 +292,18 @@ def _of_samples(sweep: SweepResult) -> list[str]:
     """A note on what was left out of the fits."""
     trials = sweep.comparison.trials
     notes = []
+    if sweep.compared.is_sample:
+        notes.append(
+            f"The methods were fitted and chosen on a weighted sample of {len(trials.table):,} segments, "
+            "which results.csv, the pictures and the checks are of. The chosen ones were then tested on "
+            "every segment. Raise `compared_segments` in [evaluation] for a larger sample."
+        )
     sampled = {method.inputs for method in sweep.methods if method.inputs.is_sampled}
     sizes = sorted(
         {
             most
             for inputs in sampled
-            if (most := sweep.views.features(inputs, {}).most) < trials.design.sizes.sum()
+            if (most := sweep.views.features(inputs, {}).most) < (trials.design.labels >= 0).sum()
         }
     )
     if sizes:
