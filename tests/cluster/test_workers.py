@@ -82,7 +82,7 @@ def test_plain_workers_get_the_settings_of_local_ones(remote):
         import threadpoolctl
 
         threads = {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
-        profiling = dask_worker.periodic_callbacks["profile"].is_running()
+        profiling = any(name.startswith("profile") for name in dask_worker.periodic_callbacks)
         return threads, dask_worker.memory_manager.memory_pause_fraction, profiling
 
     with Cluster(scheduler=remote.address) as cluster:

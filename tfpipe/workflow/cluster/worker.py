@@ -60,7 +60,8 @@ def tune(worker: Any) -> None:
         mallopt(-3, MMAP_BYTES)  # M_MMAP_THRESHOLD
     worker.memory_manager.memory_pause_fraction = False
     for name in {"profile", "profile-cycle"} & worker.periodic_callbacks.keys():
-        worker.loop.add_callback(worker.periodic_callbacks[name].stop)
+        # A worker that has only just joined is yet to start those that stay in its list.
+        worker.loop.add_callback(worker.periodic_callbacks.pop(name).stop)
     core.tick_maximum_delay = 3600
 
 
