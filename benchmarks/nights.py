@@ -77,7 +77,7 @@ class Spy(WorkerPlugin):
         def logged(permit, *arguments):
             if "fresh" not in permit.store.url:
                 with (folder / "cuts").open("a") as log:
-                    log.writelines(f"{entry.name}\n" for entry in arguments[-1])
+                    log.writelines(f"{each.entry.name}\n" for each in arguments[-1])
             return cut(permit, *arguments)
 
         def should_fail(call: str, path: str) -> bool:

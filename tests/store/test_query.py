@@ -9,7 +9,7 @@ import xarray
 import tfpipe
 from tests.simulated import ingest
 from tfpipe.cli import main
-from tfpipe.store import layout, query
+from tfpipe.store import chunks, layout, query
 
 STUDY = """
 [archive]
@@ -65,14 +65,12 @@ def test_selections_equal_those_of_xarray(store):
 
 
 def test_only_the_chunks_that_are_needed_are_read_and_only_on_demand(store, monkeypatch):
-    read, keys = layout.read_chunk, []
-    monkeypatch.setattr(
-        layout, "read_chunk", lambda s, g, *chunk: keys.append(g.key(*chunk)) or read(s, g, *chunk)
-    )
+    read, keys = chunks.read_chunk, []
+    monkeypatch.setattr(chunks, "read_chunk", lambda s, g, *chunk: keys.append(chunk) or read(s, g, *chunk))
     cube = tfpipe.open_store(store).select("stft", record="002", channel="Cz", frequency=slice(18, 22))
     assert not keys
     cube.load()
-    assert keys == ["stft/cube/c/1/1/1/0"]
+    assert keys == [(1, (slice(1, 2), slice(33, 65)))]
 
 
 def test_band_power_is_the_power_of_the_tones(store):

@@ -117,7 +117,7 @@ HARM = {"missing": os.unlink, "emptied": lambda path: path.write_bytes(b""), "ro
 
 
 @pytest.mark.parametrize("harm", HARM)
-@pytest.mark.parametrize("victim", ["stft/cube/c/1/0/1/0", "stft/record/c/0", "catalog"])
+@pytest.mark.parametrize("victim", ["stft/cube/c/1/0/0/0", "stft/record/c/0", "catalog"])
 def test_verify_finds_damage_and_the_next_run_mends_it(tmp_path, scheduler, capsys, harm, victim):
     study, store = simulated.archive(tmp_path), tmp_path / "out/store.zarr"
     ingest(study, scheduler)
@@ -196,6 +196,6 @@ def test_a_failed_export_leaves_the_last_good_one(tmp_path, scheduler, name):
         mode, good = target.stat().st_mode, target.read_bytes()
         target.chmod(0o640)
     assert mode & 0o777 == 0o640
-    flip_a_byte_unseen(store / "stft/cube/c/2/0/0/0")
+    flip_a_byte_unseen(store / "stft/cube/c/1/0/0/0")
     assert main(["store", "query", str(store), "--out", str(target)]) == 2
     assert (list(target.parent.iterdir()), target.read_bytes()) == ([target], good)

@@ -35,14 +35,17 @@ def cut(
     *,
     adapt: bool = False,
     only: Callable[[Array], Array] | None = None,
+    on_open: Callable[[Recording], None] | None = None,
 ) -> Iterator[Batch]:
     """The segments of one record, in order. `adapt` resamples a record of any rate to the layout's.
 
-    `only` says which windows to take, by their starts (n,) in seconds.
+    `only` says which windows to take, by their starts (n,) in seconds. `on_open` sees the recording first.
     """
 
     def batches() -> Iterator[Batch]:
         with _open(entry, archive, segments, layout) as (recording, beats):
+            if recording and on_open:
+                on_open(recording)
             onsets = read_epoch_onsets(entry, archive, recording) if recording and segments.epochs else None
             yield from _cut_open(
                 recording, beats, archive, segments, layout, adapt=adapt, only=only, onsets=onsets
@@ -51,7 +54,9 @@ def cut(
     return resuming(batches)
 
 
-def take_segments(batches: Iterator[Batch], take: Callable[[Batch], None]) -> Counter[str] | str:
+def take_segments(
+    batches: Iterator[Batch], take: Callable[[Batch], None], may_be_empty: bool = False
+) -> Counter[str] | str:
     """Hand on a record's batches that hold segments. Returns what was dropped, or why there are none.
 
     Faults of `take` are not the record's, and pass through.
@@ -69,8 +74,11 @@ def take_segments(batches: Iterator[Batch], take: Callable[[Batch], None]) -> Co
         if len(batch.starts):
             take(batch)
             taken = True
-    if taken:
-        return dropped
+    return dropped if taken or may_be_empty else without_segments(dropped)
+
+
+def without_segments(dropped: Counter[str]) -> str:
+    """The reason of a record that has none."""
     counted = ", ".join(f"{count} dropped as {why}" for why, count in dropped.items())
     return f"It has no usable segment{f': {counted}' if counted else ''}. Check the signal, and [segments]."
 

@@ -11,8 +11,7 @@ from tfpipe.cli.terminal import print_table
 from tfpipe.core.errors import InputError, StoreError, reason
 from tfpipe.io.folder import Folder
 from tfpipe.io.locations import absolute
-from tfpipe.store import upkeep
-from tfpipe.store.writer import report_damage
+from tfpipe.store import damage, upkeep
 
 
 def info(arguments: Namespace) -> None:
@@ -37,6 +36,7 @@ def info(arguments: Namespace) -> None:
             "time": axis.format(**group["time"]) + " s",
             "labels": ", ".join(f"{label or 'none'}: {count}" for label, count in group["labels"].items()),
             "columns": ", ".join(group["columns"]),
+            "cubes": ("rounded" if group["rounded"] else "exact") if group["has_cubes"] else "not kept",
             "features": f"{group['features']:,} pooled, {group['feature_bytes'] / 1e6:,.1f} MB",
         }
         print_table(["", ""], rows.items())
@@ -44,11 +44,11 @@ def info(arguments: Namespace) -> None:
 
 def verify(arguments: Namespace) -> None:
     store = Folder(absolute(arguments.store))
-    damaged = upkeep.verify(store)
+    damaged = damage.verify(store)
     for key in damaged:
         print(f"Missing or damaged: {key}")
     try:
-        report_damage(store, damaged)
+        damage.report_damage(store, damaged)
     except (OSError, StoreError) as error:
         print(f"This could not be noted in the store ({reason(error)}). Verify it again with write access.")
     print("Run the study again to mend the store." if damaged else "The store is sound.")
@@ -120,9 +120,7 @@ def query(arguments: Namespace) -> None:
     store = open_store(arguments.store)
     where = _conditions(arguments)
     name = _representation(arguments, store.representations)
-    result: Any = store.select(name, **where)
-    if not result.size:
-        raise InputError("nothing matches. `tfpipe store info` lists the labels, the columns and the axes.")
+    result: Any
     if arguments.band:
         with warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("always", UserWarning)
@@ -130,9 +128,11 @@ def query(arguments: Namespace) -> None:
         for warning in raised:
             print(f"Warning: {warning.message}", file=sys.stderr)
     elif arguments.quality:
-        channels = result["channel"].to_numpy()
-        result = store.quality(name, **{key: where[key] for key in where.keys() - set(result.dims)})
-        result = result[result["channel"].isin(channels)]
+        result = store.quality(name, **{key: where[key] for key in where.keys() - {"frequency", "time"}})
+    else:
+        result = store.select(name, **where)
+    if not result.size:
+        raise InputError("nothing matches. `tfpipe store info` lists the labels, the columns and the axes.")
     if arguments.out:
         export(result, arguments.out)
         print(f"Wrote {arguments.out}")

@@ -11,7 +11,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from functools import cached_property
-from itertools import compress
+from itertools import compress, pairwise
 from typing import Any, NamedTuple
 
 import edfio
@@ -68,7 +68,7 @@ class EdfRecording(Recording):
         self._calibrated = [_calibrated(signal) for signal in signals]
         if unscaled := [_text(signal.label) for signal in signals if not _calibrated(signal)]:
             note(f"Its header gives no range for some channels, which are read as counts ({some(unscaled)}).")
-        self._identity = repr(
+        self.scaling = repr(
             [(signal.label, signal.physical_range, signal.digital_range) for signal in signals]
         )
         self.describe(
@@ -174,17 +174,25 @@ class EdfRecording(Recording):
             done += len(part)
         return values
 
+    def _without_annotations(self, block: bytes) -> bytes:
+        if not any(self._is_notes):
+            return block
+        records = np.frombuffer(block, np.uint8).reshape(-1, self._record_bytes)
+        signals = compress(pairwise(self._edges), np.logical_not(self._is_notes))
+        return np.hstack([records[:, :0], *(records[:, low:high] for low, high in signals)]).tobytes()
+
+    def frame_bytes(self, first: int, last: int) -> Iterator[bytes]:
+        return map(self._without_annotations, self._blocks(first, last))
+
     @cached_property
     def _scan(self) -> _Scan:
         """One pass for the hash of the samples, which leaves annotations out, and for the annotations."""
-        total = hashlib.sha256(f"({self._identity!r}, [{self._outline}])".encode())
-        is_sample = ~np.repeat(self._is_notes, np.diff(self._edges))
+        total = hashlib.sha256(f"({self.scaling!r}, [{self._outline}])".encode())
         lists = [self._edges[index : index + 2] for index, notes in enumerate(self._is_notes) if notes]
         onsets: list[float] = []
         marks = []
         for block in self._blocks(0, self.frames):
-            records = np.frombuffer(block, np.uint8).reshape(-1, self._record_bytes)
-            total.update(records.compress(is_sample, axis=1).data if lists else block)
+            total.update(self._without_annotations(block))
             for offset in range(0, len(block) if lists else 0, self._record_bytes):
                 notes = b"\0".join(block[offset + low : offset + high] for low, high in lists)
                 parsed = _ANNOTATION_LIST.findall(_UNSEPARATED.sub(b"\0", notes))

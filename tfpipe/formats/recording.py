@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from itertools import pairwise
 from typing import NamedTuple
 
+import google_crc32c
 import numpy as np
 
 from tfpipe.core.arrays import Array
@@ -18,6 +19,7 @@ from tfpipe.formats.clocks import Start
 from tfpipe.formats.entries import Entry, Samples
 from tfpipe.formats.remarks import note, revise, warn
 from tfpipe.formats.settings import ArchiveSettings
+from tfpipe.io.files import BLOCK_BYTES
 from tfpipe.io.watchdog import watched
 from tfpipe.segments.channels import channel_type
 from tfpipe.segments.conditioning import SampleReader
@@ -65,6 +67,8 @@ class Recording(ABC):
     start: Start | None = None
     is_trials = False
     """Whether the runs are trials, which only seem to follow one another."""
+    scaling = ""
+    """What turns `frame_bytes` into samples, where those are not the samples themselves."""
 
     def __init__(self, entry: Entry, archive: ArchiveSettings, cleanup: ExitStack) -> None:
         self.entry = entry
@@ -105,6 +109,32 @@ class Recording(ABC):
     def content(self) -> str:
         """A hash of what shapes the samples."""
         return self.entry.file.digest()
+
+    def fingerprints(self, ends: Sequence[int]) -> Iterator[str]:
+        """For each of the rising `ends`, a text that changes with all that shapes the frames before it."""
+        checksum = 0
+        for first, end in pairwise([0, *ends]):
+            for block in self.frame_bytes(first, end):
+                checksum = google_crc32c.extend(checksum, block)
+            runs = [
+                run._replace(frames=min(run.frames, end - run.first))
+                for run in self.runs()
+                if run.first < end
+            ]
+            yield repr((self.channels, self.scaling, runs, checksum))
+
+    def frame_bytes(self, first: int, last: int) -> Iterator[bytes]:
+        """The samples of the frames [first, last), one frame after the other."""
+        by_rate: dict[int, list[int]] = {}
+        for channel, count in enumerate(self.per_frame):
+            by_rate.setdefault(count, []).append(channel)
+        step = max(1, BLOCK_BYTES // (8 * sum(self.per_frame)))
+        for run in self.runs():
+            end = min(last, run.first + run.frames)
+            for low in range(max(first, run.first), end, step):
+                high = min(low + step, end)
+                parts = (self.read(channels, low, high).T for channels in by_rate.values())
+                yield np.hstack([part.reshape(high - low, -1) for part in parts]).tobytes()
 
     def runs(self) -> list[FrameRange]:
         return [FrameRange(0, self.frames, 0.0)]

@@ -5,7 +5,7 @@ import os
 import stat
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -53,24 +53,25 @@ class Folder:
     def write(
         self,
         name: str,
-        content: bytes | memoryview,
+        content: bytes | memoryview | list[bytes],
         durable: bool = True,
         like: str | None = None,
         **conditions: Any,
     ) -> None:
-        """Replace a file atomically, as `replacing` does.
+        """Replace a file atomically, as `replacing` does. The `content` may come in pieces.
 
         `conditions` go to an object store. FileExistsError says that one of them does not hold.
         """
+        pieces: Sequence[bytes | memoryview] = content if isinstance(content, list) else [content]
 
         def attempt() -> None:
-            with self.replacing(name, durable, like) as partial:
-                partial.write_bytes(content)
+            with self.replacing(name, durable, like) as partial, partial.open("wb") as file:
+                file.writelines(pieces)
 
         if self.local:
             return with_retries(attempt)
         with explained(self.url):
-            self.fs.pipe_file(self.path(name), bytes(content), **conditions)
+            self.fs.pipe_file(self.path(name), b"".join(pieces), **conditions)
 
     @contextmanager
     def replacing(self, name: str, durable: bool = True, like: str | None = None) -> Iterator[Path]:

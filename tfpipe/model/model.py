@@ -68,6 +68,8 @@ class Usage(Settings):
     new_sites: tuple[str, ...] = ()
     """Those whose standards follow, and come from the recordings that are being scored."""
     fewest_site_records: int = 0
+    rounded: tuple[str, ...] = ()
+    """The representations that the store held rounded. A new recording's are rounded too."""
 
 
 class TrainingData(NamedTuple):

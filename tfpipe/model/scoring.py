@@ -14,6 +14,7 @@ from tfpipe.core.arrays import Array
 from tfpipe.features.context import BaselineFeatures, Context
 from tfpipe.features.harmonising import harmonised
 from tfpipe.features.reference import unfamiliar, without_channels
+from tfpipe.features.rounding import rounded_cubes
 from tfpipe.formats.remarks import Remarks, collecting
 from tfpipe.learn.decide.timeline import Timeline
 from tfpipe.model.features import FeatureReader, Spool
@@ -22,6 +23,7 @@ from tfpipe.segments.cutting import Extent
 from tfpipe.segments.quality import VERDICTS
 from tfpipe.study import Inputs
 from tfpipe.study.inputs import context_of, method_inputs
+from tfpipe.tfr import KINDS
 
 NOT_FINITE = "Its scores are not finite. Check the signal's unit and range."
 CUBE_VALUES = 2**23
@@ -189,8 +191,14 @@ class Scorer(ExitStack):
     def raw_features(self, block: Batch) -> Iterator[tuple[Inputs, Array]]:
         """(segment, width), as the store would give them."""
         cubes = {name: plan(block.signals) for name, plan in self.plans.items()}
+        rounded = self.model.usage.rounded
+        for name in rounded:
+            cubes[name] = rounded_cubes(cubes[name], KINDS[self.model.representations[name].kind].quantity)
         for inputs, sources in self.sources.items():
-            yield inputs, np.hstack([source(cubes[name]) for name, source in sources.items()])
+            yield (
+                inputs,
+                np.hstack([source(cubes[name], name in rounded) for name, source in sources.items()]),
+            )
 
     def features(self, block: Batch) -> Iterator[tuple[Inputs, Array]]:
         """Harmonised if the model does that, and with bad channels replaced."""

@@ -85,6 +85,23 @@ class Estimate(Document):
 
     disk_mb: int
     worker_mb: int
+    seconds: int | None = None
+    """In a dry run: how long the run would take."""
+    earlier_runs: int | None = None
+    """How many of those gave the rates for that."""
+
+    def duration(self) -> str:
+        seconds = self.seconds or 0
+        if seconds < 120:
+            return f"{seconds} s"
+        return f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:,.1f} hours"
+
+
+class Timing(Document):
+    """The seconds that a part of a run took, and those that tfpipe's own rates give for its work."""
+
+    measured: float
+    modelled: float
 
 
 class FolderSummary(Summary):
@@ -117,17 +134,26 @@ class StudySummary(FolderSummary):
     store: str
     features_computed: int = 0
     """Records whose features were pooled in this run, from new cubes or from stored ones."""
+    grown: int = 0
+    """Of the `computed` records, those that have grown and of which only the new part was computed."""
+    timing: dict[str, Timing] | None = None
+    """Of the "ingestion" and the "comparison", if this run did them. A later dry run takes its rates here."""
+    of_the_store: list[str] | None = None
+    """Those of the notes and warnings that say what became of the store, and nothing of the results."""
 
     def counts(self) -> str:
-        counts = self._counts(f", {self.removed:,} removed" if self.removed else "")
+        more = {"grown": self.grown, "removed": self.removed}
+        counts = self._counts("".join(f", {count:,} {word}" for word, count in more.items() if count))
         return f"A run would have about {counts}" if self.dry_run else f"{counts} in {self.seconds} s"
 
     def whereabouts(self) -> str:
         if self.dry_run:
             memory = self.estimate.worker_mb
             needs = f", and a worker would need about {memory:,} MB" if memory else ""
+            rates = "the rates of earlier runs" if self.estimate.earlier_runs else "a typical machine's rates"
             return (
                 f"The store would grow by about {self.estimate.disk_mb:,} MB{needs}. "
+                f"The run would take about {self.estimate.duration()}, at {rates}. "
                 "This was a dry run: nothing was changed."
             )
         if self.files is not None:

@@ -65,6 +65,8 @@ class Stretch:
     cost: float
     is_trial: bool = False
     """A trial has a clock of its own, on which windows start."""
+    margin: int = 0
+    """A sample follows from so many on each side of it, through the filters."""
 
 
 def same_rate(one: float, other: float) -> bool:
@@ -197,6 +199,7 @@ def condition(
         sample_rate=fastest.sample_rate * fastest_part.up / fastest_part.down,
         start=start,
         cost=len(order) * max(1.0, fastest_part.down / fastest_part.up),
+        margin=max(-(-(part.margin + 1) * part.up // part.down) for part in parts),
     )
 
 

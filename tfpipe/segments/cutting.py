@@ -14,6 +14,7 @@ from tfpipe.segments.quality import any_between, quality_of
 from tfpipe.segments.settings import SegmentSettings
 
 PIECE_VALUES = 2**21  # read, or handed on, at a time
+LEAST_GAP = 2**12  # samples that take as long to read as a further piece does to begin
 TRIMMED_SHARE = 0.1  # of a whole record, at each end
 # Why a segment is dropped.
 MISSING = "missing samples"
@@ -48,6 +49,8 @@ class Batch:
     """The times of all the record's heart beats and the intervals that end there, if the study knows them."""
     site: str = ""
     """For a model that harmonises."""
+    unsettled_from: float | None = None
+    """Where its windows begin, if they could come out otherwise should the recording go on."""
 
     def take(self, rows: slice | Array) -> "Batch":
         return replace(self, starts=self.starts[rows], signals=self.signals[rows], quality=self.quality[rows])
@@ -122,9 +125,13 @@ def cut_windows(
     lost = {BREAK: int((~fits).sum())} if broken else {}
     starts = starts[fits]
     firsts = firsts[fits]
-    yield from _cut(
-        stretch, starts, (firsts, firsts + samples), samples=samples, settings=settings, lost=lost
-    )
+    # Windows that were picked may lie far apart, and what is between them need not be read.
+    gaps = np.flatnonzero(np.diff(firsts) > 2 * stretch.margin + max(samples, step * rate) + LEAST_GAP) + 1
+    for near in np.split(np.arange(len(starts)), gaps):
+        ranges = firsts[near], firsts[near] + samples
+        batches = _cut(stretch, starts[near], ranges, samples=samples, settings=settings, lost=lost)
+        yield from (replace(batch, unsettled_from=None) if broken else batch for batch in batches)
+        lost = {}
 
 
 def cut_beats(stretch: Stretch, marks: Array, samples: int, settings: SegmentSettings) -> Iterator[Batch]:
@@ -196,7 +203,10 @@ def _cut(
                     signal[:, last - first :] = part.mean(axis=1, keepdims=True)
         faults = [piece.faults(*ends) for ends in zip(inside[0][good], inside[1][good], strict=True)]
         dropped = lost | {MISSING: int(missing.sum()), FLAT: int(flat.sum())}
-        yield _batch(starts[group][good], signals, faults, dropped)
+        batch = _batch(starts[group][good], signals, faults, dropped)
+        # Cutting again from the start of a piece gives the same pieces, and so the very same samples.
+        is_settled = group.stop < len(firsts) and high + stretch.margin <= stretch.samples
+        yield batch if is_settled else replace(batch, unsettled_from=float(starts[done]))
         done = group.stop
         lost = {}
 

@@ -1,7 +1,7 @@
 """The zarr metadata and coordinate arrays of a group, as zarr itself writes them."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numcodecs
@@ -9,16 +9,21 @@ import numpy as np
 import pandas as pd
 
 from tfpipe.core.arrays import Array
-from tfpipe.store.catalog import ROOT, State
-from tfpipe.store.layout import CODECS, CUBE, DIMENSIONS, Group
+from tfpipe.io.folder import Folder
+from tfpipe.store.catalog import ROOT, State, live
+from tfpipe.store.chunks import LITTLE_ENDIAN, codecs
+from tfpipe.store.layout import CUBE, DIMENSIONS, Group, chunk_runs
+from tfpipe.store.segments import POINTER, clipped, read_segments, rows_of, spanned
 from tfpipe.tfr.plans import row_unit
 
 COORDINATE_CHUNK = 8192
 """Fixed, so that a chunk with more rows in it still serves a reader of the last commit."""
+CHUNKS_AT_ONCE = 8
 TEXT_COORDINATES = ("record", "subject", "label")
-_LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
+COORDINATES = (*TEXT_COORDINATES, "start")
+"""Those along the segments."""
 _ZSTD = {"name": "zstd", "configuration": {"level": 0, "checksum": False}}
-_NUMBERS = {"data_type": "float64", "fill_value": 0.0, "codecs": [_LITTLE_ENDIAN, _ZSTD]}
+_NUMBERS = {"data_type": "float64", "fill_value": 0.0, "codecs": [LITTLE_ENDIAN, _ZSTD]}
 _TEXTS = {
     "data_type": "string",
     "fill_value": "",
@@ -26,39 +31,53 @@ _TEXTS = {
 }
 
 
-def group_files(group: Group, catalog: pd.DataFrame) -> dict[str, bytes]:
-    """The group's zarr.json files and coordinates, by their keys in the store."""
+def small_files(group: Group) -> dict[str, bytes]:
+    """The group's zarr.json files and the axes of a cube, by their keys in the store."""
     axes = {
         "channel": np.array(group.channels, object),
         "frequency": np.array(group.frequency, float),
         "time": np.array(group.time, float),
     }
-    files = {group.chunk_key(name, (0,)): _encode(values) for name, values in axes.items()}
-    return files | grown_files(group, catalog, 0, {})
+    return {group.chunk_key(name, (0,)): _encode(values) for name, values in axes.items()} | _metadata(group)
 
 
-def grown_files(
-    group: Group, rows: pd.DataFrame, first: int, before: Mapping[str, bytes]
-) -> dict[str, bytes]:
-    """Those of the files `before` that change when a group of `first` rows gains the live `rows`.
+def coordinate_keys(group: Group) -> dict[str, int]:
+    """The number of each chunk of the COORDINATES, by its key."""
+    chunks = range(-(-group.rows // COORDINATE_CHUNK))
+    return {group.chunk_key(name, (chunk,)): chunk for chunk in chunks for name in COORDINATES}
 
-    A row that is not live has an empty record and a start of NaN.
-    """
-    files = _metadata(group)
-    full_chunks, kept = divmod(first, COORDINATE_CHUNK)
-    start = first - kept
-    chunks = -(-group.rows // COORDINATE_CHUNK) - full_chunks
-    for name in (*TEXT_COORDINATES, "start"):
-        size = chunks * COORDINATE_CHUNK
-        values = np.zeros(size) if name == "start" else np.full(size, "", object)
-        if name == "start":
-            values[: group.rows - start] = np.nan
-        if kept:
-            values[:kept] = _decode(before[group.chunk_key(name, (full_chunks,))], values.dtype)[:kept]
-        values[rows["_row"].to_numpy(int) - start] = rows[name].to_numpy()
-        for number, chunk in enumerate(values.reshape(chunks, COORDINATE_CHUNK), full_chunks):
-            files[group.chunk_key(name, (number,))] = _encode(chunk)
-    return files
+
+def changed_chunks(old: pd.DataFrame, new: pd.DataFrame, added: range) -> Array:
+    """Those of the COORDINATES that differ between two catalogues of a group, or hold `added` rows."""
+    both = pd.concat([live(old), live(new)])
+    shown = both[[*TEXT_COORDINATES, "_first", *POINTER]].assign(is_listed=both["_labelling"] != "")
+    differing = shown.drop_duplicates(keep=False)
+    firsts = np.r_[differing["_first"].to_numpy(int), added[:1]].astype(int)
+    lasts = np.r_[(differing["_first"] + differing["_count"] - 1).to_numpy(int), added[-1:]].astype(int)
+    firsts //= COORDINATE_CHUNK
+    return np.unique(spanned(firsts, lasts // COORDINATE_CHUNK - firsts + 1))
+
+
+def coordinate_files(
+    store: Folder, group: Group, catalog: pd.DataFrame, chunks: Array
+) -> Iterator[tuple[str, bytes]]:
+    """Some rising `chunks` of the COORDINATES. A row that is not live has no record, and a start of NaN."""
+    ranges = live(catalog)
+    ranges = ranges[[name for name in ranges if name in TEXT_COORDINATES or name.startswith("_")]]
+    for run in chunk_runs(chunks, CHUNKS_AT_ONCE) if len(chunks) else ():
+        first = int(chunks[run][0]) * COORDINATE_CHUNK
+        end = (int(chunks[run][-1]) + 1) * COORDINATE_CHUNK
+        held = clipped(ranges, first, end)
+        segments = read_segments(store, held)
+        rows = rows_of(held) - first
+        for name in COORDINATES:
+            values = np.full(end - first, "", object)
+            if name == "start":
+                values = np.where(np.arange(first, end) < group.rows, np.nan, 0.0)
+            values[rows] = segments[name].to_numpy()
+            for chunk in chunks[run].tolist():
+                part = values[chunk * COORDINATE_CHUNK - first :][:COORDINATE_CHUNK]
+                yield group.chunk_key(name, (chunk,)), _encode(part)
 
 
 def _encode(values: Array) -> bytes:
@@ -66,9 +85,14 @@ def _encode(values: Array) -> bytes:
     return bytes(numcodecs.Zstd(0).encode(plain))
 
 
-def _decode(content: bytes, dtype: np.dtype[Any]) -> Array:
-    plain = numcodecs.Zstd().decode(content)
-    return np.asarray(numcodecs.VLenUTF8().decode(plain) if dtype.hasobject else np.frombuffer(plain, "<f8"))
+def _file_shape(group: Group) -> tuple[int, ...]:
+    """Of the cubes in one file. A shard holds all slabs of its chunk rows."""
+    if not group.shard_rows:
+        return group.chunks
+    sides = (
+        -(-size // chunk) * chunk for size, chunk in zip(group.cube_shape, group.chunks[1:], strict=True)
+    )
+    return group.shard_segments, *sides
 
 
 def _metadata(group: Group) -> dict[str, bytes]:
@@ -86,20 +110,20 @@ def _metadata(group: Group) -> dict[str, bytes]:
         }
         return json.dumps(document | keys, indent=1, sort_keys=True).encode()
 
-    arrays = {
-        CUBE: array(
+    arrays = {}
+    if group.has_cubes:
+        arrays[CUBE] = array(
             (group.rows, *group.cube_shape),
-            group.chunks,
+            _file_shape(group),
             dimension_names=DIMENSIONS,
             data_type="float32",
             fill_value="NaN",
-            codecs=[_LITTLE_ENDIAN, *CODECS],
-            attributes={**group.attributes, "coordinates": " ".join([*TEXT_COORDINATES, "start"])},
+            codecs=codecs(group),
+            attributes={**group.attributes, "coordinates": " ".join(COORDINATES)},
         )
-    }
     units = {"frequency": row_unit(group.attributes["rows"], group.frequency), "time": "s", "start": "s"}
     axes = dict(zip(DIMENSIONS[1:], group.cube_shape, strict=True))
-    for name in (*axes, *TEXT_COORDINATES, "start"):
+    for name in (*axes, *COORDINATES):
         arrays[name] = array(
             (axes.get(name, group.rows),),
             (axes.get(name, COORDINATE_CHUNK),),

@@ -5,41 +5,34 @@ from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from typing import Any
 
-import google_crc32c
-import numcodecs
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from tfpipe.core.arrays import Array
 from tfpipe.core.errors import StoreError
 from tfpipe.features.parts import CubeAxes
-from tfpipe.io.folder import Folder
+from tfpipe.features.pooling import PooledPart
 
-FORMAT = 2
-"""The latest. A store in which no catalogue has several parts is of format 1, and says so."""
+FORMAT = 3
 INTERNAL = "_tfpipe"
 """The folder of what is not zarr: catalogues, the lock, buffered segments."""
+BUFFERS = f"{INTERNAL}/staging"
+"""What a run needs only for a while, such as segments that have been cut and wait to be transformed."""
+CATALOGS = f"{INTERNAL}/catalogs"
 FEATURES = f"{INTERNAL}/features"
 GENERATIONS = f"{INTERNAL}/generations"
 CUBE = "cube"
 DIMENSIONS = ("segment", "channel", "frequency", "time")
 CHUNK_BYTES = 2**22
+SHARD_CHUNKS = 16
+"""A shard has at most so many chunk rows, and the bytes of so many chunks of CHUNK_BYTES."""
 ENCODINGS = (("default", "/"), ("default", "."), ("v2", "."))
 """zarr's ways to name a chunk. Generations take them in turn, so that a new one is written beside the old."""
-
-_BLOSC = numcodecs.Blosc("lz4", 5, numcodecs.Blosc.SHUFFLE)
-_RESIDUE = 0x48674BC7
-"""The CRC-32C of any bytes followed by their own CRC-32C."""
-CODECS = (
-    {
-        "name": "blosc",
-        "configuration": {"cname": "lz4", "clevel": 5, "shuffle": "shuffle", "typesize": 4, "blocksize": 0},
-    },
-    {"name": "crc32c"},
-)
+Slab = tuple[slice, slice]
+"""The channels and the frequencies of one chunk."""
 
 
-class DamagedChunk(StoreError):
+class DamagedFile(StoreError):
     def __init__(self, store: str, key: str) -> None:
         super().__init__(store, key)
         self.key = key
@@ -52,17 +45,19 @@ class DamagedChunk(StoreError):
 
 
 class FeatureTable(BaseModel):
-    """Pooled features of a group's first `rows` rows. `names` is a catalogue with a name for each column."""
+    """Pooled features of a group's first `rows` rows. `names` is a file with a name for each column."""
 
     model_config = ConfigDict(frozen=True)
 
     width: int
     names: str
     rows: int = 0
+    is_cubes: bool = False
+    """Whether the features are the group's cubes themselves, so that the table has no chunks of its own."""
 
 
 class Part(BaseModel):
-    """The file of a group's catalogue that holds the live rows from `first` up to the next part's."""
+    """In format 2: the file that lists a group's live segments from row `first` up to the next part's."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -85,33 +80,61 @@ class Group(BaseModel):
     frequency: tuple[float, ...]
     time: tuple[float, ...]
     chunks: tuple[int, int, int, int]
+    shard_rows: int = 0
+    """The chunk rows in a shard. With 0, as in formats 1 and 2, each chunk is a file."""
+    rounded: bool = False
+    has_cubes: bool = True
+    """If not, the store holds only its features."""
+    features: dict[str, FeatureTable] = {}
     generation: int = 0
     rows: int = 0
     live: int = 0
-    catalog: str = ""
-    additions: tuple[Part, ...] = ()
-    """The parts of the catalogue after the first. All rows of a record are in one part."""
     absent: int = 0
     """Rows of records that have left the archive, and are kept in case they return."""
+    recut: int = 0
+    """Dead rows that held the end of a recording which has grown since."""
+    catalog: str = ""
+    has_ranges: bool = False
+    """If not, the group is as format 1 or 2 left it: the `catalog` has a row for each live segment, and it
+    is continued in the next two fields."""
+    additions: tuple[Part, ...] = ()
     absent_catalog: str = ""
-    features: dict[str, FeatureTable] = {}
-    has_cubes: bool = True
-    """If not, the store holds only its features, and `Ingested.archive_cubes` computes cubes again."""
-    rounded: bool | None = None
-    """None for a group from a store of format 1 or 2, which is exact without having been asked."""
 
     def table(self, key: str) -> "Group":
         """The chunks of a feature table, as those of cubes with one channel and one instant."""
         table = self.features[key]
         axes: dict[str, Any] = {"channels": ("",), "frequency": range(table.width), "time": (0.0,)}
-        return _FeatureGroup.model_construct(
-            name=f"{FEATURES}/{self.name}/{key}",
+        return _InnerGroup.model_construct(
+            name=self.name if table.is_cubes else f"{FEATURES}/{self.name}/{key}",
             chunks=(self.chunks[0], 1, table.width, 1),
+            shard_rows=self.shard_rows,
+            rounded=self.rounded,
             generation=self.generation,
             rows=table.rows,
             parent_marker=self.marker,
             **axes,
         )
+
+    def buffered(self, rows: int) -> "Group":
+        """Other cubes of this kind, which lie among the BUFFERS and are never committed."""
+        changed: dict[str, Any] = {
+            "name": f"{BUFFERS}/{self.name}",
+            "rows": rows,
+            "shard_rows": 0,
+            "has_cubes": True,
+        }
+        return _InnerGroup.model_construct(**vars(self) | changed, parent_marker=self.marker)
+
+    def holds(self, part: PooledPart) -> bool:
+        """Whether these features are the cubes themselves, as the means of single statistics are."""
+        is_flat = len(self.time) == 1 and self.chunks[1:] == self.cube_shape
+        return is_flat and part.part.name == "spectrum" and self.attributes["quantity"] == "other"
+
+    @property
+    def arrays(self) -> list["Group"]:
+        """All that has chunks: the cubes, and the feature tables."""
+        tables = [self.table(key) for key, table in self.features.items() if not table.is_cubes]
+        return [self, *tables] if self.has_cubes else tables
 
     def with_feature_rows(self, rows: Mapping[str, int]) -> "Group":
         """The group, with another number of rows in some of its tables."""
@@ -126,16 +149,14 @@ class Group(BaseModel):
         return self.rows - self.live - self.absent
 
     @property
-    def parts(self) -> list[Part]:
-        return [Part(catalog=self.catalog, first=0), *self.additions]
-
-    @property
-    def live_catalogs(self) -> list[str]:
-        return [part.catalog for part in self.parts]
+    def stamp(self) -> str:
+        """The same for two groups whose values are."""
+        return f"{self.recipe} rounded" if self.rounded else self.recipe
 
     @property
     def catalogs(self) -> list[str]:
-        return [name for name in (*self.live_catalogs, self.absent_catalog) if name]
+        names = (self.catalog, *(part.catalog for part in self.additions), self.absent_catalog)
+        return [name for name in names if name]
 
     @property
     def axes(self) -> CubeAxes:
@@ -158,15 +179,29 @@ class Group(BaseModel):
         """A file that exists for as long as this generation's chunks do."""
         return f"{GENERATIONS}/{self.name}.{self.generation}"
 
-    def slabs(self) -> Iterator[tuple[slice, slice]]:
-        """The channels and the frequencies of each chunk of one chunk row."""
+    @property
+    def slabs(self) -> list[Slab]:
+        """Those of one chunk row."""
         channels, bands, _ = self.cube_shape
-        for channel in range(0, channels, self.chunks[1]):
-            for band in range(0, bands, self.chunks[2]):
-                yield (
-                    slice(channel, min(channel + self.chunks[1], channels)),
-                    slice(band, min(band + self.chunks[2], bands)),
-                )
+        return [
+            (
+                slice(channel, min(channel + self.chunks[1], channels)),
+                slice(band, min(band + self.chunks[2], bands)),
+            )
+            for channel in range(0, channels, self.chunks[1])
+            for band in range(0, bands, self.chunks[2])
+        ]
+
+    @property
+    def shard_segments(self) -> int:
+        """The rows that are written together."""
+        return self.chunks[0] * max(self.shard_rows, 1)
+
+    def chunks_of_shard(self, first: int) -> Iterator[Array]:
+        """The rows of each chunk row in the shard that begins with row `first`."""
+        end = min(first + self.shard_segments, self.rows)
+        step = self.chunks[0]
+        return (np.arange(start, min(start + step, end)) for start in range(first, end, step))
 
     @property
     def encoding(self) -> tuple[str, str]:
@@ -177,17 +212,25 @@ class Group(BaseModel):
         prefix = ["c"] if kind == "default" else []
         return f"{self.name}/{array}/" + separator.join([*prefix, *map(str, index)])
 
-    def key(self, chunk_row: int, slab: tuple[slice, slice]) -> str:
+    def key(self, chunk_row: int, slab: Slab) -> str:
+        """Of the file that holds a chunk."""
+        if self.shard_rows:
+            return self.chunk_key(CUBE, (chunk_row // self.shard_rows, 0, 0, 0))
         index = (chunk_row, slab[0].start // self.chunks[1], slab[1].start // self.chunks[2], 0)
         return self.chunk_key(CUBE, index)
 
-    def keys(self) -> dict[str, tuple[int, tuple[slice, slice]]]:
-        """The chunk row and the slab of every chunk, by its key in the store."""
-        slabs = list(self.slabs())
-        return {self.key(row, slab): (row, slab) for row in range(self.chunk_rows) for slab in slabs}
+    def files(self) -> Iterator[tuple[str, range, list[Slab]]]:
+        """The key of each file, with the chunk rows and the slabs that it holds."""
+        slabs = self.slabs
+        step = max(self.shard_rows, 1)
+        for first in range(0, self.chunk_rows, step):
+            for held in [slabs] if self.shard_rows else ([slab] for slab in slabs):
+                yield self.key(first, held[0]), range(first, min(first + step, self.chunk_rows)), held
 
 
-class _FeatureGroup(Group):
+class _InnerGroup(Group):
+    """An array that lasts as long as another group's generation does."""
+
     parent_marker: str
 
     @property
@@ -212,58 +255,12 @@ def choose_chunks(shape: tuple[int, int, int], signal_values: int, memory: int) 
     return segments, 1, -(-bands // -(-pieces // channels)), times
 
 
+def choose_shard_rows(group: Group) -> int:
+    """A task writes a whole shard, and holds it in memory."""
+    return int(np.clip(SHARD_CHUNKS * CHUNK_BYTES // (group.chunks[0] * group.cube_bytes), 1, SHARD_CHUNKS))
+
+
 def chunk_runs(rows: Array, step: int) -> list[slice]:
     """The stretches of `rows` that each stay within one chunk row of `step` rows."""
     ends = [0, *(np.flatnonzero(np.diff(rows // step)) + 1).tolist(), len(rows)]
     return [slice(start, stop) for start, stop in pairwise(ends)]
-
-
-def write_chunk_row(store: Folder, group: Group, chunk_row: int, cubes: Array, durable: bool) -> None:
-    """Write cubes (n, channel, frequency, time) as the first rows of a chunk row. The rest is NaN."""
-    chunk = np.empty(group.chunks, "<f4")
-    for slab in group.slabs():
-        values = cubes[:, slab[0], slab[1]]
-        if values.shape != chunk.shape:
-            chunk.fill(np.nan)
-        chunk[: len(values), : values.shape[1], : values.shape[2]] = values
-        packed = _BLOSC.encode(chunk)
-        store.write(group.key(chunk_row, slab), packed + _checksum(packed), durable)
-
-
-def read_chunk(store: Folder, group: Group, chunk_row: int, slab: tuple[slice, slice]) -> Array:
-    """One chunk (segment, channel, frequency, time). zarr itself would read a missing one as NaN."""
-    key = group.key(chunk_row, slab)
-    try:
-        content = store.read(key)
-    except FileNotFoundError:
-        content = b""
-    if not store.exists(group.marker):
-        raise StoreError(
-            f"'{group.name}' in {store.url} was rewritten while it was being read. Select it again."
-        )
-    if len(content) <= 4 or google_crc32c.value(content) != _RESIDUE:
-        raise DamagedChunk(store.url, key)
-    chunk = np.empty(group.chunks, "<f4")
-    _BLOSC.decode(memoryview(content)[:-4], chunk)
-    return chunk[:, : slab[0].stop - slab[0].start, : slab[1].stop - slab[1].start]
-
-
-def read_rows(store: Folder, group: Group, rows: Array, slab: tuple[slice, slice] | None = None) -> Array:
-    """The cubes in some rows, in that order: whole, or one slab of them."""
-    if slab is None:
-        cubes = np.empty((len(rows), *group.cube_shape), np.float32)
-        for piece in group.slabs():
-            cubes[:, piece[0], piece[1]] = read_rows(store, group, rows, piece)
-        return cubes
-    chunk_rows, offsets = np.divmod(rows, group.chunks[0])
-    if len(rows) and (np.diff(rows) == 1).all() and chunk_rows[0] == chunk_rows[-1]:
-        return read_chunk(store, group, int(chunk_rows[0]), slab)[offsets[0] : offsets[-1] + 1]
-    values = np.empty((len(rows), *(part.stop - part.start for part in slab), len(group.time)), np.float32)
-    for chunk_row in np.unique(chunk_rows):
-        here = chunk_rows == chunk_row
-        values[here] = read_chunk(store, group, int(chunk_row), slab)[offsets[here]]
-    return values
-
-
-def _checksum(content: bytes) -> bytes:
-    return int(google_crc32c.value(content)).to_bytes(4, "little")

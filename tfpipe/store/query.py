@@ -3,7 +3,7 @@
 import json
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from html import escape
@@ -20,9 +20,12 @@ from tfpipe.io.folder import Folder
 from tfpipe.io.locations import absolute
 from tfpipe.segments.channels import find_channel
 from tfpipe.segments.quality import VERDICTS, ChannelNorms, unpacked
-from tfpipe.store.catalog import read_catalog, read_segments, read_state
+from tfpipe.store.catalog import live, read_ranges, read_state
+from tfpipe.store.chunks import read_rows
 from tfpipe.store.export import as_table
-from tfpipe.store.layout import DIMENSIONS, Group, chunk_runs, read_rows
+from tfpipe.store.layout import DIMENSIONS, DamagedFile, Group, chunk_runs
+from tfpipe.store.parquet import read_table
+from tfpipe.store.segments import read_segments, rows_of
 from tfpipe.tfr import KINDS, plan
 from tfpipe.tfr.plans import RATIO, row_unit
 
@@ -80,7 +83,8 @@ def coarseness(groups: Mapping[str, Group], name: str, bands: Bands) -> str | No
     """A warning if the group `name` is too coarse for some of the bands, which names a better one."""
     if not (coarse := unresolved(groups[name], bands)):
         return None
-    others = sorted((other for other in groups if other != name), key=lambda other: other != "psd")
+    kept = (other for other, group in groups.items() if other != name and group.has_cubes)
+    others = sorted(kept, key=lambda other: other != "psd")
     densities = (n for n in others if is_density(groups[n].attributes, len(groups[n].frequency)))
     if better := next((n for n in densities if not unresolved(groups[n], bands)), None):
         remedy = f"Use '{better}'."
@@ -163,8 +167,13 @@ class Store:
         """
         axes = {axis: where.pop(axis) for axis in DIMENSIONS[1:] if where.get(axis) is not None}
         group, table = self._segments(name, where)
+        if not group.has_cubes:
+            raise InputError(
+                f"the store keeps only the features of '{name}'. For its cubes, add it to `keep` in [store], "
+                "and run the study again."
+            )
         rows = table.pop("_row").to_numpy(int)
-        slabs = list(group.slabs())
+        slabs = group.slabs
         chunks = (
             tuple(run.stop - run.start for run in chunk_runs(rows, group.chunks[0])),
             tuple(channels.stop - channels.start for channels, bands in slabs if bands.start == 0),
@@ -205,7 +214,7 @@ class Store:
         tables = [segments.reset_index(drop=True)]
         for key, table in group.features.items():
             if table.rows == group.rows:
-                names = read_catalog(self._folder, table.names)["feature"]
+                names = read_table(self._folder, table.names)["feature"]
                 values = read_rows(self._folder, group.table(key), rows).reshape(len(rows), table.width)
                 tables.append(pd.DataFrame(values, columns=f"{key}: " + names.to_numpy(object)))
         return pd.concat(tables, axis=1)
@@ -218,36 +227,46 @@ class Store:
         name : str
             A representation in the store.
         **where
-            Which segments to take, as in `select`.
+            Which segments and channels to take, as in `select`.
 
         Returns
         -------
         pandas.DataFrame
             A row per segment and channel. A channel's usual range is that in the whole store.
         """
-        group, segments = self._segments(name, {}, internal=True)
-        quality = unpacked(segments.get("_quality", [b""] * len(segments)), len(group.channels))
+        group, segments = self._segments(name, {}, internal=["_quality"])
+        quality = unpacked(segments["_quality"], len(group.channels))
         verdicts = np.array(VERDICTS)[ChannelNorms.of(quality).verdicts(quality)]
         verdicts = np.where(np.isnan(quality["level"]), "unknown", verdicts)
+        channels = np.array(group.channels)
+        if (wanted := where.pop("channel", None)) is not None:
+            positions = sorted(set(_positions(channels, "channel", wanted)))
+            channels = channels[positions]
+            verdicts = verdicts[:, positions]
         picked = _picked(segments, where)
-        table = picked.loc[picked.index.repeat(len(group.channels)), ["record", "subject", "label", "start"]]
-        channels = np.tile(group.channels, len(picked))
-        return table.assign(channel=channels, quality=verdicts[picked.index].ravel()).reset_index(drop=True)
+        table = picked.loc[picked.index.repeat(len(channels)), ["record", "subject", "label", "start"]]
+        table = table.assign(channel=np.tile(channels, len(picked)), quality=verdicts[picked.index].ravel())
+        return table.reset_index(drop=True)
 
     def _segments(
-        self, name: str, where: dict[str, Any], internal: bool = False
+        self, name: str, where: dict[str, Any], internal: Sequence[str] = ()
     ) -> tuple[Group, pd.DataFrame]:
-        """The group as last committed, and the rows of its catalogue that meet the conditions."""
+        """The group as last committed, and those of its segments that meet the conditions."""
         named = where.get("record")
         records = None if named is None or isinstance(named, slice) else [str(r) for r in np.ravel(named)]
-        for attempts_left in range(3, -1, -1):
-            group = read_state(self._folder).group(name)
+        of_segments = ("start", "label")
+        of_records = {key: wanted for key, wanted in where.items() if key.lower() not in of_segments}
+        while True:
+            state = read_state(self._folder)
+            group = state.group(name)
             try:
-                table = read_segments(self._folder, group, records, internal)
+                ranges = _picked(live(read_ranges(self._folder, group, records)), of_records)
+                table = read_segments(self._folder, ranges, internal).assign(_row=rows_of(ranges))
                 break
-            except FileNotFoundError:  # a writer has committed twice since the root was read
-                if not attempts_left:
-                    raise InputError(f"the catalogue of '{name}' is missing. Run the study again.") from None
+            except (FileNotFoundError, DamagedFile) as error:
+                if read_state(self._folder).commit == state.commit:  # or else a writer has replaced it
+                    key = error.key if isinstance(error, DamagedFile) else group.catalog
+                    raise DamagedFile(self._folder.url, key) from None
         return group, _picked(table, where).drop(columns=[axis for axis in DIMENSIONS if axis in table])
 
     def band_power(
@@ -306,7 +325,7 @@ class _Reader:
         return read_rows(self.store, self.group, self.rows[segments], (channels, bands))
 
     def __dask_tokenize__(self) -> Any:
-        return self.store.url, self.group.live_catalogs, self.rows.tobytes()
+        return self.store.url, self.group.catalogs, self.rows.tobytes()
 
 
 def _picked(table: pd.DataFrame, where: dict[str, Any]) -> pd.DataFrame:
@@ -315,7 +334,8 @@ def _picked(table: pd.DataFrame, where: dict[str, Any]) -> pd.DataFrame:
         if wanted is None:
             continue
         if key.lower() not in columns:
-            raise InputError(f"there is no column '{key}'. {suggestion(key, [*columns, *DIMENSIONS[1:]])}")
+            known = dict.fromkeys([*columns, "start", *DIMENSIONS[1:]])
+            raise InputError(f"there is no column '{key}'. {suggestion(key, known)}")
         table = table[_matches(table[columns[key.lower()]], wanted)]
     return table
 

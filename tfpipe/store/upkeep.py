@@ -1,23 +1,23 @@
 """Looking after a store: what it holds, whether it is intact, and giving back its dead space."""
 
-import json
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any
 
-import numcodecs
+import pandas as pd
 
 from tfpipe.core.errors import StoreError
 from tfpipe.io.folder import Folder
-from tfpipe.store.catalog import DamagedCatalog, among, read_catalog, read_segments, read_state
-from tfpipe.store.documents import group_files, is_metadata
+from tfpipe.store.catalog import among, live, read_ranges, read_state
 from tfpipe.store.layout import FEATURES
-from tfpipe.store.writer import Writer, is_intact, open_writer
+from tfpipe.store.parquet import read_parquet, write_parquet
+from tfpipe.store.segments import POINTER, batches, following, listed_again, read_segments
+from tfpipe.store.writer import Writer, open_writer
 from tfpipe.tfr.plans import row_unit
 
 
-def _in_threads(calls: Sequence[Callable[[], Any]]) -> list[Any]:
+def _in_threads(calls: Iterable[Callable[[], Any]]) -> list[Any]:
     with ThreadPoolExecutor(4) as pool:
         return list(pool.map(lambda call: call(), calls))
 
@@ -30,7 +30,10 @@ def info(store: Folder) -> dict[str, Any]:
     state = read_state(store)
     groups = {}
     for name, group in state.groups.items():
-        catalog = read_segments(store, group, internal=False)
+        catalog = live(read_ranges(store, group))
+        labels: Counter[str] = Counter()
+        for run in batches(catalog["_count"].to_numpy()):
+            labels.update(read_segments(store, catalog[run])["label"].value_counts().to_dict())
         groups[name] = {
             "kind": group.settings["kind"],
             "records": int(catalog["record"].nunique()),
@@ -45,53 +48,15 @@ def info(store: Folder) -> dict[str, Any]:
                 "last": group.frequency[-1],
             },
             "time": {"count": len(group.time), "first": group.time[0], "last": group.time[-1]},
-            "labels": {
-                str(label): int(n) for label, n in catalog["label"].value_counts().sort_index().items()
-            },
-            "columns": [column for column in catalog if not column.startswith("_")],
+            "labels": dict(sorted(labels.items())),
+            "columns": list(read_segments(store, catalog[:0])),
+            "has_cubes": group.has_cubes,
+            "rounded": group.rounded,
             "bytes": _size(store / name),
             "features": sum(table.width for table in group.features.values()),
             "feature_bytes": _size(store / FEATURES / name),
         }
     return {"format": state.format, "commit": state.commit, "representations": groups}
-
-
-def verify(store: Folder) -> list[str]:
-    """The keys of the missing or damaged files."""
-    state = read_state(store)
-    damaged = []
-    for group in state.groups.values():
-        for array in (group, *map(group.table, group.features)):
-            chunks = array.keys()
-            intact = _in_threads([partial(is_intact, store, array, *chunk) for chunk in chunks.values()])
-            damaged += [key for key, good in zip(chunks, intact, strict=True) if not good]
-        for name in (*(table.names for table in group.features.values()), *group.catalogs):
-            try:
-                read_catalog(store, name)
-            except (FileNotFoundError, DamagedCatalog):
-                damaged.append(name)
-        try:
-            expected = group_files(group, read_segments(store, group))
-        except (FileNotFoundError, DamagedCatalog):
-            continue
-        differing = [
-            key
-            for key in expected
-            if not store.exists(key) or not _alike(key, store.read(key), expected[key])
-        ]
-        if read_state(store).commit == state.commit:  # or else a writer has changed them meanwhile
-            damaged += differing
-    return damaged
-
-
-def _alike(key: str, content: bytes, expected: bytes) -> bool:
-    """Compare contents, since another version of zarr may write the same values as other bytes."""
-    try:
-        if is_metadata(key):
-            return bool(json.loads(content).get("shape") == json.loads(expected).get("shape"))
-        return bytes(numcodecs.Zstd().decode(content)) == bytes(numcodecs.Zstd().decode(expected))
-    except (ValueError, RuntimeError):
-        return False
 
 
 def compact(store: Folder) -> int:
@@ -102,7 +67,7 @@ def compact(store: Folder) -> int:
         for name, group in list(writer.state.groups.items()):
             if group.live < group.rows:
                 writer.compact(name, _in_threads, keep_absent=False)
-        writer.join_parts()
+        _forget_other_segments(writer)
         _forget_other_files(writer)
         writer.undeleted.clear()
         writer.tidy()
@@ -114,6 +79,23 @@ def compact(store: Folder) -> int:
     return before - _size(store)
 
 
+def _forget_other_segments(writer: Writer) -> None:
+    """Write those lists again that hold dead segments, or old names and columns as formats 1 and 2 do."""
+    store = writer.store
+    tables = [catalog[POINTER] for catalog in writer.catalogs.values()]
+    ranges = pd.concat(tables).drop_duplicates() if tables else pd.DataFrame(columns=POINTER)
+    stale = set()
+    for name, used in ranges.groupby("_list")["_count"].sum().items():
+        metadata = read_parquet(store, name, lambda parquet: parquet.metadata)
+        if metadata.num_rows != used or "record" in metadata.schema.names:
+            stale.add(name)
+    if stale:
+        ranges = ranges[among(ranges["_list"], stale)]
+        moved = pd.concat(listed_again(store, ranges[run]) for run in batches(ranges["_count"].to_numpy()))
+        groups = writer.state.groups
+        writer.commit({name: (groups[name], following(writer.catalogs[name], moved)) for name in groups})
+
+
 def _forget_other_files(writer: Writer) -> None:
     """The studies' catalogues of files hold names and annotations, also of records that have no cubes now."""
     stored = {record for catalog in writer.catalogs.values() for record in catalog["record"].unique()}
@@ -121,7 +103,7 @@ def _forget_other_files(writer: Writer) -> None:
     for identity, study in studies.items():
         records = writer.records(*study.catalogs)
         if not (kept := among(records["record"], stored)).all() or study.additions:
-            whole = writer.put_catalog(records[kept].sort_values("record"))
+            whole = write_parquet(writer.store, records[kept].sort_values("record"))
             studies[identity] = study.model_copy(update={"records": whole, "additions": ()})
     if studies != writer.state.studies:
         writer.commit(studies=studies)

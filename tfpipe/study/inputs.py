@@ -14,6 +14,7 @@ from tfpipe.features.context import Context, Deviation
 from tfpipe.features.heart.beats import CycleStretch
 from tfpipe.features.parts import CubeAxes
 from tfpipe.features.pooling import POOLINGS, PooledPart, parts_of, pool
+from tfpipe.features.rounding import rounded_features
 from tfpipe.segments import SegmentSettings
 from tfpipe.study.methods import Inputs
 
@@ -44,12 +45,15 @@ class MethodInput:
         """Stored bands (n, band, time), weighted and on the method's scale."""
         return rescale(self._weighted(block, band_range), self.inputs.scale, self.axes.quantity, out)
 
-    def __call__(self, cubes: Array) -> Array:
-        """Flat features (n, d) of stored cubes (n, channel, frequency, time)."""
+    def __call__(self, cubes: Array, rounded: bool = False) -> Array:
+        """Flat features (n, d) of stored cubes (n, channel, frequency, time), `rounded` if those are."""
         block = cubes.reshape(len(cubes), -1, cubes.shape[-1])
         if self.inputs.pooling is None:
             return self.scaled(block).reshape(len(cubes), -1)
-        return np.hstack(pool(self.parts, self.axes, self._weighted(block, slice(None)).reshape(cubes.shape)))
+        tables = pool(self.parts, self.axes, self._weighted(block, slice(None)).reshape(cubes.shape))
+        if rounded and self.is_stored:
+            tables = [rounded_features(*each, self.axes) for each in zip(tables, self.parts, strict=True)]
+        return np.hstack(tables)
 
     def _weighted(self, block: Array, band_range: slice) -> Array:
         if self.weights is None:

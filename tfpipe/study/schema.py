@@ -1,7 +1,7 @@
 """The study file."""
 
 import re
-from typing import Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import Field, field_validator, model_validator
 
@@ -9,7 +9,7 @@ from tfpipe.archive import ArchiveSettings, Layout
 from tfpipe.archive.bids import with_bids_defaults
 from tfpipe.core.errors import InputError, suggestion
 from tfpipe.core.registry import Extension
-from tfpipe.core.settings import Settings
+from tfpipe.core.settings import Listed, Settings, one_of
 from tfpipe.features.context import Baseline
 from tfpipe.features.parts import CubeAxes
 from tfpipe.formats.settings import EventSettings
@@ -112,6 +112,11 @@ class ReportSettings(Settings):
     permutations: int = Field(default=0, ge=0)
 
 
+class StoreSettings(Settings):
+    keep: Annotated[tuple[str, ...], Listed] | None = None
+    precision: Annotated[str, one_of("auto", "exact", "rounded")] = "auto"
+
+
 class Representation(Settings):
     kind: str
     options: dict[str, Any] = {}
@@ -165,6 +170,7 @@ class Study(Settings):
     evaluation: Evaluation = Evaluation()
     detection: DetectionSettings | None = None
     report: ReportSettings = ReportSettings()
+    store: StoreSettings = StoreSettings()
 
     @model_validator(mode="after")
     def _events_are_found_in_windows(self) -> Self:
@@ -255,6 +261,11 @@ class Study(Settings):
         return (
             not self.methods or evaluation.metric in ("macro_f1", "kappa") or evaluation.has_operating_point
         )
+
+    @property
+    def rounds(self) -> bool:
+        """Whether new representations are stored rounded. Those that a study declares have to ask for it."""
+        return self.store.precision == "rounded" or (self.store.precision == "auto" and not self.declared())
 
     def scores_unlabelled(self, methods: list[Method]) -> bool:
         """Whether segments without a label bear on the others: as their context, or through the decision."""

@@ -4,6 +4,7 @@ What comes before the first step has to be quick and change nothing: `executor.c
 Steps are imported where they are needed, so that a command loads only its own libraries.
 """
 
+import time
 from collections.abc import Sequence
 from pathlib import PurePath
 
@@ -12,8 +13,10 @@ from tfpipe.core.errors import InputError
 from tfpipe.io.folder import Folder
 from tfpipe.io.locations import absolute
 from tfpipe.model.file import load_model
+from tfpipe.report.summary import Timing
 from tfpipe.workflow.executor import CommandResult, Runner
 from tfpipe.workflow.ingest import update
+from tfpipe.workflow.ingest.duration import comparison_seconds
 from tfpipe.workflow.ingest.job import open_job
 from tfpipe.workflow.options import PathLike, default_evaluation_out
 from tfpipe.workflow.study_file import GivenStudy, load_study, path_of
@@ -21,7 +24,8 @@ from tfpipe.workflow.study_file import GivenStudy, load_study, path_of
 
 def ingest(runner: Runner, study: GivenStudy) -> CommandResult:
     job = open_job(runner, load_study(study, runner.options.root), path_of(study))
-    purpose: update.Purpose = "cubes" if job.study.representations and not job.study.methods else "features"
+    only_cubes = job.study.representations and not job.study.methods and job.study.store.keep is None
+    purpose: update.Purpose = "cubes" if only_cubes else "features"
     if job.dry_run:
         return CommandResult(update.rehearse(job, purpose))
     return CommandResult(runner.step(update.ingest, job, purpose).summary_of())
@@ -36,9 +40,11 @@ def run(runner: Runner, study: GivenStudy, source: Source | None = None) -> Comm
     # A study that has run before goes on, so that ingestion can name the records that have gone.
     if job.dry_run or not job.has_run_before:
         check_labels(job.study, job.listing)
-    if job.dry_run:
-        return CommandResult(update.rehearse(job, "comparison"))
     out = job.out
+    if job.dry_run:
+        return CommandResult(
+            update.rehearse(job, "comparison", lambda plan: bool(unchanged_results(plan, out)))
+        )
     ingested = runner.step(update.ingest, job, "comparison")
     if not source and (earlier := runner.step(unchanged_results, ingested, out)):
         return CommandResult(earlier)
@@ -55,11 +61,12 @@ def _compare(runner: Runner, ingested: update.Ingested, out: Folder) -> CommandR
     from tfpipe.workflow.run.results import write_results
     from tfpipe.workflow.run.testing import score_tests
 
+    started = time.monotonic()
     sweep = runner.step(compare_methods, ingested, runner.cluster, out)
     results = runner.step(score_tests, ingested, sweep, out)
-    model = runner.step(fit_model, ingested, sweep)
+    model = runner.step(fit_model, ingested, sweep, out)
     evidence = Evidence(
-        pictures=runner.step(picture_data, ingested.study, sweep),
+        pictures=runner.step(picture_data, ingested, sweep, out),
         importance=runner.step(explain_methods, ingested, sweep, out),
         confounds=runner.step(find_confounds, ingested, sweep, out, runner.log),
         permutation_test=runner.step(permutation_test, ingested, sweep, out, runner.log),
@@ -67,6 +74,11 @@ def _compare(runner: Runner, ingested: update.Ingested, out: Folder) -> CommandR
     summary = runner.step(
         write_results, ingested, sweep, results, model, evidence=evidence, out=out, options=runner.options
     )
+    if sweep.computed == len(sweep.methods):  # or else saved work would flatter the rates
+        segments = int(ingested.records["_segments"].sum())
+        modelled = comparison_seconds(ingested.study, ingested.portfolio, segments, runner.cluster.threads)
+        timing = Timing(measured=round(time.monotonic() - started, 2), modelled=round(modelled, 2))
+        summary.timing = {**(summary.timing or {}), "comparison": timing}
     return CommandResult(summary, model=model)
 
 

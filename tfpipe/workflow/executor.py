@@ -17,9 +17,8 @@ from tfpipe.io.files import exists
 from tfpipe.io.folder import Folder
 from tfpipe.io.locations import absolute
 from tfpipe.report.summary import FolderSummary, Summary
-from tfpipe.store.layout import DamagedChunk
-from tfpipe.store.upkeep import verify
-from tfpipe.store.writer import report_damage
+from tfpipe.store.damage import report_damage, verify
+from tfpipe.store.layout import DamagedFile
 from tfpipe.workflow.log import Progress, RunLog
 from tfpipe.workflow.options import Options, PathLike
 from tfpipe.workflow.outputs import HISTORY, Table, write_summary
@@ -120,7 +119,7 @@ def execute(
 ) -> CommandResult:
     """Run a function of `commands` on `file`, which is a study or a model, and on its other `arguments`."""
     runner = Runner(command, options, progress, run_step)
-    with suppress(DamagedChunk):
+    with suppress(DamagedFile):
         return runner.run(file, arguments)
     assert runner.store
     report_damage(runner.store, verify(runner.store))  # which ingestion then mends

@@ -66,11 +66,11 @@ def test_features_follow_their_cubes_through_a_stores_life(tmp_path, scheduler):
 def test_a_removed_record_leaves_no_features_behind(tmp_path, scheduler):
     study = simulated.nights(tmp_path, subjects=2, study=NIGHTS + STFT + POOLED)
     simulated.ingest(study, scheduler)
-    assert len(feature_chunks(tmp_path)) == 20
+    assert len(feature_chunks(tmp_path)) == 10
     shutil.rmtree(tmp_path / "archive/s00")
     simulated.ingest(study, scheduler)
     assert main(["store", "compact", str(tmp_path / "out/store.zarr")]) == 0
-    assert len(feature_chunks(tmp_path)) == 10
+    assert len(feature_chunks(tmp_path)) == 5
     assert_features_are_those_of_the_cubes(tmp_path, 2)
 
 

@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pytest
 import xarray
+import zarr
 
 import tfpipe
 from tests import simulated
@@ -133,10 +134,9 @@ def test_after_compact_no_trace_of_a_removed_recording_is_on_disk(tmp_path, sche
     for name in ("stft", "signal"):
         cube = xarray.open_zarr(store, group=name)["cube"]
         assert cube.sizes["segment"] == 24
-        assert (
-            len([path for path in (store / name / "cube").rglob("*") if path.is_file()])
-            == cube.data.npartitions + 1
-        )
+        shards = zarr.open_array(store / name / "cube", mode="r").shards
+        files = [path for path in (store / name / "cube").rglob("*") if path.is_file()]
+        assert len(files) == -(-24 // shards[0]) + 1
     assert not [path for path in store.rglob("*") if path.is_file() and b"Zimmermann" in path.read_bytes()]
     assert np.isfinite(cube).all()
 

@@ -121,7 +121,7 @@ def test_a_recording_in_parts_gets_the_scores_of_the_whole(trained, tmp_path, mo
     path = trained[0] / "out/model.tfpipe"
     whole, model = tfpipe.predict(path, tmp_path), load_model(path)
     monkeypatch.setattr(parts, "PART_SECONDS", 50.0)
-    ((_, found),) = parts.score_in_parts(        Here(), model, find_paths([str(tmp_path)], model.archive).entries)
+    ((_, found),) = parts.score_in_parts(Here(), model, find_paths([str(tmp_path)], model.archive).entries)
     assert (found.starts.tolist(), found.dropped) == (whole["start"].tolist(), {"flat signal": 27})
     np.testing.assert_allclose(found.scores, whole.filter(like="score_"), atol=1e-4)
 

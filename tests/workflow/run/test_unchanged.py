@@ -1,5 +1,7 @@
 """A run with nothing new does nothing, and any change makes it run."""
 
+import json
+
 import pytest
 
 import tfpipe
@@ -58,3 +60,47 @@ def test_nothing_is_started_or_written_but_the_log_and_the_summary(first, tmp_pa
 def test_any_change_makes_the_run_go_on(first, tmp_path, change):
     change(tmp_path)
     assert not run(tmp_path).unchanged
+
+
+def test_the_night_after_a_record_has_gone_is_a_quiet_one(first, tmp_path):
+    (tmp_path / "archive/slow/000_0.txt").unlink()
+    gone, after = run(tmp_path), run(tmp_path)
+    assert (gone.unchanged, gone.removed, after.unchanged, after.removed) == (False, 1, True, 0)
+    assert [any("have gone" in text for text in each.warnings) for each in (gone, after)] == [True, False]
+    assert any("still absent" in note for note in after.notes)
+    assert run(tmp_path).notes == after.notes
+
+
+@pytest.mark.report
+def test_a_change_repeats_only_the_steps_that_it_touches(tmp_path, monkeypatch):
+    study = simulated.archive(tmp_path, subjects=4, study=STUDY.replace("explain = 0", "explain = 1"))
+    (tmp_path / "people.csv").write_text("subject,sex\n000,f\n001,m\n002,f\n003,m\n")
+    first = run(tmp_path)
+    files = {name: (tmp_path / "out" / name).read_bytes() for name in ("importance.csv", "regions.csv")}
+    for step in ("model._fit_chosen", "pictures._picture", "sweeping._sweep_batches"):
+        monkeypatch.setattr(f"tfpipe.workflow.run.{step}", None)
+    with monkeypatch.context() as patch:
+        patch.setattr("tfpipe.workflow.run.explaining._tasks", None)
+        (tmp_path / "people.csv").write_text("subject,sex\n000,m\n001,m\n002,f\n003,m\n")
+        again = run(tmp_path)
+    assert (again.unchanged, again.by_column == first.by_column) == (False, False)
+    assert (again.model_id, again.relevant_frequencies) == (first.model_id, first.relevant_frequencies)
+    assert files == {name: (tmp_path / "out" / name).read_bytes() for name in files}
+    study.write_text(STUDY.replace("explain = 0", "explain = 2"))
+    assert run(tmp_path).importance != first.importance
+
+
+def test_a_dry_run_takes_its_time_from_earlier_runs(tmp_path):
+    study = simulated.archive(tmp_path, subjects=4, study=STUDY)
+    (tmp_path / "people.csv").write_text("subject,sex\n000,f\n001,m\n002,f\n003,m\n")
+    guess = run(tmp_path, dry_run=True)
+    assert (guess.estimate.earlier_runs, "a typical machine" in guess.whereabouts()) == (0, True)
+    first = run(tmp_path)
+    assert run(tmp_path, dry_run=True).estimate.seconds == 1
+    kept = tmp_path / "out" / first.history / "summary.json"
+    slow = {part: timing | {"measured": 600} for part, timing in first.timing.items()}
+    kept.write_text(json.dumps(first | {"timing": slow}))
+    study.write_text(STUDY + "[evaluation]\nseed = 1\n")
+    assert run(tmp_path, dry_run=True).estimate.seconds == pytest.approx(600, abs=3)
+    both = run(tmp_path, dry_run=True, store=tmp_path / "new.zarr")
+    assert "about 20 minutes, at the rates of earlier runs" in both.whereabouts()

@@ -140,6 +140,7 @@ class Cluster:
     _submitted: Iterator[int] = field(default_factory=count)
     """Tasks start in the order of their submission. Left alone, Dask starts the newest of a burst."""
     _deserted: bool = False
+    has_worked: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
         if self.workers is not None and self.workers < 1:
@@ -286,6 +287,7 @@ class Cluster:
         )
 
     def submit(self, function: Callable[..., Any], *needs: Any) -> Any:
+        self.has_worked = True
         name = _name_of(function)
         call = (_invoke_if_fit, self._packed_inspect) if self.scheduler or self.must_have else (_invoke,)
         key = f"{name}-{os.urandom(12).hex()}"

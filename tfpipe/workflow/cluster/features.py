@@ -17,7 +17,8 @@ from tfpipe.io.folder import Folder
 from tfpipe.learn.decide.timeline import Timeline
 from tfpipe.model.features import FeatureReader
 from tfpipe.segments.quality import ChannelNorms
-from tfpipe.store.layout import Group, chunk_runs, read_chunk, read_rows
+from tfpipe.store.chunks import read_chunk, read_rows
+from tfpipe.store.layout import Group, chunk_runs
 from tfpipe.study.inputs import MethodInput
 
 CACHE_BYTES = 2**25
@@ -91,14 +92,6 @@ class StoredFeatures:
         rows = np.flatnonzero(training)
         most = min(REFERENCE_SEGMENTS // 4, max(16, REFERENCE_VALUES // self.context.size))
         return typical_of(self.reader().cubes(rows[evenly(len(rows), most)]), self.context.matrices)
-
-    def summed_up(self, name: str, segments: Array, function: Callable[[Array], Array]) -> Array:
-        """`function` of the stored cubes of some `segments` in one representation, a chunk at a time."""
-        group = self.groups[name]
-        rows = self.rows[name][segments]
-        return np.concatenate(
-            [function(read_rows(self.store, group, rows[run])) for run in chunk_runs(rows, group.chunks[0])]
-        )
 
     def for_training(self, training: Array) -> "StoredFeatures":
         """With the bad channels replaced, from what the segments `training` (bool) alone are like."""
@@ -214,7 +207,7 @@ class StoredFeatures:
 
 
 def _chunk(store: Folder, table: Group, chunk_row: int) -> Array:
-    return read_chunk(store, table, chunk_row, next(table.slabs()))[:, 0, :, 0]
+    return read_chunk(store, table, chunk_row, table.slabs[0])[:, 0, :, 0]
 
 
 def _from_table(chunk: Callable[[int], Array], step: int, rows: Array) -> Array:

@@ -57,3 +57,8 @@ def on_each(
     if not items or (sum(sizes) < ALONE_BYTES and not (cluster.scheduler or cluster.workers)):
         return zip(items, function(items, *shared), strict=True)
     return cluster.each_record(function, items, sizes, *map(cluster.share, shared))
+
+
+def run_batches(cluster: Cluster, functions: Iterable[Callable[[], T]]) -> list[T]:
+    """As `Cluster.run_all`, for work that is too light to start workers for."""
+    return cluster.run_all(functions) if cluster.has_worked else [function() for function in functions]

@@ -10,7 +10,8 @@ import numpy as np
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import ALL, BLOCK_BYTES, ArrayCubes, Consumer, Cubes, Project, a_few, add, in_order
 from tfpipe.io.folder import Folder
-from tfpipe.store.layout import Group, chunk_runs, read_rows
+from tfpipe.store.chunks import read_rows
+from tfpipe.store.layout import Group, chunk_runs
 from tfpipe.study.inputs import MethodInput
 from tfpipe.workflow.cluster.client import Call, Cluster
 from tfpipe.workflow.cluster.features import StoredFeatures
@@ -47,7 +48,7 @@ class StoredCubes(Cubes):
             segments=len(rows),
             index=order,
             rows=rows[order],
-            slabs=[_band_range(group, slab) for slab in group.slabs()],
+            slabs=[_band_range(group, slab) for slab in group.slabs],
         )
 
     def __post_init__(self) -> None:
@@ -91,7 +92,7 @@ class StoredCubes(Cubes):
         first, last, _ = band_range.indices(channels * bands)
         stored = self.rows[stretch]
         block = np.empty((len(stored), last - first, times), np.float32)
-        for slab in self.group.slabs():
+        for slab in self.group.slabs:
             held = _band_range(self.group, slab)
             low, high = max(first, held.start), min(last, held.stop)
             if low >= high:

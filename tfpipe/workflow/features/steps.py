@@ -57,7 +57,10 @@ def for_measuring(study: Study) -> Study:
     segments = study.segments
     if _protocol(study) and not (segments.rr or segments.beats or segments.seconds):
         segments = segments.model_copy(update={"rr": True, "seconds": STAGE_WINDOW})
-    return study.model_copy(update={"segments": segments, "representations": {}, "methods": []})
+    store = study.store if study.rounds else study.store.model_copy(update={"precision": "exact"})
+    return study.model_copy(
+        update={"segments": segments, "store": store, "representations": {}, "methods": []}
+    )
 
 
 def _portfolio(study: Study, model: Model | None, layout: Layout, modality: Modality | None) -> Portfolio:
@@ -68,7 +71,7 @@ def _portfolio(study: Study, model: Model | None, layout: Layout, modality: Moda
     kinds = ["measures"] * (not is_all_heart) + ["hrv"] * has_heart
     representations = {kind: Representation(kind=kind) for kind in kinds}
     if model is None:
-        return Portfolio(layout, representations, [])
+        return Portfolio(layout, representations, [], frozenset(kinds))
     if (model.layout, model.segments) != (layout, study.segments):
         raise InputError(
             f"the model was fitted to other segments ({model.layout.describe()}) than this study's "
@@ -77,7 +80,7 @@ def _portfolio(study: Study, model: Model | None, layout: Layout, modality: Moda
     methods = [
         Method.parse({k: v for k, v in member.keys.items() if v is not None}) for member in model.members
     ]
-    return Portfolio(layout, model.representations | representations, methods)
+    return Portfolio(layout, model.representations | representations, methods, frozenset(kinds))
 
 
 def measure_features(job: Job, model: Model | None, by: str) -> tuple[FeaturesSummary, FeatureRows]:
@@ -106,7 +109,7 @@ def measure_features(job: Job, model: Model | None, by: str) -> tuple[FeaturesSu
 
 
 def _unchanged(job: Job) -> FeaturesSummary | None:
-    """The last summary, if it still holds. That saves ingestion, which has the whole catalogue in memory."""
+    """The last summary, if it still holds. The store is then neither locked nor checked."""
     summary = read_summary(job.out, "features.json")
     if not isinstance(summary, FeaturesSummary) or summary.skipped or job.listing.skipped:
         return None
@@ -127,7 +130,7 @@ def _stamp(job: Job, tables: Iterable[str]) -> str:
         job.study.segments,
         [READING_VERSION, SURVEY_VERSION, KINDS["measures"].version, KINDS["hrv"].version],
         job.store.url,
-        [name in groups and groups[name].live_catalogs for name in sorted(tables)],
+        [name in groups and groups[name].catalogs for name in sorted(tables)],
     )
 
 

@@ -18,15 +18,17 @@ from tfpipe.formats.channels import distinct_names
 from tfpipe.io.folder import Folder, folder_and_name
 from tfpipe.report.summary import FeaturesSummary
 from tfpipe.segments.channels import channel_type, is_electrode, standard_name
-from tfpipe.segments.quality import VERDICTS, ChannelNorms, unpacked
-from tfpipe.store.catalog import catalog_pieces, read_catalog, read_state
+from tfpipe.segments.quality import VERDICTS
+from tfpipe.store.catalog import among, live, read_ranges, read_state
+from tfpipe.store.chunks import read_rows
 from tfpipe.store.export import number_types, with_numbers, write_csv, write_parquet
-from tfpipe.store.layout import read_rows
+from tfpipe.store.parquet import read_table
+from tfpipe.store.segments import Segments, StoredSegments, batches
 from tfpipe.study import Study
 from tfpipe.tfr import measures
+from tfpipe.workflow.ingest.quality import channel_norms
 
 PIECE_VALUES, PIECE_ROWS = 2**21, 2**14
-NORM_SEGMENTS = 20_000
 PART_ROWS = 250_000
 FindStages = Callable[[str, Array], Array]
 """The stage, or "", of a record's segments, from its name and their starts."""
@@ -51,7 +53,6 @@ class FeatureRows:
         self.stages = stages
         self.store = Folder(summary.store)
         self.layout = Layout.model_validate(summary.layout)
-        self.segments = summary.segments
         self.has_events = study.archive.events is not None
         state = read_state(self.store)
         self.groups = {name: state.group(name) for name in summary.tables}
@@ -72,7 +73,7 @@ class FeatureRows:
         self.pooled = {
             (name, key): [
                 f"{name}:{key.rpartition('-')[0]}:{each}"
-                for each in read_catalog(self.store, self.groups[name].features[key].names)["feature"]
+                for each in read_table(self.store, self.groups[name].features[key].names)["feature"]
             ]
             for name, keys in summary.tables.items()
             for key in keys
@@ -102,40 +103,24 @@ class FeatureRows:
         pooled = distinct_names(name for names in self.pooled.values() for name in names)
         return units | dict.fromkeys(pooled, "") | {"bad_channels": "1"}
 
-    def _catalog(self, name: str, columns: list[str], size: int) -> Iterator[pd.DataFrame]:
-        """The study's rows, `size` at a time. Every group has them in one order."""
-        held: list[pd.DataFrame] = []
-        for piece in catalog_pieces(self.store, self.groups[name], ["record", *columns]):
-            held.append(piece[[record in self.records for record in piece["record"].tolist()]])
-            while sum(map(len, held)) >= size:
-                table = pd.concat(held, ignore_index=True)
-                held = [table[size:]]
-                yield table[:size]
-        if any(map(len, held)):
-            yield pd.concat(held, ignore_index=True)
+    def _pieces(self, stored: StoredSegments, sizes: pd.Series) -> Iterator[Segments]:
+        size = int(np.clip(PIECE_VALUES // len(self.units), 64, PIECE_ROWS))
+        for run in batches(sizes.to_numpy()):
+            segments = stored.read(sizes.index[run].tolist())
+            count = len(segments.table)
+            yield from (segments.take(np.arange(at, min(at + size, count))) for at in range(0, count, size))
 
     def by_segment(self) -> Iterator[pd.DataFrame]:
-        size = int(np.clip(PIECE_VALUES // len(self.units), 64, PIECE_ROWS))
-        first = list(self.groups)[-1]
+        stored = StoredSegments(self.store, dict(reversed(self.groups.items())))  # the named features lead
+        ranges = live(read_ranges(self.store, next(iter(stored.groups.values()))))
+        sizes = ranges[among(ranges["record"], self.records)].groupby("record", sort=False)["_count"].sum()
+        norms = channel_norms(stored, sizes, lambda tasks: [task() for task in tasks])
         channels = len(self.layout.channels)
-        step = -(-self.segments // NORM_SEGMENTS)
-        sampled = (
-            unpacked(piece["_quality"][::step], channels)
-            for piece in self._catalog(first, ["_quality"], size)
-        )
-        norms = ChannelNorms.of(np.vstack(list(sampled)))
         described = ["subject", "label", "start", *self.columns]
-        streams = [
-            self._catalog(name, ["_row", *([*described, "_quality"] if name == first else [])], size)
-            for name in self.groups
-        ]
-        for pieces in zip(*streams, strict=True):
-            rows = {
-                name: piece["_row"].to_numpy(int) for name, piece in zip(self.groups, pieces, strict=True)
-            }
-            verdicts = norms.verdicts(unpacked(pieces[-1]["_quality"], channels))
+        for piece in self._pieces(stored, sizes):
+            verdicts = norms.verdicts(piece.quality)
             values = np.hstack(
-                [*self._values(rows, verdicts > 0), (verdicts > 0).sum(axis=1, keepdims=True)],
+                [*self._values(piece.rows, verdicts > 0), (verdicts > 0).sum(axis=1, keepdims=True)],
                 dtype=np.float32,
             )
             prefixes = self.prefixes if channels > 1 else [""]
@@ -143,13 +128,13 @@ class FeatureRows:
                 f"{prefix}quality": np.array(VERDICTS, object)[codes]
                 for prefix, codes in zip(prefixes, verdicts.T, strict=True)
             }
-            table = with_numbers(pieces[-1].reindex(columns=["record", *described]), self.types)
+            table = with_numbers(piece.table.reindex(columns=["record", *described]), self.types)
             yield pd.concat(
                 [table, pd.DataFrame(values, columns=list(self.units)), pd.DataFrame(quality, dtype=str)],
                 axis=1,
             )
 
-    def _values(self, rows: dict[str, Array], bad: Array) -> Iterator[Array]:
+    def _values(self, rows: Mapping[str, Array], bad: Array) -> Iterator[Array]:
         """In the order of `units`."""
         if "hrv" in rows:
             yield read_rows(self.store, self.groups["hrv"], rows["hrv"])[:, 0, :, 0]

@@ -13,6 +13,7 @@ from tfpipe.io.files import exists
 from tfpipe.io.folder import Folder
 from tfpipe.learn.reduce import REDUCERS
 from tfpipe.segments import SegmentSettings
+from tfpipe.store.layout import Group
 from tfpipe.study import Method, Study
 from tfpipe.study.inputs import context_of
 from tfpipe.workflow.ingest.portfolio import Portfolio
@@ -21,8 +22,8 @@ IDLE_WORKER = 350e6
 """Bytes of a worker that has imported its libraries."""
 COPIES = 3
 """Of a training table while it is fitted: as read, as selected, and standardised."""
-COMPRESSED = 0.85
-"""What the store's codec leaves of float32 values."""
+COMPRESSED, COMPRESSED_ROUNDED = 0.85, 0.4
+"""What the store's codecs leave of float32 values."""
 
 
 def expected_segments(study: Study, layout: Layout, info: RecordInfo) -> int:
@@ -35,14 +36,22 @@ def expected_segments(study: Study, layout: Layout, info: RecordInfo) -> int:
     )
 
 
-def check_disk(store: Folder, segments: SegmentSettings, added: Mapping[str, int]) -> int:
-    """`added` has the bytes of each representation's new values. An object store is taken to have room."""
-    needed = int(COMPRESSED * sum(added.values()))
+def check_disk(
+    store: Folder, segments: SegmentSettings, groups: Mapping[str, Group], values: Mapping[str, int]
+) -> int:
+    """`values` has the bytes of each group's new values. An object store is taken to have room."""
+    added = {
+        name: size * (COMPRESSED_ROUNDED if groups[name].rounded else COMPRESSED)
+        for name, size in values.items()
+    }
+    needed = int(sum(added.values()))
     free = _free_bytes(store.url) if store.local else math.inf
     if needed > free:
         largest = max(added, key=added.__getitem__)
         share = f"{added[largest] / sum(added.values()):.0%}"
         remedy = f"Lower `freqs` or `times` in [representations.{largest}], which takes {share} of that"
+        if groups[largest].has_cubes:
+            remedy += "; leave it out of `keep` in [store]"
         if segments.kind == "window" and free:
             step = math.ceil(1.1 * segments.usual_step * needed / free)
             remedy += f"; set `step` in [segments] to {step} or more"
@@ -93,6 +102,7 @@ def _need(
     evaluation = study.evaluation
     engine = REDUCERS[method.projection].engine
     name = method.representations[0]
+    segments = min(segments, evaluation.compared_segments)
     if method.inputs.is_sampled:
         shape = context_of(sources, study.segments).shape
         segments = min(segments, evaluation.sample_size(math.prod(shape)))

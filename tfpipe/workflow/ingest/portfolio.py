@@ -1,15 +1,16 @@
 """The representations and the methods of a study: its own, or else the default ones for its signals."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from tfpipe.archive import Layout
-from tfpipe.core.errors import InputError
+from tfpipe.core.errors import InputError, suggestion
 from tfpipe.features.pooling import PooledPart
 from tfpipe.segments.modality import Modality
 from tfpipe.study import Method, Representation, Study
 from tfpipe.study.defaults import default_methods, default_representations
 from tfpipe.study.inputs import MethodInput, method_inputs
-from tfpipe.study.methods import expand
+from tfpipe.study.methods import expand, representation_named
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,8 @@ class Portfolio:
     representations: dict[str, Representation]
     methods: list[Method]
     """Those that the command works for. There are none if it only fills a store with cubes."""
+    measured: frozenset[str] = frozenset()
+    """The representations whose cubes the command itself reads."""
 
     @property
     def kinds(self) -> dict[str, str]:
@@ -27,6 +30,18 @@ class Portfolio:
         axes = {name: self.representations[name].axes(self.layout) for name in method.representations}
         return method_inputs(method.inputs, axes)
 
+    def read_whole(self) -> set[str]:
+        """The representations whose features do not suffice."""
+        distinct = {method.inputs: method for method in self.methods}.values()
+        sources = (item for method in distinct for item in self.sources(method).items())
+        return {*self.measured, *(name for name, source in sources if not source.is_stored)}
+
+    def not_kept(self, keep: tuple[str, ...] | None) -> set[str]:
+        """The representations that `keep` of [store] leaves out."""
+        return (
+            set() if keep is None else self.representations.keys() - set(_named(keep, self.representations))
+        )
+
     def stored_parts(self) -> dict[str, list[PooledPart]]:
         """By representation: the features that the store must hold for the methods."""
         by_key: dict[str, dict[str, PooledPart]] = {name: {} for name in self.representations}
@@ -34,6 +49,11 @@ class Portfolio:
             for name, source in self.sources(method).items():
                 by_key[name] |= {part.key: part for part in source.parts if source.is_stored}
         return {name: list(parts.values()) for name, parts in by_key.items()}
+
+
+def _named(keep: tuple[str, ...], names: Collection[str]) -> list[str]:
+    spelt = {name.lower(): name for name in names}
+    return [spelt.get(name.lower()) or representation_named(name, names) for name in keep]
 
 
 def representations_of(study: Study, layout: Layout, modality: Modality | None) -> dict[str, Representation]:
@@ -52,7 +72,13 @@ def representations_of(study: Study, layout: Layout, modality: Modality | None) 
 
 def portfolio_of(study: Study, layout: Layout, modality: Modality | None, with_methods: bool) -> Portfolio:
     representations = representations_of(study, layout, modality)
-    tables = study.methods if with_methods else []
-    if with_methods and not tables:
-        tables = default_methods(study, layout, modality, list(representations))
-    return Portfolio(layout, representations, expand(tables, list(representations)))
+    names = list(representations)
+    if not with_methods:
+        return Portfolio(layout, representations, [], frozenset(names))
+    for name in _named(study.store.keep or (), names):
+        if name not in names:
+            raise InputError(
+                f"store.keep: the study has no representation '{name}'. {suggestion(name, names)}"
+            )
+    tables = study.methods or default_methods(study, layout, modality, names)
+    return Portfolio(layout, representations, expand(tables, names))

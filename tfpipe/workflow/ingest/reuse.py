@@ -6,11 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from tfpipe.archive import RecordInfo, label_segments
+from tfpipe.archive import RecordInfo
 from tfpipe.archive.record_info import READING_VERSION
 from tfpipe.core.settings import digest
+from tfpipe.features.rounding import can_round
 from tfpipe.io.text import some
-from tfpipe.store.catalog import OWN_COLUMNS, among, empty_catalog, joined, live, same_rows
+from tfpipe.store.catalog import OWN_COLUMNS, among, empty_catalog, joined, live
 from tfpipe.store.layout import Group, choose_chunks
 from tfpipe.tfr import KINDS
 from tfpipe.workflow.ingest.job import DAY, Job
@@ -33,7 +34,7 @@ class Reuse:
         self.now = time.time()
         self.entries = {entry.name: entry for entry in (*job.listing.entries, *job.listing.left_out)}
         keys = {key for entry in self.entries.values() for key in entry.columns}
-        reserved = {"label", "subject", *OWN_COLUMNS}
+        reserved = {"label", "subject", "start", *OWN_COLUMNS}
         self.columns = [
             "label",
             "subject",
@@ -48,18 +49,20 @@ class Reuse:
         """The groups that start again."""
         self.unclaimed: set[str] = set()
         """Records that were live, and whose content the archive no longer has."""
+        self.parts = portfolio.stored_parts()
+        self.not_kept = portfolio.not_kept(job.study.store.keep)
+        self.dropped = self.not_kept - portfolio.read_whole() if self.not_kept else set()
+        """The groups whose cubes this study can do without."""
         state, catalogs = job.contents.state, job.contents.catalogs
         for name in portfolio.representations:
-            settings = self._settings(name)
+            wanted = self._new_group(name)
             stored = state.groups.get(name)
-            if stored and stored.recipe == digest(READING_VERSION, settings):
-                self.groups[name] = (
-                    stored.model_copy(update={"pattern": self.pattern}),
-                    self._claim(catalogs[name]),
-                )
+            if stored and self._serves(stored, wanted):
+                kept = {"pattern": self.pattern, "has_cubes": stored.has_cubes and wanted.has_cubes}
+                self.groups[name] = stored.model_copy(update=kept), self._claim(catalogs[name])
             else:
                 self.fresh.add(name)
-                self.groups[name] = self._new_group(name, settings), self.describe(empty_catalog())
+                self.groups[name] = wanted, self.describe(empty_catalog())
         listed = {*self.entries, *skipped, *self.needed}
         same_archive = {
             n for s in job.other_studies().values() if s.root == job.study.archive.root for n in s.groups
@@ -84,25 +87,52 @@ class Reuse:
             "layout": self.portfolio.layout.as_stored(),
         }
 
-    def _new_group(self, name: str, settings: dict[str, Any]) -> Group:
+    def _new_group(self, name: str) -> Group:
+        """As the study would have it."""
         layout = self.portfolio.layout
         representation = self.portfolio.representations[name]
+        settings = self._settings(name)
         plan = representation.plan(layout)
+        attributes = representation.attributes(layout)
         shape = len(layout.channels), len(plan.frequency), len(plan.time)
-        return Group(
+        stored = self.job.contents.state.groups.get(name)
+        group = Group(
             name=name,
             recipe=digest(READING_VERSION, settings),
             settings=settings,
             pattern=self.pattern,
-            attributes=representation.attributes(layout),
+            attributes=attributes,
             channels=layout.channels,
             frequency=tuple(plan.frequency),
             time=tuple(plan.time),
             chunks=choose_chunks(shape, len(layout.channels) * layout.samples, self.job.cluster.memory),
+            rounded=self.job.study.rounds and can_round(representation.kind, attributes["quantity"]),
         )
+        are_features = any(group.holds(part) for part in self.parts[name])
+        if stored and stored.recipe == group.recipe:
+            are_features |= any(table.is_cubes for table in stored.features.values())
+        has_cubes = name not in self.dropped or are_features or bool(self._keeping(name))
+        return group.model_copy(update={"has_cubes": has_cubes})
+
+    def _keeping(self, name: str) -> list[str]:
+        """The other studies that keep a group's cubes."""
+        others = self.job.other_studies().values()
+        return [study.name for study in others if name in study.groups and name not in study.dropped]
+
+    def _serves(self, stored: Group, wanted: Group) -> bool:
+        """Exact values serve for rounded ones, unless the study insists. Only cubes give new features."""
+        insists = self.job.study.store.precision == "rounded"
+        if stored.recipe != wanted.recipe or (
+            stored.rounded != wanted.rounded and (stored.rounded or insists)
+        ):
+            return False
+        if stored.has_cubes:
+            return True
+        tables = (stored.features.get(part.key) for part in self.parts[stored.name])
+        return stored.name in self.dropped and all(table and table.rows == stored.rows for table in tables)
 
     def _claim(self, catalog: pd.DataFrame) -> pd.DataFrame:
-        """Rows are live if the archive has their content. A moved or renamed file takes its rows along."""
+        """Ranges are live if the archive has their content. A moved or renamed file takes them along."""
         owners = dict(zip(catalog["record"].tolist(), catalog["_content"].tolist(), strict=True))
         names = {name: name for name, content in owners.items() if self.contents.get(name) == content}
         spare: dict[str, list[str]] = {}
@@ -123,33 +153,20 @@ class Reuse:
         since = rows["_absent"].where(rows["_absent"] > 0, self.now)
         return rows[list(OWN_COLUMNS)].assign(_absent=since)[since > self.now - KEPT_DAYS * DAY]
 
-    def describe(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """The rows, with the label, subject and other columns that the archive gives them today."""
-        archive = self.job.study.archive
-        entries = [self.entries[name] for name in rows["record"].tolist()]
+    def describe(self, ranges: pd.DataFrame) -> pd.DataFrame:
+        """The ranges, with the label, subject and other columns that their records have today."""
+        entries = [self.entries[name] for name in ranges["record"].tolist()]
         columns = {key: [entry.columns.get(key) or "" for entry in entries] for key in self.columns}
-        if archive.events:
-            starts = rows["start"].to_numpy()
-            layout = self.portfolio.layout
-            for name, indices in rows.groupby("record").indices.items():
-                labels = label_segments(
-                    self.entries[name], self.infos[name], archive, layout, starts[indices]
-                )
-                for index, label in zip(indices, labels, strict=True):
-                    columns["label"][index] = label or ""
-        return pd.concat([rows[list(OWN_COLUMNS)], pd.DataFrame(columns, rows.index, dtype=str)], axis=1)
-
-    def changes(self) -> dict[str, tuple[Group, pd.DataFrame]]:
-        """What has to be committed before anything is computed."""
-        return {
-            name: (group, catalog)
-            for name, (group, catalog) in (self.groups | self.others).items()
-            if name not in self.fresh and not same_rows(catalog, self.job.contents.catalogs[name])
-        }
+        return pd.concat([ranges[list(OWN_COLUMNS)], pd.DataFrame(columns, ranges.index, dtype=str)], axis=1)
 
     def remarks(self) -> tuple[list[str], list[str]]:
-        """Notes and warnings on sharing the store."""
+        """Notes and warnings on what is kept, and on sharing the store."""
         notes, warnings = [], []
+        if whole := sorted(self.not_kept - self.dropped - self.portfolio.measured):
+            notes.append(f"`keep` leaves out {some(whole)}. A method reads those cubes whole, so they stay.")
+        for name in sorted(self.dropped):
+            if self.groups[name][0].has_cubes and (studies := self._keeping(name)):
+                notes.append(f"`keep` leaves out {name}. Those cubes stay, for the study {some(studies)}.")
         if self.needed:
             notes.append(
                 f"Records that this study leaves out ({len(self.needed):,}) stay in the store, for the "

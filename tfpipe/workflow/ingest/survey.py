@@ -16,6 +16,7 @@ from tfpipe.core.settings import digest
 from tfpipe.segments.channels import standard_name
 from tfpipe.segments.modality import Modality, find_modality, named_modality
 from tfpipe.store.catalog import RECORD_COLUMNS, StudyState, unmerged
+from tfpipe.store.parquet import write_parquet
 from tfpipe.workflow.ingest.job import DAY, Job
 from tfpipe.workflow.ingest.workers import middles_of, survey_records
 
@@ -176,12 +177,12 @@ def needed_by_others(job: Job) -> dict[str, str]:
 
 
 def updated_studies(
-    job: Job, layout: Layout, groups: list[str], files: KnownFiles
+    job: Job, layout: Layout, groups: list[str], dropped: list[str], files: KnownFiles
 ) -> dict[str, StudyState] | None:
     """The store's studies after this run, if they change."""
     before = job.writer.state.studies.get(job.identity)
     now = time.time()
-    added = [job.writer.put_catalog(files.added)] if len(files.added) else []
+    added = [write_parquet(job.store, files.added)] if len(files.added) else []
     first, *additions = [*files.kept, *added] or [""]
     study = StudyState(
         name=job.name,
@@ -192,6 +193,7 @@ def updated_studies(
         last_run=before.last_run if before and before.last_run > now - 7 * DAY else now,
         records=first,
         additions=tuple(additions),
+        dropped=tuple(dropped),
     )
     studies = job.other_studies() | {job.identity: study}
     return None if studies == job.writer.state.studies else studies

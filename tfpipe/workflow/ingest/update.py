@@ -2,39 +2,42 @@
 
 import gc
 import json
+import math
 import platform
+import time
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date
-from functools import cached_property
+from functools import cached_property, partial
 from importlib.metadata import version
 from typing import Literal
 
-import numpy as np
 import pandas as pd
 
 import tfpipe
-from tfpipe.archive import Layout, Listing, RecordInfo
+from tfpipe.archive import Entry, Layout, Listing, RecordInfo
 from tfpipe.archive.overview import reading_remarks
-from tfpipe.core.arrays import Array
 from tfpipe.core.errors import InputError
 from tfpipe.io.folder import Folder
 from tfpipe.io.text import some
-from tfpipe.report.summary import Estimate, StudySummary, remarks_of
+from tfpipe.report.summary import Estimate, StudySummary, Timing, remarks_of
 from tfpipe.report.wording import bad_channels, channel_remarks
 from tfpipe.segments.modality import Modality
-from tfpipe.segments.quality import VERDICTS, ChannelNorms, unpacked
-from tfpipe.store.catalog import among
+from tfpipe.store.catalog import among, live
+from tfpipe.store.damage import drop_damaged
 from tfpipe.store.layout import Group
 from tfpipe.store.segments import StoredSegments
 from tfpipe.study import Representation, Study
+from tfpipe.workflow.cluster.client import Cluster
+from tfpipe.workflow.cluster.inline import run_batches
 from tfpipe.workflow.ingest.budget import check_disk, check_memory, expected_segments
 from tfpipe.workflow.ingest.computing import Computation
+from tfpipe.workflow.ingest.duration import comparison_seconds, expected_seconds, ingestion_seconds
 from tfpipe.workflow.ingest.job import Job
 from tfpipe.workflow.ingest.portfolio import Portfolio, portfolio_of
-from tfpipe.workflow.ingest.recomputing import ArchiveCubes
+from tfpipe.workflow.ingest.quality import count_verdicts
 from tfpipe.workflow.ingest.reuse import KEPT_DAYS, Reuse
 from tfpipe.workflow.ingest.survey import modality_of, steady_layout, survey_archive, updated_studies
 
@@ -42,7 +45,8 @@ Purpose = Literal["cubes", "features", "comparison"] | Callable[[Layout, Modalit
 """With "features" the store also gets those of the study's methods. A "comparison" will then run them. A
 function gives a portfolio in place of the study's."""
 CHEAP_BYTES = 2**30
-"""A run rewrites a representation without its dead rows if it is this small, or a quarter of it is dead."""
+"""A run rewrites a representation without its dead rows if it is this small, or a quarter of it is dead.
+The few that a growing recording leaves each night count only towards the quarter."""
 YOUNG_OBJECTS = 200_000
 LIBRARIES = ("numpy", "scipy", "scikit-learn", "lightgbm", "dask", "xarray", "zarr")
 
@@ -59,8 +63,10 @@ class Ingested:
     portfolio: Portfolio
     store: Folder
     groups: Mapping[str, Group]
-    catalogs: dict[str, pd.DataFrame]
-    """The study's segments in each representation, all in one order: by record and start."""
+    records: pd.DataFrame
+    """A row for each, by name: record, subject, the archive's columns, `_content`, `_dropped` and the
+    number of its `_segments`."""
+    cluster: Cluster
     summary: StudySummary
     """Of the ingestion. `summary_of` adds what depends on the segments that a command uses."""
 
@@ -72,37 +78,13 @@ class Ingested:
     def representations(self) -> dict[str, Representation]:
         return self.portfolio.representations
 
-    @property
-    def table(self) -> pd.DataFrame:
-        return next(iter(self.catalogs.values()))
-
     @cached_property
-    def records(self) -> pd.DataFrame:
-        """A row for each, by name: record, subject, the archive's columns, `_content` and `_segments`."""
-        table = self.table
-        of_segments = ["start", "label", "_row", "_dropped", "_sketch", "_quality", "_absent"]
-        records = table.drop(columns=of_segments).drop_duplicates("record", ignore_index=True)
-        return records.assign(_segments=records["record"].map(table["record"].value_counts()))
+    def entries(self) -> dict[str, Entry]:
+        return {entry.name: entry for entry in self.listing.entries}
 
     @property
     def segments(self) -> StoredSegments:
         return StoredSegments(self.store, {name: self.groups[name] for name in self.representations})
-
-    def archive_cubes(self, name: str) -> ArchiveCubes:
-        """A function for a worker, from a record's `Entry` and some starts to their cubes in `name`."""
-        return ArchiveCubes(
-            archive=self.study.archive,
-            segments=self.study.segments,
-            layout=self.layout,
-            representation=self.representations[name],
-            group=self.groups[name],
-        )
-
-    @cached_property
-    def quality(self) -> Array:
-        """(segment, channel), from whichever group knows it: those of store format 1 do not."""
-        columns = [catalog["_quality"].tolist() for catalog in self.catalogs.values()]
-        return unpacked(map(max, zip(*columns, strict=True)), len(self.layout.channels))
 
     def summary_of(self, used: pd.Series | None = None, of_bad_channels: str = "") -> StudySummary:
         """`used` counts the segments of each record that the command went on to use, where those are not all.
@@ -120,7 +102,8 @@ class Ingested:
         summary.dropped_segments = self._dropped()
         if left := int(stored.sum() - used.sum()):
             summary.dropped_segments["unlabelled"] = left
-        summary.bad_channels = bad_channels(self._verdict_counts(), self.layout.channels)
+        verdicts = count_verdicts(self.segments, stored, partial(run_batches, self.cluster))
+        summary.bad_channels = bad_channels(verdicts, self.layout.channels)
         notes, warnings = channel_remarks(summary.bad_channels, of_bad_channels)
         summary.notes += notes
         summary.warnings += warnings
@@ -128,18 +111,9 @@ class Ingested:
 
     def _dropped(self) -> dict[str, int]:
         counts: Counter[str] = Counter()
-        for text, records in self.table.drop_duplicates("record")["_dropped"].value_counts().items():
+        for text, records in self.records["_dropped"].value_counts().items():
             counts.update({why: records * count for why, count in json.loads(text).items()})
         return dict(counts)
-
-    def _verdict_counts(self) -> dict[str, Array]:
-        """(channel, verdict) of each record that has a bad channel."""
-        verdicts = ChannelNorms.of(self.quality).verdicts(self.quality)
-        record, names = pd.factorize(self.table["record"])
-        firsts = np.flatnonzero(np.diff(record, prepend=-1))
-        counts = [np.add.reduceat(verdicts == code, firsts, dtype=np.int32) for code in range(len(VERDICTS))]
-        by_record = np.stack(counts, axis=-1)
-        return {names[number]: by_record[number] for number in np.unique(record[verdicts.any(axis=1)])}
 
 
 class _Ingestion:
@@ -167,23 +141,32 @@ class _Ingestion:
         if purpose == "comparison":
             memory = check_memory(study, self.portfolio, self.wanted, self.infos, job.cluster.memory)
         if not job.dry_run:
-            job.writer.drop_damaged()
+            drop_damaged(job.writer)
         self.reuse = Reuse(job, self.portfolio, self.infos, self.skipped)
         self.work = Computation(self.reuse, self.skipped)
         self.missing = self.work.lacking(self.wanted)
-        disk = check_disk(job.store, study.segments, self.work.bytes_to_add(self.missing))
+        added = self.work.bytes_to_add(self.missing)
+        disk = check_disk(job.store, study.segments, self.work.groups, added)
+        samples = int(self.work.segments(self.missing).sum()) * len(layout.channels) * layout.samples
+        self.modelled_seconds = ingestion_seconds(
+            records=len(self.missing),
+            samples=samples * sum(map(bool, added.values())),
+            stored=sum(added.values()) // 4,
+            threads=job.cluster.threads if any(added.values()) else 1,
+        )
         self.estimate = Estimate(disk_mb=disk // 10**6, worker_mb=memory // 10**6)
-        sharing_notes, sharing_warnings = self.reuse.remarks()
+        self.store_notes, self.store_warnings = self.reuse.remarks()
         fitting = {entry.name: self.infos[entry.name] for entry in self.wanted}
         reading_notes, reading_warnings = reading_remarks(fitting, layout, study.archive, study.segments)
-        self.notes = job.notes + listing.notes + reading_notes + modality_notes + sharing_notes
-        self.warnings = listing.warnings + reading_warnings + drift_warnings + sharing_warnings
+        self.notes = job.notes + listing.notes + reading_notes + modality_notes
+        self.warnings = listing.warnings + reading_warnings + drift_warnings
 
     def carry_out(self) -> set[str]:
         """Returns the records whose features were pooled."""
         writer, work = self.job.writer, self.work
-        changes = self.reuse.changes()
-        studies = updated_studies(self.job, self.portfolio.layout, list(work.groups), self.files)
+        changes = work.relabel()
+        dropped = sorted(self.reuse.dropped)
+        studies = updated_studies(self.job, self.portfolio.layout, list(work.groups), dropped, self.files)
         if changes or studies:
             writer.commit(changes, studies)
         work.start_fresh_groups()
@@ -193,10 +176,10 @@ class _Ingestion:
             pooled |= {entry.name for entry in self.missing if work.parts[name] and entry.name not in held}
             if (group := writer.state.groups.get(name)) and group.dead:
                 is_small = (group.rows - group.dead) * group.cube_bytes <= CHEAP_BYTES
-                if is_small or 4 * group.dead >= group.rows:
+                if (is_small and group.dead > group.recut) or 4 * group.dead >= group.rows:
                     writer.compact(name, self.job.cluster.run_all)
         if writer.undeleted:
-            self.warnings.append(
+            self.store_warnings.append(
                 f"The store refused to delete its old files ({min(writer.undeleted.values())}). "
                 "Allow deleting, and run `tfpipe store compact`."
             )
@@ -257,15 +240,32 @@ class _Ingestion:
         keeping = (
             f"Their cubes stay for {KEPT_DAYS} days, or until `tfpipe store compact`, in case they return."
         )
+        notes = list(self.store_notes)
+        warnings = list(self.store_warnings)
         if removed:
-            summary.warnings.append(
+            warnings.append(
                 f"Records that have gone or cannot be used ({len(removed):,}): {some(removed)}. {keeping}"
             )
         if earlier := sorted(absent.keys() - set(removed)):
-            summary.notes.append(
-                f"Records that are still absent ({len(earlier):,}): {some(earlier)}. {keeping}"
-            )
+            notes.append(f"Records that are still absent ({len(earlier):,}): {some(earlier)}. {keeping}")
+        summary.notes += notes
+        summary.warnings += warnings
+        summary.of_the_store = notes + warnings
         return summary
+
+    def result(self, summary: StudySummary, groups: Mapping[str, Group], records: pd.DataFrame) -> Ingested:
+        return Ingested(
+            study=self.job.study,
+            listing=self.job.listing,
+            infos=self.infos,
+            skipped=self.skipped,
+            portfolio=self.portfolio,
+            store=self.job.store,
+            groups=groups,
+            records=records,
+            cluster=self.job.cluster,
+            summary=summary,
+        )
 
 
 @contextmanager
@@ -283,38 +283,47 @@ def _rarely_collecting() -> Iterator[None]:
 
 @_rarely_collecting()
 def ingest(job: Job, purpose: Purpose = "cubes") -> Ingested:
+    started = time.monotonic()
     ingestion = _Ingestion(job, purpose)
     job.runner.log.say(f"{len(ingestion.missing):,} of {len(ingestion.wanted):,} records are to be computed")
     pooled = ingestion.carry_out()
     records = ingestion.records()
     summary = ingestion.summary()
     summary.features_computed = len(pooled & records)
+    summary.grown = len(ingestion.work.grown)
     summary.history = job.runner.history
-    catalogs = {name: job.writer.catalogs[name] for name in ingestion.portfolio.representations}
-    return Ingested(
-        study=job.study,
-        listing=job.listing,
-        infos=ingestion.infos,
-        skipped=ingestion.skipped,
-        portfolio=ingestion.portfolio,
-        store=job.store,
-        groups=job.writer.state.groups,
-        catalogs={
-            name: table[among(table["record"], records)].reset_index(drop=True)
-            for name, table in catalogs.items()
-        },
-        summary=summary,
-    )
+    summary.timing = {}
+    if summary.computed:
+        seconds = time.monotonic() - started
+        summary.timing["ingestion"] = Timing(
+            measured=round(seconds, 2), modelled=round(ingestion.modelled_seconds, 2)
+        )
+    catalog = live(job.writer.catalogs[next(iter(ingestion.portfolio.representations))])
+    ranges = catalog[among(catalog["record"], records)]
+    columns = [name for name in ranges if name != "label" and not name.startswith("_")]
+    table = ranges[[*columns, "_content", "_dropped"]].drop_duplicates("record", ignore_index=True)
+    sizes = ranges.groupby("record", sort=False)["_count"].sum().to_numpy()
+    return ingestion.result(summary, job.writer.state.groups, table.assign(_segments=sizes))
 
 
-def rehearse(job: Job, purpose: Purpose) -> StudySummary:
-    """What `ingest` would do, and about how many segments there would be."""
+def rehearse(
+    job: Job, purpose: Purpose, has_results: Callable[[Ingested], bool] | None = None
+) -> StudySummary:
+    """What `ingest` would do, about how many segments there would be, and how long the run would take.
+
+    `has_results` says whether a comparison would be spared.
+    """
     ingestion = _Ingestion(job, purpose)
-    layout = ingestion.portfolio.layout
+    portfolio = ingestion.portfolio
     summary = ingestion.summary()
-    summary.segments = sum(
-        expected_segments(job.study, layout, ingestion.infos[n]) for n in ingestion.records()
-    )
+    infos = (ingestion.infos[name] for name in ingestion.records())
+    segments = sum(expected_segments(job.study, portfolio.layout, info) for info in infos)
+    modelled = {"ingestion": ingestion.modelled_seconds}
+    if has_results and not has_results(ingestion.result(summary, ingestion.work.groups, pd.DataFrame())):
+        modelled["comparison"] = comparison_seconds(job.study, portfolio, segments, job.cluster.threads)
+    seconds, summary.estimate.earlier_runs = expected_seconds(job.out, modelled)
+    summary.estimate.seconds = math.ceil(seconds) + 1
+    summary.segments = segments
     summary.dry_run = True
     return summary
 

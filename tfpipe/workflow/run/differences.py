@@ -92,12 +92,21 @@ def _drawn(labels: Array, subjects: Array, classes: int) -> tuple[Array, Array]:
     return rows[kept], cell[kept]
 
 
-def find_differences(views: Views, names: list[str], labels: Array, design: Design) -> Differences:
+def finest_spectrum(views: Views, names: list[str]) -> str | None:
+    """The representation from which the classes' spectra are taken."""
+    return next(
+        (name for name in ("psd", *names) if name in views.rows and _is_spectrum(views.groups[name])), None
+    )
+
+
+def find_differences(
+    views: Views, names: list[str], labels: Array, subjects: Array, design: Design
+) -> Differences:
     """In those of the representations `names` that are spectra. Segments with the label -1 are left out."""
     groups, cluster = views.groups, views.cluster
     classes = design.classes
     count = len(classes)
-    rows, cell = _drawn(labels, design.groups, count)
+    rows, cell = _drawn(labels, subjects, count)
     counts = np.bincount(cell, minlength=(cell.max() // count + 1) * count).reshape(-1, count)
     sizes = (
         (counts > 0)
@@ -106,7 +115,7 @@ def find_differences(views: Views, names: list[str], labels: Array, design: Desi
     )
     contrasts = contrasts_of(sizes, views.evaluation.seed)
     pictures = [name for name in names if _is_spectrum(groups[name])]
-    finest = "psd" if "psd" in views.rows and _is_spectrum(groups["psd"]) else next(iter(pictures), None)
+    finest = finest_spectrum(views, names)
     tests = {}
     spectra = None
     for name in dict.fromkeys([*pictures, *([finest] if finest else [])]):

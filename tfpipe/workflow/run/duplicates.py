@@ -37,10 +37,9 @@ def find_copies(
     }
     copies = [pair for pair, (likeness, _) in matches.items() if likeness >= SURE]
     doubtful = sorted(matches.keys() - set(copies), key=lambda pair: (-matches[pair][0], pair))[:MOST_READ]
-    entries = {entry.name: entry for entry in ingested.listing.entries}
     compare = partial(_are_copies, ingested.study.archive, ingested.study.segments, ingested.layout)
     verdicts = cluster.run_all(
-        partial(compare, [entries[name] for name in pair], matches[pair][1]) for pair in doubtful
+        partial(compare, [ingested.entries[name] for name in pair], matches[pair][1]) for pair in doubtful
     )
     return sorted(copies + [pair for pair, is_copy in zip(doubtful, verdicts, strict=True) if is_copy])
 

@@ -1,19 +1,15 @@
 """What the models of some folds use, measured on segments that each had not seen."""
 
-import io
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-import tfpipe
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import Folding, Training
 from tfpipe.core.sampling import draw, evenly
-from tfpipe.core.settings import digest
 from tfpipe.evaluation.explain.atlas import Atlas, by_channel
 from tfpipe.evaluation.explain.importance import Importance
 from tfpipe.evaluation.explain.shapley import (
@@ -28,17 +24,19 @@ from tfpipe.io.folder import Folder
 from tfpipe.model.explaining import Explainer
 from tfpipe.model.model import Member
 from tfpipe.study import Inputs, Method
+from tfpipe.study.inputs import method_inputs
 from tfpipe.workflow.cluster.client import Call
 from tfpipe.workflow.cluster.features import StoredFeatures
 from tfpipe.workflow.ingest.update import Ingested
+from tfpipe.workflow.run.cubes import CubeBlocks, cube_blocks
 from tfpipe.workflow.run.methods import SweepResult
+from tfpipe.workflow.run.saved import SavedStep
 from tfpipe.workflow.run.sweeping import segments_of_folding
 
 LEAST_WEIGHT = 0.03
 """A method with less than this share of a blend is passed over."""
 FEWEST_SEGMENTS, MOST_SEGMENTS, FOLD_VALUES = 16, 96, 2**19
 """Of a fold, as many segments are explained as hold so many values together."""
-SAVED = "sweep/importance.npz"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +51,9 @@ class _Task:
     rows: Array
     kinds: Mapping[str, str]
     atlas: Atlas
+    cubes: CubeBlocks | None
+    """Those of the `rows` in the representation that shows power over time, if there is one."""
+    typical_cubes: CubeBlocks | None
 
     def run(self, seed: int) -> pd.DataFrame:
         trained = self.folding.rows(self.training)
@@ -69,26 +70,43 @@ class _Task:
             sources=features.sources,
             kinds=self.kinds,
             context=features.context,
-            typical=typical(features, trained, self.kinds, self.atlas),
+            typical=typical(features, trained, self.kinds, self.atlas, self.typical_cubes),
             atlas=self.atlas,
         )
-        timed = explainer.timed_source
-        power = _levels(features, timed, self.rows, self.atlas) if timed else None
+        power = _levels(self.cubes, features, self.kinds, self.atlas) if self.cubes else None
         blocks = replace(features, context=by_channel(features.context)).stream(self.rows)
         return explainer.credits(blocks, self.folding.labels[self.rows], power, np.random.default_rng(seed))
 
 
-def _levels(features: StoredFeatures, name: str, rows: Array, atlas: Atlas) -> Array:
-    return features.summed_up(name, rows, partial(levels, axes=features.sources[name].axes, atlas=atlas))
+def _levels(cubes: CubeBlocks, features: StoredFeatures, kinds: Mapping[str, str], atlas: Atlas) -> Array:
+    axes = features.sources[str(timed_source(features.sources, kinds))].axes
+    return np.concatenate([levels(block, axes, atlas) for block in cubes()])
 
 
-def typical(features: StoredFeatures, training: Array, kinds: Mapping[str, str], atlas: Atlas) -> Reference:
-    """What an explanation compares a segment with, from the segments `training` (bool)."""
+def timed_cubes(ingested: Ingested, sweep: SweepResult, inputs: Inputs, rows: Array) -> CubeBlocks | None:
+    """Of some `rows` of the compared segments, if any of the `inputs` shows power over a segment's time."""
+    axes = {name: ingested.groups[name].axes for name in inputs.representations}
+    name = timed_source(method_inputs(inputs, axes), ingested.portfolio.kinds)
+    return cube_blocks(ingested, sweep.compared.segments, name, rows) if name else None
+
+
+def typical_rows(training: Array) -> Array:
+    """A few of the segments `training` (bool)."""
+    rows = np.flatnonzero(training)
+    return rows[evenly(len(rows), TYPICAL_SEGMENTS)]
+
+
+def typical(
+    features: StoredFeatures,
+    training: Array,
+    kinds: Mapping[str, str],
+    atlas: Atlas,
+    cubes: CubeBlocks | None,
+) -> Reference:
+    """What an explanation compares a segment with. `cubes` are of the `typical_rows` of `training` (bool)."""
     reference = {"centre": features.centre(training)}
-    if name := timed_source(features.sources, kinds):
-        rows = np.flatnonzero(training)
-        rows = rows[evenly(len(rows), TYPICAL_SEGMENTS)]
-        reference["levels"] = _levels(features, name, rows, atlas).mean(axis=0)
+    if cubes:
+        reference["levels"] = _levels(cubes, features, kinds, atlas).mean(axis=0)
     return reference
 
 
@@ -104,11 +122,13 @@ def explain_methods(ingested: Ingested, sweep: SweepResult, out: Folder) -> Impo
     atlas = Atlas.of(ingested.layout)
     splits = evenly(sum(split.repeat == 0 for split in comparison.trials.design.splits), count).tolist()
     choices = [[(method.key, weight) for method, weight in comparison.choices[split]] for split in splits]
-    key = digest(tfpipe.__version__, repr(atlas), choices, sweep.fingerprint)
-    if (saved := _saved(out, key)) is not None:
-        return Importance(saved, atlas)
+    saved = SavedStep(out, "importance", repr(atlas), choices, sweep.fingerprint)
+    if found := saved.load():
+        rows = pd.MultiIndex.from_tuples(found["rows"], names=["fold", "label"])
+        columns = pd.MultiIndex.from_tuples(found["columns"], names=KEYS)
+        return Importance(pd.DataFrame(found["credits"], rows, columns), atlas)
 
-    tasks = [task for split in splits for task in _tasks(sweep, split, ingested.portfolio.kinds, atlas)]
+    tasks = [task for split in splits for task in _tasks(ingested, sweep, split, atlas)]
     results = {}
     calls = ((number, Call(partial(task.run, number))) for number, task in enumerate(tasks))
     for number, future in cluster.as_done(calls):
@@ -128,11 +148,11 @@ def explain_methods(ingested: Ingested, sweep: SweepResult, out: Folder) -> Impo
             pd.concat(results[number] for number in numbers).groupby(level=0).sum().set_axis(index)
         )
     credits = pd.concat(by_split).fillna(0)
-    _save(out, key, credits)
+    saved.save({"credits": credits.to_numpy(), "rows": list(credits.index), "columns": list(credits.columns)})
     return Importance(credits, atlas)
 
 
-def _tasks(sweep: SweepResult, number: int, kinds: Mapping[str, str], atlas: Atlas) -> Iterator[_Task]:
+def _tasks(ingested: Ingested, sweep: SweepResult, number: int, atlas: Atlas) -> Iterator[_Task]:
     design = sweep.comparison.trials.design
     split = design.splits[number]
     views, folding = segments_of_folding(sweep.views, design, split.folding)
@@ -149,6 +169,8 @@ def _tasks(sweep: SweepResult, number: int, kinds: Mapping[str, str], atlas: Atl
     values = sum(features[inputs].context.size * len(methods) for inputs, methods in alike.items())
     most = int(np.clip(FOLD_VALUES // values, FEWEST_SEGMENTS, MOST_SEGMENTS))
     rows, _ = draw(np.where(folding.held_out(split.training), folding.labels, -1), most)
+    # Within subjects, a folding has only some of the compared segments.
+    among = np.flatnonzero((design.foldings[split.folding].fold >= 0) | (not design.within_subjects))
     for inputs, methods in alike.items():
         yield _Task(
             split=number,
@@ -157,23 +179,10 @@ def _tasks(sweep: SweepResult, number: int, kinds: Mapping[str, str], atlas: Atl
             training=split.training,
             methods=methods,
             rows=rows,
-            kinds=kinds,
+            kinds=ingested.portfolio.kinds,
             atlas=atlas,
+            cubes=timed_cubes(ingested, sweep, inputs, among[rows]),
+            typical_cubes=timed_cubes(
+                ingested, sweep, inputs, among[typical_rows(folding.rows(split.training))]
+            ),
         )
-
-
-def _saved(out: Folder, key: str) -> pd.DataFrame | None:
-    with suppress(Exception), np.load(io.BytesIO(out.read(SAVED))) as saved:  # or it is computed again
-        if saved["key"] == key:
-            rows = pd.MultiIndex.from_arrays(saved["rows"].T, names=["fold", "label"])
-            columns = pd.MultiIndex.from_arrays(saved["columns"].T, names=KEYS)
-            return pd.DataFrame(saved["credits"], rows, columns)
-    return None
-
-
-def _save(out: Folder, key: str, credits: pd.DataFrame) -> None:
-    content = io.BytesIO()
-    rows = np.array(credits.index.tolist())
-    columns = np.array(credits.columns.tolist())
-    np.savez(content, key=key, credits=credits.to_numpy(), rows=rows, columns=columns)
-    out.write(SAVED, content.getvalue(), durable=False)

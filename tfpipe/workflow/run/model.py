@@ -5,6 +5,7 @@ Every model stays in the history.
 
 import io
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from tfpipe.archive.listing import formats_of
 from tfpipe.core.arrays import Array
 from tfpipe.core.cubes import Folding, Training
 from tfpipe.core.documents import Document, encode_json
+from tfpipe.core.errors import InputError
 from tfpipe.evaluation.explain.atlas import Atlas
 from tfpipe.evaluation.sites import class_shares
 from tfpipe.evaluation.sweep import fit_method
@@ -24,11 +26,11 @@ from tfpipe.io.text import some
 from tfpipe.learn.classify import Fitted
 from tfpipe.learn.decide.timeline import segments_by
 from tfpipe.learn.reduce.projections import Projection
-from tfpipe.model.file import encode_model, file_hash, model_id
+from tfpipe.model.file import decode_model, encode_model, file_hash, model_id
 from tfpipe.model.model import Member, Model, TrainingData, Usage
 from tfpipe.report.summary import RunSummary, Scores
 from tfpipe.report.wording import METRICS, as_figure
-from tfpipe.study import Method, Study
+from tfpipe.study import Inputs, Method, Study
 from tfpipe.tfr import KINDS
 from tfpipe.workflow.cluster.client import Call
 from tfpipe.workflow.cluster.features import StoredFeatures
@@ -36,8 +38,10 @@ from tfpipe.workflow.cluster.placement import Views
 from tfpipe.workflow.ingest.update import Ingested
 from tfpipe.workflow.options import Options
 from tfpipe.workflow.outputs import MODEL, model_in_history, read_json, read_summary
-from tfpipe.workflow.run.explaining import typical
+from tfpipe.workflow.run.cubes import CubeBlocks
+from tfpipe.workflow.run.explaining import timed_cubes, typical, typical_rows
 from tfpipe.workflow.run.methods import SweepResult
+from tfpipe.workflow.run.saved import SavedStep
 
 MOST_GONE = 0.2
 LEAST_DROP = 0.05
@@ -56,38 +60,61 @@ class Provenance(Document):
     """The hash of each record's content, where that is known."""
 
 
-def fit_model(ingested: Ingested, sweep: SweepResult) -> Model:
-    study, comparison, views = ingested.study, sweep.comparison, sweep.views
+def fit_model(ingested: Ingested, sweep: SweepResult, out: Folder | None = None) -> Model:
+    """It is kept in `out`, and a rerun that chooses the same methods on the same data takes its fits."""
+    study = ingested.study
+    comparison = sweep.comparison
     design = comparison.trials.design
     chosen = comparison.members
-    folding, training = design.of_the_model()
+    saved = out and SavedStep(out, "model", sweep.fingerprint, [method.key for method in chosen])
+    members = _saved_members(saved) if saved else None
     archive = sweep.compared.archive
     everyone, their_training = archive.design.of_the_model()
     learnt_from = archive.table[~everyone.held_out(their_training)]
-    reference = partial(_reference, ingested.portfolio.kinds, Atlas.of(ingested.layout))
     used = {name: ingested.representations[name] for method in chosen for name in method.representations}
-    return Model(
+    model = Model(
         archive=study.archive,
         segments=study.segments,
         layout=ingested.layout,
         representations=used,
         classes=design.classes,
-        members=fit_members(views, folding, training, chosen, reference),
+        members=members or _fit_chosen(ingested, sweep),
         extensions=[
             *formats_of(study.archive, ingested.listing.entries),
             *KINDS.extensions_among(*(representation.kind for representation in used.values())),
             *POOLINGS.extensions_among(*dict.fromkeys(method.pooling for method in chosen)),
         ],
         decision=comparison.decision,
-        usage=_usage(ingested, sweep, learnt_from),
+        usage=_usage(ingested, sweep, learnt_from, list(used)),
         norms=sweep.norms,
         training_data=TrainingData.of(
             (ingested.infos[name] for name in learnt_from["record"].unique()), learnt_from["subject"].unique()
         ),
     )
+    if saved and not members:
+        saved.write(encode_model(model))
+    return model
 
 
-def _usage(ingested: Ingested, sweep: SweepResult, learnt_from: pd.DataFrame) -> Usage:
+def _saved_members(saved: SavedStep) -> list[Member] | None:
+    with suppress(InputError):  # then they are fitted again
+        if content := saved.read():
+            return decode_model(content, saved.name).members
+    return None
+
+
+def _fit_chosen(ingested: Ingested, sweep: SweepResult) -> list[Member]:
+    chosen = sweep.comparison.members
+    folding, training = sweep.comparison.trials.design.of_the_model()
+    rows = typical_rows(folding.rows(training))
+    cubes = {
+        inputs: timed_cubes(ingested, sweep, inputs, rows) for inputs in {each.inputs for each in chosen}
+    }
+    reference = partial(_reference, ingested.portfolio.kinds, Atlas.of(ingested.layout), cubes)
+    return fit_members(sweep.views, folding, training, chosen, reference)
+
+
+def _usage(ingested: Ingested, sweep: SweepResult, learnt_from: pd.DataFrame, used: list[str]) -> Usage:
     study = ingested.study
     trials = sweep.compared.archive
     design = trials.design
@@ -103,6 +130,7 @@ def _usage(ingested: Ingested, sweep: SweepResult, learnt_from: pd.DataFrame) ->
         ),
         detection=study.detection,
         shares=tuple(class_shares(learnt_from, design.classes).mean()),
+        rounded=tuple(name for name in used if ingested.groups[name].rounded),
     )
     if sweep.sites is None:
         return usage
@@ -162,10 +190,16 @@ def _fit_all(
     return fits
 
 
-def _reference(kinds: dict[str, str], atlas: Atlas, training: Array, features: StoredFeatures) -> Reference:
-    reference = features.reference(training) | typical(
-        features.for_training(training), training, kinds, atlas
-    )
+def _reference(
+    kinds: dict[str, str],
+    atlas: Atlas,
+    cubes: dict[Inputs, CubeBlocks | None],
+    training: Array,
+    features: StoredFeatures,
+) -> Reference:
+    inputs = next(iter(features.sources.values())).inputs
+    reference = features.reference(training)
+    reference |= typical(features.for_training(training), training, kinds, atlas, cubes[inputs])
     return reference if features.standards is None else reference | {"sites": features.standards}
 
 
@@ -213,7 +247,7 @@ def _model_in_place(out: Folder) -> tuple[str, Provenance | None] | None:
 
 def _same_study(study: Study, old: dict[str, Any], new: dict[str, Any]) -> bool:
     """The archive may have moved, and the default representations are not the user's doing."""
-    ignored = {"archive", *([] if study.declared() else ["representations"])}
+    ignored = {"archive", "store", *([] if study.declared() else ["representations"])}
     tables = [
         {key: value for key, value in settings.items() if key not in ignored} for settings in (old, new)
     ]

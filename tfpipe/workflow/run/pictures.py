@@ -14,18 +14,28 @@ from tfpipe.archive.cutting import open_stretches
 from tfpipe.core.cubes import Cubes, Folding
 from tfpipe.core.errors import InputError
 from tfpipe.core.moments import gather_moments
+from tfpipe.core.sampling import draw
 from tfpipe.evaluation.detection import Detected
+from tfpipe.evaluation.explain.differences import Differences, Effect, Spectra
 from tfpipe.evaluation.explain.suspects import band_limit, valid_points
+from tfpipe.io.folder import Folder
+from tfpipe.io.text import some
 from tfpipe.learn.decide.timeline import unit_means
 from tfpipe.learn.relevance import relevance_of
 from tfpipe.report.overview import Excerpt, Overview, Pictures
 from tfpipe.segments import SegmentSettings
-from tfpipe.study import Study
-from tfpipe.workflow.run.differences import find_differences
+from tfpipe.study import Method, Study
+from tfpipe.workflow.cluster.placement import Views
+from tfpipe.workflow.ingest.update import Ingested
+from tfpipe.workflow.run.cubes import remove_cubes, with_cubes
+from tfpipe.workflow.run.differences import find_differences, finest_spectrum
 from tfpipe.workflow.run.methods import SweepResult
+from tfpipe.workflow.run.saved import SavedStep
 from tfpipe.workflow.scores import Results
 
 MOST_PICTURED = 3
+MOST_RECOMPUTED = 2048
+"""Segments that are pictured, if their cubes have to be computed again."""
 MOST_SHOWN, WORST_SHOWN = 4, 3
 """Of each kind of error by event; and of the worst subjects."""
 SHOWN_SAMPLES = 2**13
@@ -101,27 +111,72 @@ def _excerpt(
     return None
 
 
-def picture_data(study: Study, sweep: SweepResult) -> Pictures:
-    """Of the best representations, over all segments. No score uses them.
+def picture_data(ingested: Ingested, sweep: SweepResult, out: Folder) -> Pictures:
+    """Of the best representations, over all compared segments. No score uses them."""
+    ranking = sweep.comparison.ranking
+    groups = ingested.groups
+    ranked = list(dict.fromkeys(name for method in ranking for name in method.representations))
+    planes = [name for name in ranked if min(groups[name].cube_shape[1:]) > 1]
+    methods = {}
+    for name in (planes or ranked)[:MOST_PICTURED]:
+        candidates = [method for method in ranking if name in method.representations]
+        methods[name] = next((method for method in candidates if method.relevance != "none"), candidates[0])
+    names = list(dict.fromkeys(filter(None, [*methods, finest_spectrum(sweep.views, list(methods))])))
+    saved = SavedStep(
+        out,
+        "pictures",
+        sweep.fingerprint,
+        [(name, method.key) for name, method in methods.items()],
+        [(groups[name].stamp, groups[name].has_cubes) for name in names],
+    )
+    pictures: Pictures | None = saved.load([Pictures, Overview, Differences, Effect, Spectra])
+    if not pictures:
+        pictures = _picture(ingested, sweep, methods, names)
+        saved.save(pictures)
+    return pictures
+
+
+def _picture(
+    ingested: Ingested, sweep: SweepResult, methods: dict[str, Method], names: list[str]
+) -> Pictures:
+    """`names` are the representations whose cubes are needed.
 
     Segments with a bad channel are left out, if every class has others: a flat one would fill the picture.
     """
     design = sweep.comparison.trials.design
-    ranking = sweep.comparison.ranking
     views = sweep.views
     labels = design.labels
     if views.quality is not None:
         valid = np.where(sweep.norms.replaceable(views.quality).any(axis=1), -1, labels)
         labels = valid if len(np.unique(valid[valid >= 0])) == len(design.classes) else labels
-    folding = Folding.whole(labels, len(design.classes))
-    planes = {name for name, group in views.groups.items() if min(group.cube_shape[1:]) > 1}
-    ranked = list(dict.fromkeys(name for method in ranking for name in method.representations))
-    names = ([name for name in ranked if name in planes] or ranked)[:MOST_PICTURED]
+    rows = np.arange(len(labels))
+    notes = []
+    if lacking := [name for name in names if not views.groups[name].has_cubes]:
+        rows, _ = draw(labels, MOST_RECOMPUTED)
+        drawn = views.among(np.isin(np.arange(len(labels)), rows))
+        views = with_cubes(ingested, sweep.compared.segments.take(rows), drawn, lacking)
+        notes.append(
+            f"The store keeps no cubes of {some(lacking)}. The pictures are of "
+            f"{len(rows):,} segments, whose cubes were computed again."
+        )
+    try:
+        overviews = _overviews(views, methods, Folding.whole(labels[rows], len(design.classes)))
+        differences = find_differences(views, list(methods), labels[rows], design.groups[rows], design)
+    finally:
+        if lacking:
+            remove_cubes(views)
+    bandpass = ingested.study.segments.bandpass
+    limit = min(band_limit(differences.spectra), 1.5 * bandpass[1] if bandpass else np.inf)
+    overviews = [
+        replace(each, valid=valid_points(each.channels, each.frequency, limit)) for each in overviews
+    ]
+    return Pictures(overviews, replace(differences, notes=differences.notes + notes), limit)
+
+
+def _overviews(views: Views, methods: dict[str, Method], folding: Folding) -> list[Overview]:
     overviews = []
-    for done, name in enumerate(names):
-        views.cluster.progress("Mapping relevance", done, len(names))
-        methods = [method for method in ranking if name in method.representations]
-        method = next((method for method in methods if method.relevance != "none"), methods[0])
+    for done, (name, method) in enumerate(methods.items()):
+        views.cluster.progress("Mapping relevance", done, len(methods))
         measure = "correlation" if method.relevance == "none" else method.relevance
         cubes = views.spread(name, method.scale)
         group = views.groups[name]
@@ -137,14 +192,8 @@ def picture_data(study: Study, sweep: SweepResult) -> Pictures:
             means=_class_means(cubes, folding),
         )
         overviews.append(overview)
-    views.cluster.progress("Mapping relevance", len(names), len(names))
-    differences = find_differences(views, names, labels, design)
-    bandpass = study.segments.bandpass
-    limit = min(band_limit(differences.spectra), 1.5 * bandpass[1] if bandpass else np.inf)
-    overviews = [
-        replace(each, valid=valid_points(each.channels, each.frequency, limit)) for each in overviews
-    ]
-    return Pictures(overviews, differences, limit)
+    views.cluster.progress("Mapping relevance", len(methods), len(methods))
+    return overviews
 
 
 def _class_means(cubes: Cubes, folding: Folding) -> Any:

@@ -1,6 +1,6 @@
 """The segments that a comparison holds: all that it uses, or of a long archive a sample."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,12 +15,9 @@ from tfpipe.evaluation.metrics import OutOfFoldIndex
 from tfpipe.evaluation.pitfalls import MOST_COMPARED
 from tfpipe.evaluation.subsample import choose_records, choose_stretches, label_counts
 from tfpipe.learn.decide.timeline import WEIGHT
-from tfpipe.store.segments import Segments, StoredSegments
+from tfpipe.store.segments import Segments, StoredSegments, batches
 from tfpipe.workflow.cluster.client import Cluster
 from tfpipe.workflow.ingest.update import Ingested
-
-BATCH_SEGMENTS = 2**15
-"""A task takes whole records until it has so many segments."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,16 +70,6 @@ def design_of(ingested: Ingested, table: pd.DataFrame) -> Design:
         raise InputError(" ".join(causes)) from None
 
 
-def batches(sizes: Sequence[int] | Array, most: int = BATCH_SEGMENTS) -> Iterator[slice]:
-    """Runs of items that each reach `most` in size, or end with the last item."""
-    ends = np.cumsum(sizes)
-    first = 0
-    while first < len(ends):
-        end = int(np.searchsorted(ends, ends[first] - sizes[first] + most)) + 1
-        yield slice(first, end)
-        first = end
-
-
 def choose_segments(ingested: Ingested, cluster: Cluster) -> ComparedSegments:
     records, stored = ingested.records, ingested.segments
     most = ingested.study.evaluation.compared_segments
@@ -101,7 +88,7 @@ def choose_segments(ingested: Ingested, cluster: Cluster) -> ComparedSegments:
         partial(count, records["record"][run].tolist()) for run in batches(records["_segments"].to_numpy())
     )
     counts, beginnings = (pd.concat(tables) for tables in zip(*cluster.run_all(tasks), strict=True))
-    table = counts.merge(records.drop(columns="_segments"), on="record").assign(start=np.nan)
+    table = counts.merge(records.drop(columns=["_segments", "_dropped"]), on="record").assign(start=np.nan)
     table = table[is_used(table)].reset_index(drop=True)
     design = design_of(ingested, table)
     quotas = choose_records(design, table, most)

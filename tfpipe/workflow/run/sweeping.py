@@ -71,7 +71,7 @@ class Sweep:
         self.total = len(self.methods) * sum(map(len, self.trainings))
 
     def _saved_as(self, method: Method) -> str:
-        recipes: list[object] = [self.views.groups[name].recipe for name in method.representations]
+        recipes: list[object] = [self.views.groups[name].stamp for name in method.representations]
         if method.inputs.is_sampled:
             features = sampled_features(self.views, method.inputs, {}, self.methods.values())
             recipes += [part.key for source in features.sources.values() for part in source.parts]

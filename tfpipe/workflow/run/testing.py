@@ -23,7 +23,7 @@ from tfpipe.io.folder import Folder
 from tfpipe.learn.decide.timeline import Timeline, people, segments_by
 from tfpipe.model.model import Member
 from tfpipe.segments.quality import ChannelNorms
-from tfpipe.store.segments import Segments
+from tfpipe.store.segments import BATCH_SEGMENTS, Segments, batches
 from tfpipe.study import Inputs
 from tfpipe.workflow.cluster.client import Call
 from tfpipe.workflow.cluster.features import StoredFeatures
@@ -32,7 +32,7 @@ from tfpipe.workflow.ingest.update import Ingested
 from tfpipe.workflow.run.checks import archive_columns
 from tfpipe.workflow.run.methods import SweepResult
 from tfpipe.workflow.run.model import fit_members
-from tfpipe.workflow.run.segments import BATCH_SEGMENTS, batches, read_used
+from tfpipe.workflow.run.segments import read_used
 from tfpipe.workflow.run.sweeping import segments_of_folding
 from tfpipe.workflow.scores import Results
 from tfpipe.workflow.summing import Summing, Sums, Totals

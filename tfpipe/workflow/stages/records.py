@@ -14,7 +14,8 @@ from tfpipe.io.faults import with_retries
 from tfpipe.io.folder import Folder
 from tfpipe.segments import SegmentSettings
 from tfpipe.segments.heartbeats import plausible
-from tfpipe.store.layout import Group, read_rows
+from tfpipe.store.chunks import read_rows
+from tfpipe.store.layout import Group
 from tfpipe.workflow.ingest.update import Ingested
 from tfpipe.workflow.stages.parameters import Density, owned_cells
 
@@ -42,18 +43,18 @@ class StoredRecord:
 
 
 def stored_records(ingested: Ingested, only: Collection[str] | None = None) -> list[StoredRecord]:
-    entries = {entry.name: entry for entry in ingested.listing.entries}
-    starts = ingested.table["start"].to_numpy()
-    rows = {name: catalog["_row"].to_numpy() for name, catalog in ingested.catalogs.items()}
+    stored = ingested.segments.read(
+        [name for name in ingested.records["record"] if only is None or name in only]
+    )
+    starts = stored.table["start"].to_numpy()
     return [
         StoredRecord(
-            entry=entries[name],
+            entry=ingested.entries[name],
             info=ingested.infos[name],
             starts=starts[segments],
-            rows={key: row[segments] for key, row in rows.items()},
+            rows={key: row[segments] for key, row in stored.rows.items()},
         )
-        for name, segments in ingested.table.groupby("record").indices.items()
-        if only is None or name in only
+        for name, segments in stored.table.groupby("record").indices.items()
     ]
 
 

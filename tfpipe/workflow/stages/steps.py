@@ -138,7 +138,7 @@ def _measure(
 
 def measure_stages(ingested: Ingested, cluster: Cluster) -> Measured:
     settings = ingested.study.table(StageSettings)
-    groups = [ingested.groups[name] for name in ingested.catalogs]
+    groups = [ingested.groups[name] for name in ingested.representations]
     for group in groups:
         for band, edges in settings.bands.items():
             if len(band_cells(np.array(group.frequency), edges)[0]) < 2:

@@ -14,7 +14,8 @@ from tfpipe.core.errors import InputError, suggestion
 from tfpipe.io.folder import Folder
 from tfpipe.learn.relevance import relevance_of
 from tfpipe.learn.relevance.measures import stationary_weights
-from tfpipe.store.layout import Group, read_rows
+from tfpipe.store.chunks import read_rows
+from tfpipe.store.layout import Group
 from tfpipe.study import Representation, Study
 from tfpipe.tfr import KINDS
 from tfpipe.workflow.cluster.client import Call, Cluster
@@ -162,14 +163,15 @@ def map_variability(ingested: Ingested, cluster: Cluster) -> Decomposition:
     groups = ingested.groups
     name, representation = next(iter(ingested.representations.items()))
     window = _window(settings, ingested.layout, representation)
-    drawn = _drawn(ingested.table["label"].to_numpy(), settings.per_class, settings.seed)
+    stored = ingested.segments.read(ingested.records["record"].tolist())
+    drawn = _drawn(stored.table["label"].to_numpy(), settings.per_class, settings.seed)
     if len(drawn) < 2:
         raise InputError(
             "the variability map needs two segments or more. "
             "Add records, or cut windows with `seconds` in [segments]."
         )
-    table = ingested.table.iloc[drawn].reset_index(drop=True)
-    rows = np.column_stack([ingested.catalogs[group]["_row"].to_numpy()[drawn] for group in (name, SIGNAL)])
+    table = stored.table.iloc[drawn].reset_index(drop=True)
+    rows = np.column_stack([stored.rows[group][drawn] for group in (name, SIGNAL)])
     cluster.progress("Mapping variability", 0, 1)
     cubes = Views(cluster, ingested.store, groups, {name: rows[:, 0]}).spread(name, "power")
     folding = Folding.whole(np.zeros_like(drawn), 1)

@@ -73,7 +73,7 @@ def write_stationarity(
     )
     summary.records = segments["record"].nunique()
     summary.segments = len(segments)
-    if undrawn := len(ingested.table) - len(segments):
+    if undrawn := int(ingested.records["_segments"].sum()) - len(segments):
         summary.dropped_segments["not drawn for per_class"] = undrawn
     summary.warnings += _warnings(decomposition, indices)
     means = table.set_index(["weighting", "part"])["index"]

@@ -134,7 +134,7 @@ def test_a_parts_weights_come_from_the_training_folds_alone(archive, scheduler, 
     folding = Folding(np.arange(70) // 35, np.arange(70) % 2, 2)
     method = Method.parse({"representation": "stft", "part": "nonstationary", "scale": "power"}).inputs
     with Cluster(scheduler=scheduler) as cluster:
-        views = Views(cluster, ingested.store, ingested.groups, {"stft": ingested.table["_row"].to_numpy()})
+        views = Views(cluster, ingested.store, ingested.groups, ingested.segments.read(ingested.entries).rows)
         bursts, noise = views.part_weights(method, folding, [(0,), (1,)])
         seen = views.stored("stft", method, noise["stft"]).load().values
     assert_allclose(bursts["stft"], 1 - mean_weights(cubes[:35]), atol=0.01)
