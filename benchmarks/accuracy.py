@@ -2,9 +2,9 @@
 
     .venv/bin/python benchmarks/accuracy.py [--tasks mitdb slpdb] [--sides checkout] [--keep DIR] [--data DIR]
 
-Each task is an example without its representations and methods. Scores are nested, and are computed here by
-scikit-learn from the tables that a run writes. Each finished (task, seed, side) is kept in the --results file
-and is not run again, unless --again is given. Prints a Markdown table.
+Each task is an example without its representations, methods and explanation. Scores are nested, and are
+computed here by scikit-learn from the tables that a run writes. Each finished (task, seed, side) is kept in
+the --results file and is not run again, unless --again is given. Prints a Markdown table.
 """
 
 import argparse
@@ -17,7 +17,6 @@ from functools import partial
 from pathlib import Path
 
 import pandas as pd
-import wfdb
 from dask.system import CPU_COUNT
 from default_study import (
     Cell,
@@ -34,8 +33,6 @@ from default_study import (
 from environments import REPOSITORY, SIDES, source_of
 from sklearn.metrics import accuracy_score, balanced_accuracy_score, cohen_kappa_score, f1_score
 
-RELEASED_METRICS = ("accuracy", "balanced_accuracy")
-
 
 def per_segment(out: Path) -> pd.DataFrame:
     return read_output(out, "predictions.csv")
@@ -46,94 +43,29 @@ def per_record(out: Path) -> pd.DataFrame:
 
 
 def per_subject(out: Path) -> pd.DataFrame:
-    """The subjects with one label. The release predicts none if any has two; mean scores then decide."""
-    segments, subjects = per_segment(out), read_output(out, "subjects.csv")
-    groups = segments.groupby("subject")
-    labels = groups["label"].first()[groups["label"].nunique() == 1]
-    if "predicted" in subjects:
-        predicted = subjects.set_index("subject")["predicted"]
-    else:
-        scores = groups[[name for name in segments if name.startswith("score_")]].mean()
-        predicted = scores.idxmax(axis=1).str.removeprefix("score_")
+    """The subjects with one label."""
+    groups = per_segment(out).groupby("subject")["label"]
+    labels = groups.first()[groups.nunique() == 1]
+    predicted = read_output(out, "subjects.csv").set_index("subject")["predicted"]
     return pd.DataFrame({"label": labels, "predicted": predicted.loc[labels.index]})
-
-
-def mitdb_as_tables(archive: dict, data: Path, root: Path) -> None:
-    """The release cannot tell the codes j and J apart, so each beat's class goes into a table."""
-    class_of = {code: name for name, codes in archive.pop("classes").items() for code in codes}
-    subject_of = {other: ids[0] for ids in archive.pop("same_subject") for other in ids}
-    records = sorted(path.stem for path in data.glob("*.hea"))
-    for record in records:
-        for suffix in ("hea", "dat", "atr"):
-            (root / f"{record}.{suffix}").symlink_to(data / f"{record}.{suffix}")
-        marks = wfdb.rdann(str(data / record), "atr")
-        beats = pd.DataFrame({"onset": marks.sample / marks.fs - 0.01, "duration": 0.17})
-        beats["label"] = [class_of.get(code) for code in marks.symbol]
-        beats.dropna().to_csv(root / f"{record}.events.csv", index=False)
-    subjects = {"record": records, "subject": [subject_of.get(record, record) for record in records]}
-    pd.DataFrame(subjects).to_csv(root / "subjects.csv", index=False)
-    archive |= {
-        "table": "subjects.csv",
-        "classes": {name: [name] for name in class_of.values()},
-        "beats": {"file": "{record}.atr"},
-        "events": {"file": "{record}.events.csv"},
-    }
-
-
-def slpdb_as_tables(archive: dict, data: Path, root: Path) -> None:
-    """The release reads neither what rdann and ann2rr print, nor the date in one of the headers."""
-    for header in data.glob("*.hea"):
-        record, (first, *others) = header.stem, header.read_text(encoding="ascii").splitlines()
-        (root / header.name).write_text(
-            "\n".join([" ".join(first.split()[:4]), *others, ""]), encoding="ascii"
-        )
-        if header.with_suffix(".ecg").exists():
-            for suffix in (".ecg", ".st"):
-                (root / f"{record}{suffix}").symlink_to(header.with_suffix(suffix))
-            continue
-        ends = pd.read_csv(header.with_suffix(".rr"), sep="\t", header=None)[4]
-        beats = pd.DataFrame({"time (s)": ends.map(_seconds)})
-        beats.to_csv(root / f"{record}.beats.csv", index=False, float_format="%.3f")
-        rows = [
-            line.split("\t") for line in header.with_suffix(".an").read_text(encoding="ascii").splitlines()
-        ]
-        stages = [(_seconds(fields.split()[0]), note) for fields, note in rows[1:]]
-        pd.DataFrame(stages, columns=["onset", "label"]).to_csv(root / f"{record}.stages.csv", index=False)
-    is_binary = any(root.glob("*.ecg"))
-    archive["beats"] = {"file": "{record}.ecg" if is_binary else "{record}.beats.csv"}
-    archive["events"]["file"] = "{record}.st" if is_binary else "{record}.stages.csv"
-
-
-def _seconds(elapsed: str) -> float:
-    return sum(float(part) * 60**place for place, part in enumerate(reversed(elapsed.split(":"))))
 
 
 @dataclass(frozen=True)
 class Measure:
-    """The target is a score of at least `least`, or one of `gain` over the release; both in percent."""
-
     title: str
     score: Callable[[pd.Series, pd.Series], float]
-    least: float | None = None
-    gain: float = 0.0
     rows: Callable[[Path], pd.DataFrame] = per_segment
 
 
 @dataclass(frozen=True)
 class Task:
-    """`name` is that of the example and of the data's folder. `evaluation` is added for this checkout only.
-
-    `convert` fills a folder with the same data in a form that the release reads, and adapts [archive].
-    With `detected` beats each side has its own R peaks, so only the records' folds are compared.
-    """
+    """`name` is that of the example and of the data's folder. `evaluation` is added to the example's."""
 
     name: str
     measures: tuple[Measure, ...]
     seeds: tuple[int, ...] = (0,)
     classes: bool = True
     evaluation: dict[str, str] = field(default_factory=dict)
-    convert: Callable[[dict, Path, Path], None] | None = None
-    detected: bool = False
 
 
 def _mean_f1(*labels: str) -> Callable[[pd.Series, pd.Series], float]:
@@ -141,36 +73,22 @@ def _mean_f1(*labels: str) -> Callable[[pd.Series, pd.Series], float]:
 
 
 FIVE_SEEDS = tuple(range(5))
+ACCURACY = Measure("accuracy", accuracy_score)
+BALANCED = Measure("balanced accuracy", balanced_accuracy_score)
+PER_CHILD = Measure("balanced accuracy per child", balanced_accuracy_score, per_subject)
+PER_RECORDING = Measure("balanced accuracy per recording", balanced_accuracy_score, per_record)
 TASKS = {
-    "cinc2017": Task("cinc2017", (Measure("mean F1 of N, A and O", _mean_f1("N", "A", "O"), least=82),)),
-    "mitdb": Task(
-        "mitdb",
-        (
-            Measure("accuracy", accuracy_score, least=97),
-            Measure("macro F1", _mean_f1("N", "S", "V"), least=80),
-        ),
-        convert=mitdb_as_tables,
-    ),
-    "apnea-ecg": Task("apnea-ecg", (Measure("accuracy", accuracy_score, gain=2),)),
-    "slpdb": Task("slpdb", (Measure("kappa", cohen_kappa_score, least=43),), convert=slpdb_as_tables),
-    "circor": Task(
-        "circor",
-        (Measure("balanced accuracy per child", balanced_accuracy_score, gain=3, rows=per_subject),),
-        FIVE_SEEDS,
-    ),
-    "cinc2016": Task(
-        "cinc2016",
-        (Measure("balanced accuracy per recording", balanced_accuracy_score, gain=3, rows=per_record),),
-        FIVE_SEEDS,
-        detected=True,
-    ),
-    "eegmat": Task(
-        "eegmat",
-        (Measure("balanced accuracy", balanced_accuracy_score, gain=8),),
-        evaluation={"baseline": "subject"},
-    ),
-    "bonn3": Task("bonn", (Measure("accuracy", accuracy_score, gain=-0.5),)),
-    "bonn5": Task("bonn", (Measure("accuracy", accuracy_score, gain=-0.5),), classes=False),
+    "cinc2017": Task("cinc2017", (Measure("mean F1 of N, A and O", _mean_f1("N", "A", "O")),)),
+    "mitdb": Task("mitdb", (ACCURACY, Measure("macro F1", _mean_f1("N", "S", "V")))),
+    "apnea-ecg": Task("apnea-ecg", (ACCURACY,)),
+    "slpdb": Task("slpdb", (Measure("kappa", cohen_kappa_score),)),
+    "circor": Task("circor", (PER_CHILD, PER_RECORDING), FIVE_SEEDS),
+    "cinc2016": Task("cinc2016", (PER_RECORDING,), FIVE_SEEDS),
+    "eegmat": Task("eegmat", (BALANCED,), (0, 1, 2), evaluation={"baseline": "record"}),
+    "eegmat-subject": Task("eegmat", (BALANCED,), evaluation={"baseline": "subject"}),
+    "bonn3": Task("bonn", (ACCURACY,)),
+    "bonn5": Task("bonn", (ACCURACY,), classes=False),
+    "ssvep": Task("ssvep", (ACCURACY,)),
 }
 
 
@@ -183,21 +101,11 @@ class Bench:
     workers: int
     reuse: bool
 
-    def study(self, task: Task, seed: int, side: str) -> Study:
-        study, root = example(task.name, task.classes), self.data / task.name
-        study["evaluation"]["seed"] = seed
-        if side == "checkout":
-            study["evaluation"] |= task.evaluation
-        else:
-            if study["evaluation"].get("metric") not in RELEASED_METRICS:
-                study["evaluation"].pop("metric", None)
-            if task.convert:
-                root = self.scratch / f"{task.name}-converted"
-                shutil.rmtree(root, ignore_errors=True)
-                root.mkdir(parents=True)
-                task.convert(study["archive"], self.data / task.name, root)
-        study["archive"]["root"] = str(root)
-        return study
+    def study(self, task: Task, seed: int) -> Study:
+        study = example(task.name, task.classes)
+        study["evaluation"] |= task.evaluation | {"seed": seed}
+        study["archive"]["root"] = str(self.data / task.name)
+        return study | {"report": {"explain": 0, "confounds": 0}}
 
     def measure(self, name: str, seed: int, side: str) -> Cell:
         task, out = TASKS[name], self.scratch / f"{name}-{side}-{seed}"
@@ -205,13 +113,8 @@ class Bench:
         shutil.rmtree(out, ignore_errors=True)
         cell: Cell = {"fresh_store": not store.exists()}
         options = "--store", store, "--workers", self.workers
-        cell["seconds"] = run_tfpipe(
-            "run", self.study(task, seed, side), out, *options, source=source_of(side)
-        )
-        tests = per_segment(out)
-        cell["folds"] = checksum(
-            tests.drop_duplicates("record").assign(start=0) if task.detected else tests, "label"
-        )
+        cell["seconds"] = run_tfpipe("run", self.study(task, seed), out, *options, source=source_of(side))
+        cell["folds"] = checksum(per_segment(out), "label")
         for measure in task.measures:
             rows = measure.rows(out)
             cell[measure.title] = float(measure.score(rows["label"], rows["predicted"]))
@@ -224,16 +127,14 @@ def _row(name: str, measure: Measure, release: pd.DataFrame, checkout: pd.DataFr
     """Each side has a row per seed."""
     sides = release, checkout
     scores = [percent_range(side[measure.title]) if len(side) else "" for side in sides]
-    target = measure.least
-    if target is None and len(release):
-        target = 100 * release[measure.title].mean() + measure.gain
-    words = f"{target:.1f}" if target is not None else ""
-    if measure.least is None:
-        words = f"{words} (release {measure.gain:+g})".lstrip()
-    reached = ""
-    if target is not None and len(checkout):
-        reached = "yes" if 100 * checkout[measure.title].mean() >= target - 1e-9 else "no"
-    return [name, measure.title, *scores, words, reached, *map(_seconds_of, sides)]
+    change = 100 * (checkout[measure.title].mean() - release[measure.title].mean()) if all(scores) else None
+    return [
+        name,
+        measure.title,
+        *scores,
+        "" if change is None else f"{change:+.1f}",
+        *map(_seconds_of, sides),
+    ]
 
 
 def _seconds_of(side: pd.DataFrame) -> str:
@@ -254,16 +155,7 @@ def markdown(cells: dict[str, Cell], seeds: dict[str, list[int]]) -> tuple[str, 
         if len(release) and len(checkout) and release["folds"].tolist() != checkout["folds"].tolist():
             unlike.append(name)
         rows += [_row(name, measure, release, checkout) for measure in TASKS[name].measures]
-    header = [
-        "task",
-        "measure",
-        "release, %",
-        "checkout, %",
-        "at least, %",
-        "reached",
-        "release, s",
-        "checkout, s",
-    ]
+    header = ["task", "measure", "release, %", "checkout, %", "change", "release, s", "checkout, s"]
     return markdown_table(header, rows), unlike
 
 

@@ -1,4 +1,4 @@
-"""What tfpipe is compared with: other packages, each in an environment of its own, and its last release."""
+"""What tfpipe is compared with: other packages, each in an environment of its own, and its releases."""
 
 import ctypes
 import importlib
@@ -16,8 +16,9 @@ from typing import Any
 import numpy as np
 
 REPOSITORY = Path(__file__).resolve().parent.parent
-RELEASE = "b5aed7f"
-SIDES = ("release", "checkout")
+COMMITS = {"0.1": "b5aed7f", "0.2": "8485894"}
+"""Of the releases. A side is one of them, or "checkout"."""
+SIDES = ("0.2", "checkout")
 
 
 def peer_python(package: str, *requirements: str) -> Path:
@@ -54,19 +55,19 @@ def importing(source: Path) -> dict[str, Any]:
 
 @cache
 def source_of(side: str) -> Path:
-    """The folder that holds a side's tfpipe. The first call for the release takes it out of git."""
-    source = REPOSITORY if side == "checkout" else REPOSITORY / "out" / f"release-{RELEASE}"
+    """The folder that holds a side's tfpipe. The first call for a release takes it out of git."""
+    source = REPOSITORY if side == "checkout" else REPOSITORY / "out" / f"release-{side}"
     if not source.exists():
         source.parent.mkdir(exist_ok=True)
         with tempfile.TemporaryDirectory(dir=source.parent) as scratch:
             packed, unpacked = Path(scratch, "release.zip"), Path(scratch, "release")
             subprocess.run(
-                ["git", "archive", "-o", packed, RELEASE, "tfpipe", "flows"], cwd=REPOSITORY, check=True
+                ["git", "archive", "-o", packed, COMMITS[side], "tfpipe", "flows"], cwd=REPOSITORY, check=True
             )
             shutil.unpack_archive(packed, unpacked)
             unpacked.rename(source)
     command = [sys.executable, "-c", "import tfpipe; print(tfpipe.__path__[0])"]
     imported = subprocess.check_output(command, text=True, **importing(source)).strip()
     if Path(imported) != source / "tfpipe":
-        sys.exit(f"The {side} is in {source}, but Python imports {imported}.")
+        sys.exit(f"tfpipe {side} is in {source}, but Python imports {imported}.")
     return source

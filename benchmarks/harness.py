@@ -1,13 +1,6 @@
-"""What the rows of scale.py share: warm clusters, timed steps, peak memory, and simulated archives.
+"""What the rows of scale.py share: warm clusters, timed steps, peak memory, and simulated archives."""
 
-It also works with the last release, so that `on_side` can take one measurement of each.
-"""
-
-import pickle
 import shutil
-import subprocess
-import sys
-import tempfile
 import threading
 import time
 from contextlib import contextmanager, suppress
@@ -18,16 +11,10 @@ import edfio
 import numpy as np
 import psutil
 import scipy.signal
-from environments import importing, source_of
 
-try:
-    from tfpipe.workflow.cluster.client import Cluster
-    from tfpipe.workflow.executor import execute
-    from tfpipe.workflow.options import Options
-except ModuleNotFoundError:  # the release
-    from tfpipe.pipeline.cluster import Cluster
-    from tfpipe.pipeline.commands import execute
-    from tfpipe.pipeline.options import Options
+from tfpipe.workflow.cluster.client import Cluster
+from tfpipe.workflow.executor import execute
+from tfpipe.workflow.options import Options
 
 RATE, SAMPLES, FOLDERS = 173.61, 4097, 10
 STFT = {"window": "gaussian", "window_samples": 512, "freqs": 256, "times": 512}
@@ -122,8 +109,8 @@ class Bench:
             working = sum(sum(worker.cpu_times()[:2]) for worker in workers)
             return [time.perf_counter(), time.process_time() - watching[0], working]
 
-        def timed(function, *arguments):
-            measured.result = function(*arguments)
+        def timed(function):
+            measured.result = function()
             spent = measured.seconds, measured.client_seconds, measured.worker_seconds
             for by_step, now, first in zip(spent, clocks(), start, strict=True):
                 by_step[function.__name__] = now - first - sum(by_step.values())
@@ -164,13 +151,3 @@ def warm(scratch: Path, workers: int = 2, memory: str = "2GB"):
             "compare_methods",
         )
         yield bench
-
-
-def on_side(side: str, function, *arguments):
-    """The result of a function of sides.py, in a new process that has the tfpipe of that side."""
-    with tempfile.TemporaryDirectory() as scratch:
-        letter = Path(scratch, "letter")
-        letter.write_bytes(pickle.dumps((function, arguments)))
-        script = Path(__file__).with_name("sides.py").resolve()
-        subprocess.run([sys.executable, script, letter], check=True, **importing(source_of(side)))
-        return pickle.loads(letter.read_bytes())

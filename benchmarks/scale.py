@@ -20,7 +20,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-import sides
+import pandas as pd
 import zarr
 from environments import SIDES, importing, source_of
 from harness import (
@@ -28,15 +28,16 @@ from harness import (
     RATE,
     REPRESENTATION,
     STFT,
-    on_side,
     simulated_archive,
     simulated_edf,
     two_classes,
     warm,
 )
 from peers import bare_loop, refit
+from threadpoolctl import threadpool_limits
 
 import tfpipe
+from tfpipe.evaluation import pitfalls
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 SWEEP = "compare_methods"
@@ -105,10 +106,6 @@ def vector_sweep(given):
 def table_2011(given):
     study = (EXAMPLES / "avendano-valencia-2011.toml").read_text("utf-8")
     yield against_refits(given, study, {"smoothed_wigner_ville": 3, "cepstrum": 4})
-    job, seconds = (given.scratch, study + "nested = false\n", given.bonn, SWEEP, "8GB"), {}
-    for _, side in product(range(2), SIDES):
-        seconds.setdefault(side, []).append(on_side(side, sides.steps, *job).seconds[SWEEP])
-    yield f"time over the release's: {_ratio(min(seconds['checkout']), min(seconds['release']))}"
 
 
 def ingestion(given):
@@ -138,12 +135,11 @@ def ingestion(given):
 
 def client_time(given):
     """The CPU time that ingestion takes in the client and the scheduler, which more workers cannot share."""
-    root, busy = simulated_archive(given.scratch, given.largest), {}
-    for side in SIDES:
-        found = on_side(side, sides.steps, given.scratch, ARCHIVE + REPRESENTATION, root, "ingest")
-        busy[side] = found.client_seconds["ingest"]
-        yield f"{side}: {_per_record(found, 'ingest', given.largest)}; {_memory(found)}"
-    yield f"the client's time over the release's: {_ratio(busy['checkout'], busy['release'])}"
+    root = simulated_archive(given.scratch, given.largest)
+    with warm(given.scratch) as bench:
+        found = bench.measure(ARCHIVE + REPRESENTATION, root, "client")
+    shutil.rmtree(given.scratch / "client")
+    yield f"{_per_record(found, 'ingest', given.largest)}; {_memory(found)}"
 
 
 def default_study(given):
@@ -170,24 +166,28 @@ def _per_record(measured, step, records):
 def subjects(given):
     """Leave-one-subject-out with a nested choice, and then the search for duplicates and the report."""
     study = ARCHIVE.replace("*", "{subject}") + two_classes() + BY_SUBJECT
-    for side, counts in (("release", given.release_subjects), ("checkout", given.subjects)):
-        for count in counts:
-            root = simulated_archive(given.scratch, count)
-            found = on_side(side, sides.steps, given.scratch, study, root, "write_results")
-            sweep, rest = found.client_seconds[SWEEP], found.client_seconds["write_results"]
-            yield (
-                f"{side}, {count:,} subjects: CPU in the client {sweep:.1f} s for the sweep "
-                f"({1000 * sweep / count:.1f} ms a subject) and {rest:.1f} s for the results; "
-                f"{found.worker_seconds[SWEEP]:.0f} s in the workers; {_memory(found)}"
-            )
+    for count in given.subjects:
+        with warm(given.scratch) as bench:
+            found = bench.measure(study, simulated_archive(given.scratch, count), "subjects", "write_results")
+        sweep, rest = found.client_seconds[SWEEP], found.client_seconds["write_results"]
+        yield (
+            f"{count:,} subjects: CPU in the client {sweep:.1f} s for the sweep "
+            f"({1000 * sweep / count:.1f} ms a subject) and {rest:.1f} s for the results; "
+            f"{found.worker_seconds[SWEEP]:.0f} s in the workers; {_memory(found)}"
+        )
 
 
 def duplicates(given):
-    counts = [*given.subjects, 10 * given.subjects[-1]]
-    for side in SIDES:
-        found = on_side(side, sides.duplicate_search, given.scratch, counts)
-        for count, (seconds, megabytes) in zip(counts, found, strict=True):
-            yield f"{side}, {count:,} records: {seconds:.3f} s of CPU and {megabytes:.0f} MB in the client"
+    """For records of one sketch each."""
+    with warm(given.scratch) as bench, threadpool_limits(1):
+        for count in (*given.subjects, 10 * given.subjects[-1]):
+            sketches = np.random.default_rng(0).integers(-127, 128, (count, 128), np.int8)
+            sketches[-1] = sketches[0]
+            names = [f"{number:07d}" for number in range(count)]
+            table = pd.DataFrame({"record": names, "_content": names, "_sketch": list(map(bytes, sketches))})
+            start = time.process_time()
+            assert pitfalls.duplicates(table, bench.cluster) == [(names[0], names[-1])]
+            yield f"{count:,} records: {time.process_time() - start:.3f} s of CPU in the client"
 
 
 def two_workers(given):
@@ -276,7 +276,8 @@ def demo(given):
         start = time.perf_counter()
         subprocess.run(command, check=True, capture_output=True, **where)
         seconds[side].append(time.perf_counter() - start)
-    yield f"time over the release's: {_ratio(min(seconds['checkout'][1:]), min(seconds['release'][1:]))}"
+    release, checkout = (min(seconds[side][1:]) for side in SIDES)
+    yield f"time over the release's: {_ratio(checkout, release)}"
 
 
 def start_up(given):
@@ -321,7 +322,6 @@ def main():
     parser.add_argument("--largest", type=int, default=50_000)
     parser.add_argument("--records", type=int, nargs="+", default=[5000, 20_000], help="of the default study")
     parser.add_argument("--subjects", type=int, nargs="+", default=[500, 5000])
-    parser.add_argument("--release-subjects", type=int, nargs="*", default=[500, 1000], help="it is slow")
     parser.add_argument("--scratch", type=Path, help="keep the archives and stores here")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:

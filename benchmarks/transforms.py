@@ -185,7 +185,7 @@ def wavelet_times(count: int, samples: int, options: dict, fcwt: object) -> dict
 
     command = [sys.executable, "-c", RELEASE_JOB, json.dumps([count, samples, options])]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen(command, **pipes, **importing(source_of("release"))) as release:
+    with subprocess.Popen(command, **pipes, **importing(source_of("0.1"))) as release:
         expected = np.array(json.loads(release.stdout.readline()))
         error = np.max(abs(plans["cwt"](signals) - expected) / expected.max(axis=-1, keepdims=True))
         print(f"{'difference from the release, of a row peak':56}{error:8.0e}   target: at most 2e-06")

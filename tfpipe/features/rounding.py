@@ -1,6 +1,6 @@
 """Rounding cubes and features to what matters, so that they compress. The results are ordinary float32.
 
-A value's rounding depends on its own segment alone, and on neither the signal's unit nor its offset.
+A value's rounding depends on its own segment alone. Neither a unit nor an offset makes it coarser.
 """
 
 import math
@@ -67,26 +67,36 @@ def to_bits(values: Array, bits: int) -> Array:
     dropped = 23 - bits
     words = np.ascontiguousarray(values, np.float32).view(np.uint32) + np.uint32(1 << (dropped - 1))
     words &= np.uint32(2**32 - 2**dropped)
-    rounded = words.view(np.float32)
-    return np.where(np.isfinite(values) & np.isfinite(rounded), rounded, values)
+    rounded = _where_finite(words.view(np.float32), values)
+    return rounded if np.isfinite(values).all() else np.where(np.isfinite(values), rounded, values)
 
 
 def to_step(values: Array, step: Array | float) -> Array:
     """The nearest multiple of `step`, a power of two. A step of 0 leaves the values as they are."""
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-        rounded = np.rint(values / step) * step + np.float32(0)  # which makes -0 into 0
-    return np.where(np.isfinite(rounded), rounded, values)
+        rounded: Array = values / step
+        np.rint(rounded, out=rounded)
+        rounded *= step
+        rounded += 0  # which makes -0 into 0
+    return _where_finite(rounded, values)
+
+
+def _where_finite(rounded: Array, values: Array) -> Array:
+    is_finite = np.isfinite(rounded)
+    return rounded if is_finite.all() else np.where(is_finite, rounded, values)
 
 
 def _waveform_step(waves: Array) -> Array:
     """(..., 1) for `waves` (..., time)."""
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-        centred = waves - waves.mean(axis=-1, keepdims=True, dtype=float)
+        centred = waves - waves[..., :1]  # exactly zero for a flat channel
+        centred -= centred.mean(axis=-1, keepdims=True)
         step = np.sqrt(np.vecdot(centred, centred)[..., None] / waves.shape[-1]) / STEPS_PER_SPREAD
         bins = waves.shape[-1] // 2 + 1
         edges = [bins >> octave for octave in range(OCTAVES, 0, -1) if bins >> octave >= FEWEST_BINS]
         if edges:
-            power = np.square(scipy.fft.rfft(centred, norm="ortho").view(float))
-            densities = np.add.reduceat(power, 2 * np.array(edges), axis=-1) / np.diff([*edges, bins])
-            step = np.minimum(step, np.sqrt(densities.min(axis=-1, keepdims=True)) / STEPS_PER_OCTAVE)
+            spectrum = scipy.fft.rfft(centred, norm="ortho", overwrite_x=True).view(centred.dtype)
+            octaves = np.split(spectrum, 2 * np.array(edges), axis=-1)[1:]
+            densities = [2 * np.vecdot(octave, octave) / octave.shape[-1] for octave in octaves]
+            step = np.minimum(step, np.sqrt(np.min(densities, axis=0))[..., None] / STEPS_PER_OCTAVE)
         return np.asarray(np.exp2(np.floor(np.log2(step))), np.float32)

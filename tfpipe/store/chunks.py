@@ -17,7 +17,8 @@ _CHECKSUM = {"name": "crc32c"}
 _RESIDUE = 0x48674BC7
 """The CRC-32C of any bytes followed by their own CRC-32C."""
 _EXACT = numcodecs.Blosc("lz4", 5, numcodecs.Blosc.SHUFFLE)
-_ROUNDED = numcodecs.Blosc("zstd", 1, numcodecs.Blosc.BITSHUFFLE)
+_ROUNDED = numcodecs.Blosc("lz4", 9, numcodecs.Blosc.BITSHUFFLE)
+"""zstd saves a further twentieth, and takes two and a half times as long to read."""
 _NO_CHUNK = 2**64 - 1
 
 

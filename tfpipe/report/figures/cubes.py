@@ -59,9 +59,11 @@ def _shown_times(overview: Overview) -> slice:
 
 def _draw_plane(axes: Any, overview: Overview, values: Array, **style: Any) -> Any:
     shown = _shown_times(overview)
-    mesh = axes.pcolormesh(edges(overview.time[shown]), edges(overview.frequency), values[:, shown], **style)
+    is_logarithmic = is_geometric(overview.frequency)
+    draw = axes.pcolormesh if is_logarithmic else axes.pcolorfast  # which takes only linear axes
+    mesh = draw(edges(overview.time[shown]), edges(overview.frequency), values[:, shown], **style)
     axes.set_xlabel("Time (s)")
-    if is_geometric(overview.frequency):
+    if is_logarithmic:
         frequency_scale(axes.yaxis)
     return mesh
 

@@ -21,7 +21,7 @@ from tfpipe.learn.relevance.measures import stationary_weights
 from tfpipe.segments import SegmentSettings
 from tfpipe.store.layout import Group
 from tfpipe.store.segments import Segments
-from tfpipe.study import Evaluation, Inputs
+from tfpipe.study import Evaluation, Inputs, Method
 from tfpipe.study.inputs import MethodInput, context_of, method_inputs
 from tfpipe.workflow.cluster.client import Call, Cluster
 from tfpipe.workflow.cluster.features import StoredFeatures
@@ -31,6 +31,8 @@ T = TypeVar("T")
 
 RESIDENT_SHARE = 0.2
 """Of a task's memory: the most that loaded cubes may take."""
+LEAST_SAMPLE = 4000
+"""Segments that selections and projections get, however few their classifiers take."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,8 @@ class Views:
     sites: Array | None = None
     """The number of each segment's site, if the study harmonises."""
     standards: Mapping[Inputs, Array] = field(default_factory=dict)
+    methods: Sequence[Method] = ()
+    """A training sample is no larger than any of these has a use for."""
 
     def harmonised(
         self, sites: Array, wanted: Iterable[Inputs], of_sites: Sequence[Callable[[], Segments]] = ()
@@ -99,6 +103,9 @@ class Views:
         groups = {name: self.groups[name] for name in inputs.representations}
         sources = method_inputs(inputs, {name: group.axes for name, group in groups.items()}, weights)
         context = context_of(sources, self.segments)
+        most = self.evaluation.sample_size(context.size)
+        if sizes := [method.most_segments or most for method in self.methods if method.inputs == inputs]:
+            most = min(most, max(LEAST_SAMPLE, *sizes))
         return StoredFeatures(
             store=self.store,
             groups=groups,
@@ -107,7 +114,7 @@ class Views:
             context=context,
             timeline=self.timeline,
             by_subject=self.evaluation.baseline == "subject",
-            most=self.evaluation.sample_size(context.size),
+            most=most,
             quality=self.quality,
             sites=self.sites,
             standards=self.standards.get(inputs),

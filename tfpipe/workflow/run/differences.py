@@ -51,7 +51,9 @@ def _sums(
     bands, times = cells
     means = np.zeros((subjects * classes, cubes.shape[1], cubes.shape[2], len(times) - 1))
     for index, block in cubes.blocks():
-        np.add.at(means, cell[index], np.add.reduceat(cubes.as_cubes(block), times[:-1], axis=3, dtype=float))
+        for each in np.unique(cell[index]):
+            total = cubes.as_cubes(block)[cell[index] == each].sum(axis=0, dtype=float)
+            means[each] += np.add.reduceat(total, times[:-1], axis=2)
     means /= np.maximum(np.bincount(cell, minlength=len(means)), 1)[:, None, None, None]
     spectra = (means.sum(axis=3) / times[-1]).reshape(subjects, classes, *means.shape[1:3])
     points = np.add.reduceat(means, bands[:-1], axis=2) / np.outer(np.diff(bands), np.diff(times))

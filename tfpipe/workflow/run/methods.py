@@ -84,6 +84,7 @@ def compare_on(compared: ComparedSegments, ingested: Ingested, cluster: Cluster,
         segments=study.segments,
         evaluation=evaluation,
         quality=quality if has_bad_channels else None,
+        methods=methods,
     )
     sites = None
     if evaluation.harmonise:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from tfpipe.archive.listing import formats_of
 from tfpipe.core.arrays import Array
-from tfpipe.core.cubes import Folding, Training
+from tfpipe.core.cubes import Cubes, Folding, Training
 from tfpipe.core.documents import Document, encode_json
 from tfpipe.core.errors import InputError
 from tfpipe.evaluation.explain.atlas import Atlas
@@ -170,21 +170,27 @@ def _fit_all(
 ) -> dict[int, tuple[Projection, Fitted]]:
     """By the methods' numbers. `weights` are the band weights of each."""
     fits = {}
+    alike: dict[Inputs, list[int]] = {}
+    for number, method in enumerate(methods):
+        alike.setdefault(method.inputs, []).append(number)
 
-    def calls() -> Iterator[tuple[int, Call]]:
-        for number, method in enumerate(methods):
-            view = views.view(method.inputs, weights[number])
-            fit = partial(fit_method, folding=folding, training=training, method=method)
-            if view.spread:
-                fits[number] = fit(view.spread.for_training(folding.rows(training)))
-            elif view.sampled:
-                yield number, Call(partial(_fit_sample, folding, training, method), [view.sampled])
-            else:
-                yield number, view.call(fit, folding.rows(training))
+    def calls() -> Iterator[tuple[list[int], Call]]:
+        for inputs, numbers in alike.items():
+            view = views.view(inputs, weights[numbers[0]])
+            if view.sampled:  # reading the sample takes longer than the fits
+                fit_sample = partial(_fit_sample, folding, training, [methods[number] for number in numbers])
+                yield numbers, Call(fit_sample, [view.sampled])
+                continue
+            for number in numbers:
+                fit = partial(_fit_each, folding, training, [methods[number]], None)
+                if view.spread:
+                    (fits[number],) = fit(view.spread.for_training(folding.rows(training)))
+                else:
+                    yield [number], view.call(fit, folding.rows(training))
 
     views.cluster.progress("Fitting the model", 0, len(methods))
-    for number, future in views.cluster.as_done(calls()):
-        fits[number] = future.result()
+    for numbers, future in views.cluster.as_done(calls()):
+        fits.update(zip(numbers, future.result(), strict=True))
         views.cluster.progress("Fitting the model", len(fits), len(methods))
     views.cluster.progress("Fitting the model", len(methods), len(methods))
     return fits
@@ -203,11 +209,17 @@ def _reference(
     return reference if features.standards is None else reference | {"sites": features.standards}
 
 
+def _fit_each(
+    folding: Folding, training: Training, methods: list[Method], sample_weight: Array | None, cubes: Cubes
+) -> list[tuple[Projection, Fitted]]:
+    return [fit_method(cubes, folding, training, method, sample_weight) for method in methods]
+
+
 def _fit_sample(
-    folding: Folding, training: Training, method: Method, features: StoredFeatures
-) -> tuple[Projection, Fitted]:
+    folding: Folding, training: Training, methods: list[Method], features: StoredFeatures
+) -> list[tuple[Projection, Fitted]]:
     cubes, drawn, sample_weight = features.for_training(folding.rows(training)).sample(folding, training)
-    return fit_method(cubes, drawn, training, method, sample_weight)
+    return _fit_each(drawn, training, methods, sample_weight, cubes)
 
 
 def _provenance(summary: RunSummary, records: dict[str, str]) -> Provenance:

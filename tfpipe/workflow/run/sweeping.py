@@ -1,8 +1,7 @@
 """The sweep over methods as tasks for the workers, less what an earlier run has finished."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
 import pandas as pd
@@ -25,13 +24,12 @@ from tfpipe.workflow.cluster.training_sets import TrainingSets
 from tfpipe.workflow.run.checkpoint import Checkpoint
 
 SETS_PER_TASK = 16
-"""More share more of their statistics; fewer spread better, and lose less in a crash."""
+"""More share more of their statistics; fewer spread better, and lose less in a crash. On whole cubes,
+where there is most to share, a task takes twice as many."""
 TASKS_PER_THREAD = 16
 """For one input. Each takes all segments' folds along, so more sets make larger tasks, not more tasks."""
 SAMPLES_BYTES = 2**29
 """The most that the training samples of one task take together."""
-LEAST_SAMPLE = 4000
-"""Segments that selections and projections get, however few their classifiers take."""
 SetsTogether = tuple[dict[Training, bool], dict[str, Array]]
 """Training sets that are fitted together, and their band weights if the method takes a stationary part."""
 
@@ -73,7 +71,7 @@ class Sweep:
     def _saved_as(self, method: Method) -> str:
         recipes: list[object] = [self.views.groups[name].stamp for name in method.representations]
         if method.inputs.is_sampled:
-            features = sampled_features(self.views, method.inputs, {}, self.methods.values())
+            features = self.views.features(method.inputs, {})
             recipes += [part.key for source in features.sources.values() for part in source.parts]
             recipes += [features.by_subject and method.needs_baseline, features.fit_whole or features.most]
         return digest(method.key, recipes, self.views.quality is None)
@@ -113,17 +111,22 @@ class Sweep:
         )
         self.cluster.progress("Comparing methods", len(self.outcomes), self.total)
 
-    def _largest_first(self, item: tuple[object, dict[Training, list[Method]]]) -> tuple[int, str]:
-        """So that the small tasks fill the gaps at the end."""
-        method = next(iter(item[1].values()))[0]
-        return -sum(self.views.groups[name].cube_bytes for name in method.representations), repr(item[0])
+    def _size(self, wanted: dict[Training, list[Method]]) -> int:
+        """A measure of the work for some methods that have the same inputs."""
+        method = next(iter(wanted.values()))[0]
+        return sum(self.views.groups[name].cube_bytes for name in method.representations)
 
     def _calls(
         self, missing: dict[tuple[object, int], dict[Training, list[Method]]]
     ) -> Iterator[tuple[int, Call]]:
         """Tasks for the workers. A view that needs the whole cluster is swept from here instead."""
         last: tuple[object, View, StoredFeatures | None] | None = None
-        for (inputs, number), wanted in sorted(missing.items(), key=self._largest_first):
+        left = sum(map(self._size, missing.values()))
+        # The largest go first, so that the small tasks fill the gaps at the end.
+        for inputs, number in sorted(missing, key=lambda key: (-self._size(missing[key]), repr(key))):
+            wanted = missing[inputs, number]
+            workers = _even(self._size(wanted) * self.cluster.threads, left)
+            left -= self._size(wanted)
             first = next(iter(wanted.values()))[0]
             views, folding = segments_of_folding(self.views, self.design, number)
             scope = (inputs, number) if self.design.within_subjects else inputs
@@ -131,7 +134,7 @@ class Sweep:
             if not last or last[0] != scope:
                 last = scope, *self._view(views, first.inputs)
             _, view, features = last
-            size = self._sets_together(view, features, first, len(wanted), len(missing))
+            size = self._sets_together(view, features, first, len(wanted), workers)
             for methods, sets in _by_methods(wanted):
                 if features and not features.fit_whole:  # the outer sets together hold out each segment once
                     sets.sort(key=len, reverse=True)
@@ -155,13 +158,14 @@ class Sweep:
     def _view(self, views: Views, inputs: Inputs) -> tuple[View, StoredFeatures | None]:
         if not inputs.is_sampled:
             return views.view(inputs, {}), None
-        features = sampled_features(views, inputs, {}, self.methods.values())
+        features = views.features(inputs, {})
         shared = self.cluster.share(features)
         return View(lambda function: Call(function, [shared])), features
 
     def _sets_together(
-        self, view: View, features: StoredFeatures | None, method: Method, sets: int, views: int
+        self, view: View, features: StoredFeatures | None, method: Method, sets: int, workers: int
     ) -> int:
+        """These inputs' share of the work that is left would keep so many `workers` busy."""
         if method.part != "whole":
             return 1
         if features and features.fit_whole:  # classifiers take the time here, and share nothing between sets
@@ -175,16 +179,7 @@ class Sweep:
             return 1
         if view.spread:
             return 2 * SETS_PER_TASK
-        return _even(sets, max(_even(self.cluster.threads, views), _even(sets, SETS_PER_TASK)))
-
-
-def sampled_features(
-    views: Views, inputs: Inputs, weights: Mapping[str, Array], methods: Iterable[Method]
-) -> StoredFeatures:
-    """Their training samples are no larger than any of the study's `methods` has a use for."""
-    features = views.features(inputs, weights)
-    sizes = [method.most_segments or features.most for method in methods if method.inputs == inputs]
-    return replace(features, most=min(features.most, max(LEAST_SAMPLE, *sizes)))
+        return _even(sets, max(workers, _even(sets, 2 * SETS_PER_TASK)))
 
 
 def segments_of_folding(views: Views, design: Design, number: int) -> tuple[Views, Folding]:
