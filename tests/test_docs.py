@@ -14,7 +14,7 @@ from tfpipe.learn.reduce import REDUCERS
 from tfpipe.learn.relevance import MEASURES
 from tfpipe.study import Evaluation
 from tfpipe.study.methods import method_keys
-from tfpipe.study.schema import ReportSettings
+from tfpipe.study.schema import ReportSettings, StoreSettings
 from tfpipe.workflow.study_file import load_study
 
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").rglob("*.md"))]
@@ -51,6 +51,7 @@ def undocumented(names, text):
         ([*POOLINGS, *POOLINGS.aliases], "methods"),
         (Evaluation.model_fields, "evaluation"),
         (ReportSettings.model_fields, "report"),
+        (StoreSettings.model_fields, "store"),
     ],
 )
 def test_every_key_and_registry_entry_is_documented(names, page):
