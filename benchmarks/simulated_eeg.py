@@ -1,6 +1,7 @@
 """Simulated 19-channel EEG with rhythmic bursts, as EDF files. An hour takes 34 MB."""
 
 import os
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -79,6 +80,21 @@ def append_recording(path: Path, part: Path) -> None:
         file.write(content[header:])
     bursts["onset"] += seconds
     bursts.to_csv(path.with_suffix(".tsv"), sep="\t", index=False, mode="a", header=not seconds)
+
+
+def _simulate_day(path: Path, seed: int) -> None:
+    """One person, whose rhythms and gain change every half hour."""
+    with tempfile.TemporaryDirectory(dir=path.parent.parent) as scratch:
+        part = Path(scratch, "part.edf")
+        for number in range(86_400 // RECORDING_SECONDS):
+            simulate_recording(part, RECORDING_SECONDS, 1000 * seed + number)
+            append_recording(path, part)
+
+
+def simulate_days(root: Path, days: int) -> None:
+    paths = {day: path for day in range(days) if not (path := root / f"d{day:04}.edf").exists()}
+    with ProcessPoolExecutor(WORKERS) as pool:
+        list(pool.map(_simulate_day, paths.values(), paths))
 
 
 def simulate_slow_days(root: Path, days: int) -> None:

@@ -1,10 +1,11 @@
 """A ward's EEG, simulated: this checkout beside release 0.2, on two workers of 2 GB.
 
-    .venv/bin/python benchmarks/ward.py [speed growth memory table] [--hours 6 60] [--scratch DIR]
+    .venv/bin/python benchmarks/ward.py [speed growth memory days table] [--hours 6 60] [--scratch DIR]
 
 speed: the whole default run, the size of its store, and a run with nothing new.
 growth: ingesting an hour that was added to a recording of 24.
 memory: the client, in a cheap study of half a million and of five million segments.
+days: the default run on recordings of 24 hours, more than are compared.
 table: the 84 methods on Bonn, beside release 0.1.
 
 Each command is a process of its own, timed from its start to its end. Prints a Markdown table.
@@ -12,6 +13,7 @@ Each command is a process of its own, timed from its start to its end. Prints a 
 
 import argparse
 import json
+import re
 import shutil
 import sys
 import tempfile
@@ -26,7 +28,16 @@ import psutil
 from default_study import add_data_option, markdown_table
 from distributed import LocalCluster
 from environments import REPOSITORY, SIDES, importing, source_of
-from simulated_eeg import RECORDING_SECONDS, WORKERS, append_recording, grow_archive, simulate_slow_days
+from simulated_eeg import (
+    RECORDING_SECONDS,
+    WORKERS,
+    append_recording,
+    grow_archive,
+    simulate_days,
+    simulate_slow_days,
+)
+
+import tfpipe
 
 STUDY = """
 [archive]
@@ -79,6 +90,10 @@ def megabytes(folder: Path, pattern: str = "*") -> float:
     return sum(path.stat().st_size for path in folder.rglob(pattern) if path.is_file()) / 1e6
 
 
+def count_files(folder: Path) -> int:
+    return sum(path.is_file() for path in folder.rglob("*"))
+
+
 def beside(title: str, release: float, checkout: float, target: str = "") -> Row:
     return title, f"{release:,.1f}", f"{checkout:,.1f}", f"{checkout / release:.2f}", target
 
@@ -89,6 +104,7 @@ class Bench:
     data: Path
     hours: list[int]
     segments: list[int]
+    whole_days: int
 
     def run(self, side: str, name: str, study: str, root: Path, *flags: object) -> Measured:
         """The command `name`, into the folder `out`."""
@@ -117,9 +133,9 @@ class Bench:
                 (root / path.name).hardlink_to(path)
         return root
 
-    def compile(self, side: str, study: str = STUDY) -> None:
+    def compile(self, side: str) -> None:
         grow_archive(self.scratch / "warm-up", 4, seconds=120)
-        self.fresh(side, "run", study, self.scratch / "warm-up")
+        self.fresh(side, "run", STUDY, self.scratch / "warm-up")
 
     def speed(self) -> Iterator[Row]:
         seconds: dict[str, list[float]] = {side: [] for side in SIDES}
@@ -137,9 +153,7 @@ class Bench:
                         "a worker, MB": first.worker_mb,
                         "the client, MB": first.client_mb,
                         "store, MB": megabytes(self.out / "store.zarr"),
-                        "files in the store": sum(
-                            path.is_file() for path in self.out.glob("store.zarr/**/*")
-                        ),
+                        "files in the store": count_files(self.out / "store.zarr"),
                         "run with nothing new, s": self.run(side, "run", STUDY, root).seconds,
                     }
                 )
@@ -195,7 +209,6 @@ class Bench:
         """The release is left out of all but the smallest size. It needs over a kilobyte for each segment."""
         peaks: dict[str, list[float]] = {}
         model, study = self.out / "model.tfpipe", self.scratch / "study.toml"
-        self.compile("checkout", STUDY + CHEAP)
         simulate_slow_days(self.scratch / "days-to-train", 2)
         for count in self.segments:
             root, release = self.scratch / f"days-{count}", ""
@@ -230,6 +243,36 @@ class Bench:
                 )
             shutil.rmtree(root)
 
+    def days(self) -> Iterator[Row]:
+        """The checkout alone. The dry run comes first, and so has no earlier run to go by."""
+        root = self.scratch / "days"
+        simulate_days(root, self.whole_days)
+        self.compile("checkout")
+        shutil.rmtree(self.out)
+        guess = tfpipe.run(
+            self.scratch / "study.toml", root=root, out=self.out, workers=WORKERS, settle=0, dry_run=True
+        )
+        whole = self.run("checkout", "run", STUDY, root)
+        summary = self.summary()
+        (log,) = self.out.glob("history/*/run.log")
+        steps = re.findall(r"Step finished: (.+), in (\S+) s", log.read_text(encoding="utf-8"))
+        found = {
+            "whole run, s": whole.seconds,
+            **{f"{step}, s": float(seconds) for step, seconds in steps},
+            "nested balanced accuracy, %": 100 * summary["nested"]["balanced_accuracy"],
+            "a worker, MB": whole.worker_mb,
+            "the client, MB": whole.client_mb,
+            "store, MB": megabytes(self.out / "store.zarr"),
+            "files in the store": count_files(self.out / "store.zarr"),
+            "the dry run's time, s": guess.estimate.seconds,
+            "the dry run's store, MB": guess.estimate.disk_mb,
+            "run with nothing new, s": self.run("checkout", "run", STUDY, root).seconds,
+        }
+        print(summary["timing"], summary["warnings"], file=sys.stderr)
+        yield from (
+            (f"{self.whole_days} days: {key}", "", f"{value:,.1f}", "", "") for key, value in found.items()
+        )
+
     def table(self) -> Iterator[Row]:
         """The median of three runs in turn, after one that compiles."""
         study = (REPOSITORY / "examples" / "avendano-valencia-2011.toml").read_text(encoding="utf-8")
@@ -245,18 +288,25 @@ class Bench:
 
 
 def main() -> None:
-    names = ["speed", "growth", "memory", "table"]
+    names = ["speed", "growth", "memory", "days", "table"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", choices=[*names, []], help="the default is all")
     parser.add_argument("--hours", nargs="+", type=int, default=[6, 60])
     parser.add_argument("--segments", nargs="+", type=int, default=[500_000, 5_000_000])
+    parser.add_argument("--days", type=int, default=10)
     parser.add_argument("--scratch", type=Path, help="a folder in which the simulated EEG stays")
     add_data_option(parser)
     arguments = parser.parse_args()
 
     with tempfile.TemporaryDirectory() as temporary:
         scratch = (arguments.scratch or Path(temporary)).resolve()
-        bench = Bench(scratch, arguments.data.resolve(), sorted(arguments.hours), sorted(arguments.segments))
+        bench = Bench(
+            scratch,
+            arguments.data.resolve(),
+            sorted(arguments.hours),
+            sorted(arguments.segments),
+            arguments.days,
+        )
         rows = [list(row) for name in arguments.parts or names for row in getattr(bench, name)()]
     print(markdown_table(["", "release", "checkout", "ratio", "target"], rows))
 

@@ -95,22 +95,27 @@ class Reuse:
         plan = representation.plan(layout)
         attributes = representation.attributes(layout)
         shape = len(layout.channels), len(plan.frequency), len(plan.time)
+        recipe = digest(READING_VERSION, settings)
         stored = self.job.contents.state.groups.get(name)
+        if stored and stored.recipe == recipe:
+            chunks = stored.chunks
+            are_features = any(table.is_cubes for table in stored.features.values())
+        else:
+            chunks = choose_chunks(shape, len(layout.channels) * layout.samples, self.job.cluster.memory)
+            are_features = False
         group = Group(
             name=name,
-            recipe=digest(READING_VERSION, settings),
+            recipe=recipe,
             settings=settings,
             pattern=self.pattern,
             attributes=attributes,
             channels=layout.channels,
             frequency=tuple(plan.frequency),
             time=tuple(plan.time),
-            chunks=choose_chunks(shape, len(layout.channels) * layout.samples, self.job.cluster.memory),
+            chunks=chunks,
             rounded=self.job.study.rounds and can_round(representation.kind, attributes["quantity"]),
         )
-        are_features = any(group.holds(part) for part in self.parts[name])
-        if stored and stored.recipe == group.recipe:
-            are_features |= any(table.is_cubes for table in stored.features.values())
+        are_features |= any(group.holds(part) for part in self.parts[name])
         has_cubes = name not in self.dropped or are_features or bool(self._keeping(name))
         return group.model_copy(update={"has_cubes": has_cubes})
 
