@@ -26,6 +26,8 @@ from tfpipe.segments.conditioning import Stretch, array_reader, condition, remix
 from tfpipe.segments.cutting import Batch, Extent, cut_beats, cut_epochs, cut_record, cut_windows
 from tfpipe.segments.heartbeats import rr_series
 
+NO_SEGMENT = "It has no usable segment"
+
 
 def cut(
     entry: Entry,
@@ -80,7 +82,7 @@ def take_segments(
 def without_segments(dropped: Counter[str]) -> str:
     """The reason of a record that has none."""
     counted = ", ".join(f"{count} dropped as {why}" for why, count in dropped.items())
-    return f"It has no usable segment{f': {counted}' if counted else ''}. Check the signal, and [segments]."
+    return f"{NO_SEGMENT}{f': {counted}' if counted else ''}. Check the signal, and [segments]."
 
 
 def _cut_open(

@@ -15,8 +15,8 @@ from tfpipe.core.settings import digest
 from tfpipe.formats.entries import Entry
 from tfpipe.formats.recording import Recording
 from tfpipe.formats.settings import ArchiveSettings
-from tfpipe.segments import SegmentSettings, cutting
-from tfpipe.segments.cutting import Batch
+from tfpipe.segments import SegmentSettings
+from tfpipe.segments.cutting import LEAST_PIECE, Batch
 
 
 class Resume(NamedTuple):
@@ -62,9 +62,10 @@ class Continuation:
             return
         count = 0
         dropped = Counter[str]()
+        resume = None
         for batch in cut(entry, archive, segments, layout, only=self._is_new, on_open=self._compare):
-            if self._fingerprint and batch.unsettled_from is not None and not self.resume:
-                self.resume = Resume(
+            if batch.unsettled_from is not None and not resume:
+                resume = Resume(
                     frames=self._frames,
                     fingerprint=self._fingerprint,
                     start=batch.unsettled_from,
@@ -74,12 +75,13 @@ class Continuation:
             count += len(batch.starts)
             dropped.update(batch.dropped)
             yield batch
+        self.resume = resume if resume and resume.fingerprint and resume.segments else None
 
     def _is_new(self, starts: Array) -> Array:
         return starts >= self.kept.start
 
     def _compare(self, recording: Recording) -> None:
-        if recording.is_trials or recording.frames * sum(recording.per_frame) <= cutting.PIECE_VALUES:
+        if recording.is_trials or recording.frames * sum(recording.per_frame) <= LEAST_PIECE:
             return
         earlier = self._earlier
         ends = [min(earlier.frames if earlier else 0, recording.frames), recording.frames]

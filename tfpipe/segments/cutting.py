@@ -14,6 +14,8 @@ from tfpipe.segments.quality import any_between, quality_of
 from tfpipe.segments.settings import SegmentSettings
 
 PIECE_VALUES = 2**21  # read, or handed on, at a time
+PIECE_SECONDS = 900  # of windows, so that little has to be cut again when a recording grows
+LEAST_PIECE = 2**16  # values, since each piece has a cost of its own
 LEAST_GAP = 2**12  # samples that take as long to read as a further piece does to begin
 TRIMMED_SHARE = 0.1  # of a whole record, at each end
 # Why a segment is dropped.
@@ -127,9 +129,12 @@ def cut_windows(
     firsts = firsts[fits]
     # Windows that were picked may lie far apart, and what is between them need not be read.
     gaps = np.flatnonzero(np.diff(firsts) > 2 * stretch.margin + max(samples, step * rate) + LEAST_GAP) + 1
+    longest = max(PIECE_SECONDS * rate, LEAST_PIECE / stretch.cost, 16 * stretch.margin)
     for near in np.split(np.arange(len(starts)), gaps):
         ranges = firsts[near], firsts[near] + samples
-        batches = _cut(stretch, starts[near], ranges, samples=samples, settings=settings, lost=lost)
+        batches = _cut(
+            stretch, starts[near], ranges, samples=samples, settings=settings, lost=lost, longest=longest
+        )
         yield from (replace(batch, unsettled_from=None) if broken else batch for batch in batches)
         lost = {}
 
@@ -172,19 +177,22 @@ def _cut(
     samples: int,
     settings: SegmentSettings,
     lost: dict[str, int],
+    longest: float = math.inf,
 ) -> Iterator[Batch]:
     """The sample `ranges` [first, last), each padded with its mean to `samples`.
 
-    `lost` counts the segments that are dropped already. It goes into the first batch.
+    `lost` counts the segments that are dropped already. It goes into the first batch. A piece has at most
+    the `longest` number of samples, unless one segment has more.
     """
     firsts, lasts = ranges
-    reach = PIECE_VALUES / stretch.cost
+    most = PIECE_VALUES / stretch.cost
+    reach = min(most, longest)
     if not len(firsts) and any(lost.values()):
         yield _batch(starts, np.empty((0, len(stretch.read(0, 1).values), samples)), [], lost)
     done = 0
     while done < len(firsts):
         within_reach = int(np.searchsorted(lasts, firsts[done] + reach))
-        group = slice(done, max(done + 1, min(within_reach, done + int(reach // samples))))
+        group = slice(done, max(done + 1, min(within_reach, done + int(most // samples))))
         low, high = int(firsts[done]), int(lasts[group].max())
         piece = stretch.read(max(low, 0), min(high, stretch.samples))
         inside = firsts[group] - max(low, 0), lasts[group] - max(low, 0)

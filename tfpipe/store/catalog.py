@@ -57,6 +57,10 @@ class StudyState(BaseModel):
     """The parts of that catalogue after the first."""
     dropped: tuple[str, ...] = ()
     """Those of its `groups` whose cubes it can do without."""
+    unreadable: tuple[str, ...] = ()
+    """Hashes of the files that could not be read, and did no harm. The client itself tries those again."""
+    without_segments: dict[str, str] = {}
+    """Why a recording has no usable segment, by a hash of its content and of the settings."""
 
     @property
     def catalogs(self) -> list[str]:

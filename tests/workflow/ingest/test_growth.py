@@ -7,6 +7,7 @@ import pytest
 import xarray
 
 import tfpipe
+from tfpipe.archive import growth
 from tfpipe.cli import main
 from tfpipe.io.folder import Folder
 from tfpipe.segments import cutting
@@ -35,7 +36,9 @@ VALUES[:, 100 * RATE : 110 * RATE] = VALUES[:, 395 * RATE : 420 * RATE] = 0
 @pytest.fixture(autouse=True)
 def transformed(monkeypatch):
     """Counts the segments. Pieces of a minute make a short recording stand for a long one."""
-    monkeypatch.setattr(cutting, "PIECE_VALUES", 2 * 60 * RATE)
+    monkeypatch.setattr(cutting, "PIECE_SECONDS", 60)
+    for module in (cutting, growth):
+        monkeypatch.setattr(module, "LEAST_PIECE", 1)
     counts, cubes_of = [], filling.cubes_of
     monkeypatch.setattr(filling, "cubes_of", lambda *given: counts.append(len(given[0])) or cubes_of(*given))
     return counts
@@ -93,7 +96,7 @@ def test_each_night_costs_its_new_part(tmp_path, transformed, options):
         transformed.clear()
         summary = ingest(tmp_path, **options)
         assert (summary.computed, summary.grown, summary.removed, summary.warnings) == (1, 1, 0, [])
-        assert sum(transformed) <= summary.segments - before.segments + 60
+        assert sum(transformed) <= summary.segments - before.segments + 120
         assert_as_fresh(summary, ingest(tmp_path, f"fresh-{seconds}", **options))
         before = summary
     assert read_state(Folder(summary.store)).groups["stft"].generation == 0

@@ -104,3 +104,17 @@ def test_a_dry_run_takes_its_time_from_earlier_runs(tmp_path):
     assert run(tmp_path, dry_run=True).estimate.seconds == pytest.approx(600, abs=3)
     both = run(tmp_path, dry_run=True, store=tmp_path / "new.zarr")
     assert "about 20 minutes, at the rates of earlier runs" in both.whereabouts()
+
+
+def test_unusable_files_that_stay_the_same_start_no_workers(first, tmp_path, monkeypatch):
+    (tmp_path / "archive/slow/000_8.txt").write_text("no numbers\n")
+    simulated.write(tmp_path / "archive/slow/000_9.txt", [3] * 256)
+    found = run(tmp_path)
+    assert ["no usable segment" in item.reason for item in found.skipped] == [False, True]
+    with monkeypatch.context() as patch:
+        patch.setattr("tfpipe.workflow.cluster.client.local_cluster", None)
+        again = run(tmp_path, cluster=True)
+    assert (again.unchanged, again.skipped) == (True, found.skipped)
+    for name in ("000_8", "000_9"):
+        simulated.write(tmp_path / f"archive/slow/{name}.txt", simulated.signal("slow", int(name[-1])))
+    assert (run(tmp_path).computed, run(tmp_path).skipped) == (2, [])

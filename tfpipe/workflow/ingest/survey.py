@@ -1,14 +1,17 @@
 """What a store remembers: the first look at each recording, and each study's layout, modality and files."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 
 import pandas as pd
 
+import tfpipe
 from tfpipe.archive import Entry, Layout, RecordInfo, choose_layout
+from tfpipe.archive.cutting import NO_SEGMENT
 from tfpipe.archive.record_info import READING_VERSION, SURVEY_VERSION
 from tfpipe.core.errors import InputError
 from tfpipe.core.sampling import evenly
@@ -17,6 +20,7 @@ from tfpipe.segments.channels import standard_name
 from tfpipe.segments.modality import Modality, find_modality, named_modality
 from tfpipe.store.catalog import RECORD_COLUMNS, StudyState, unmerged
 from tfpipe.store.parquet import write_parquet
+from tfpipe.workflow.cluster.client import KILLER
 from tfpipe.workflow.ingest.job import DAY, Job
 from tfpipe.workflow.ingest.workers import middles_of, survey_records
 
@@ -35,6 +39,7 @@ class KnownFiles:
 
     kept: list[str]
     added: pd.DataFrame
+    unreadable: tuple[str, ...]
 
 
 def survey_archive(job: Job) -> tuple[dict[str, RecordInfo], dict[str, str], KnownFiles]:
@@ -55,7 +60,8 @@ def survey_archive(job: Job) -> tuple[dict[str, RecordInfo], dict[str, str], Kno
 
     texts: dict[str, str] = {}
     kept: dict[str, dict[str, str]] = {}
-    catalogs = state.studies[job.identity].catalogs if job.identity in state.studies else []
+    before = state.studies.get(job.identity)
+    catalogs = before.catalogs if before else []
     for name in catalogs:
         catalog = job.contents.records(name)
         current = still_true(catalog)
@@ -69,7 +75,13 @@ def survey_archive(job: Job) -> tuple[dict[str, RecordInfo], dict[str, str], Kno
     skipped = {}
     unknown = [entry for entry in listing.entries if entry.name not in texts]
     look = partial(survey_records, study.archive, study.segments)
-    results = job.cluster.each_record(look, unknown, [entry.size for entry in unknown])
+    failed = set(before.unreadable if before else ())
+    again = [entry for entry in unknown if digest(keys[entry.name]) in failed] if failed else []
+    new = [entry for entry in unknown if digest(keys[entry.name]) not in failed] if failed else unknown
+    results = chain(
+        zip(again, look(again), strict=True),
+        job.cluster.each_record(look, new, [entry.size for entry in new]),
+    )
     for done, (entry, result) in enumerate(results, 1):
         if isinstance(result, str):
             skipped[entry.name] = result
@@ -85,7 +97,8 @@ def survey_archive(job: Job) -> tuple[dict[str, RecordInfo], dict[str, str], Kno
         (name, entries[name].path, keys[name], texts[name])
         for name in sorted(set(texts).difference(*kept.values()))
     ]
-    files = KnownFiles(list(kept), pd.DataFrame(added, columns=list(RECORD_COLUMNS), dtype=str))
+    unreadable = tuple(sorted(digest(keys[name]) for name, why in skipped.items() if why != KILLER))
+    files = KnownFiles(list(kept), pd.DataFrame(added, columns=list(RECORD_COLUMNS), dtype=str), unreadable)
     return {record: RecordInfo.decode(text) for record, text in texts.items()}, skipped, files
 
 
@@ -176,6 +189,33 @@ def needed_by_others(job: Job) -> dict[str, str]:
     return needed
 
 
+class EmptyRecords:
+    """Those that were cut and gave no segment. They would give none again, so they are not cut again."""
+
+    def __init__(self, job: Job, layout: Layout, infos: Mapping[str, RecordInfo]) -> None:
+        self.job = job
+        self.infos = infos
+        self._recipe = digest(tfpipe.__version__, job.layout_key, layout)
+
+    def _key(self, record: str) -> str:
+        return digest(self._recipe, self.infos[record].content)
+
+    def known(self, records: Iterable[str]) -> dict[str, str]:
+        """The reason of each of the `records` that is one of them."""
+        study = self.job.contents.state.studies.get(self.job.identity)
+        if not (study and study.without_segments):
+            return {}
+        return {name: why for name in records if (why := study.without_segments.get(self._key(name)))}
+
+    def remember(self, skipped: Mapping[str, str]) -> None:
+        studies = self.job.writer.state.studies
+        study = studies[self.job.identity]
+        empty = {self._key(name): why for name, why in skipped.items() if why.startswith(NO_SEGMENT)}
+        if empty != study.without_segments:
+            changed = study.model_copy(update={"without_segments": empty})
+            self.job.writer.commit(studies=studies | {self.job.identity: changed})
+
+
 def updated_studies(
     job: Job, layout: Layout, groups: list[str], dropped: list[str], files: KnownFiles
 ) -> dict[str, StudyState] | None:
@@ -194,6 +234,8 @@ def updated_studies(
         records=first,
         additions=tuple(additions),
         dropped=tuple(dropped),
+        unreadable=files.unreadable,
+        without_segments=before.without_segments if before else {},
     )
     studies = job.other_studies() | {job.identity: study}
     return None if studies == job.writer.state.studies else studies

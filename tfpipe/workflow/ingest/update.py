@@ -39,7 +39,13 @@ from tfpipe.workflow.ingest.job import Job
 from tfpipe.workflow.ingest.portfolio import Portfolio, portfolio_of
 from tfpipe.workflow.ingest.quality import count_verdicts
 from tfpipe.workflow.ingest.reuse import KEPT_DAYS, Reuse
-from tfpipe.workflow.ingest.survey import modality_of, steady_layout, survey_archive, updated_studies
+from tfpipe.workflow.ingest.survey import (
+    EmptyRecords,
+    modality_of,
+    steady_layout,
+    survey_archive,
+    updated_studies,
+)
 
 Purpose = Literal["cubes", "features", "comparison"] | Callable[[Layout, Modality | None], Portfolio]
 """With "features" the store also gets those of the study's methods. A "comparison" will then run them. A
@@ -144,7 +150,10 @@ class _Ingestion:
             drop_damaged(job.writer)
         self.reuse = Reuse(job, self.portfolio, self.infos, self.skipped)
         self.work = Computation(self.reuse, self.skipped)
-        self.missing = self.work.lacking(self.wanted)
+        self.empty = EmptyRecords(job, layout, self.infos)
+        lacking = self.work.lacking(self.wanted)
+        self.skipped |= self.empty.known(entry.name for entry in lacking)
+        self.missing = [entry for entry in lacking if entry.name not in self.skipped]
         added = self.work.bytes_to_add(self.missing)
         disk = check_disk(job.store, study.segments, self.work.groups, added)
         samples = int(self.work.segments(self.missing).sum()) * len(layout.channels) * layout.samples
@@ -172,6 +181,7 @@ class _Ingestion:
         work.start_fresh_groups()
         pooled = work.pool_stored_cubes()
         work.compute(self.missing)
+        self.empty.remember(self.skipped)
         for name, held in work.held.items():
             pooled |= {entry.name for entry in self.missing if work.parts[name] and entry.name not in held}
             if (group := writer.state.groups.get(name)) and group.dead:
