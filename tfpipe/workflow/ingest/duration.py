@@ -16,11 +16,10 @@ PER_RECORD = 1e-3
 PER_SAMPLE = 3e-8
 """Of a signal, in each representation."""
 PER_STORED = 3e-8
-PER_FITTED = 1.5e-8
-"""Of a value that a method is fitted to, in each training set."""
-PER_SCORED = 2e-8
-SHARED_WORK = 0.02
-"""What is left of those two for a method on whole cubes, which shares its statistics with the others."""
+PER_FEATURE = 6e-8
+"""Each time that a method is fitted to a segment, or scores one."""
+SHARED_WORK = 0.01
+"""What is left of that for a method on whole cubes, which shares its statistics with the others."""
 USUAL_FOLDS = 5
 RECENT_RUNS, RUNS_LOOKED_AT = 5, 100
 
@@ -47,10 +46,10 @@ def comparison_seconds(study: Study, portfolio: Portfolio, segments: int, thread
         size = sizes[method.inputs]
         if method.inputs.is_sampled:
             fitted = min(compared, evaluation.sample_size(size), method.most_segments or compared)
-            work += size * (PER_FITTED * sets * fitted + PER_SCORED * scored)
+            work += size * (sets * fitted + scored)
         else:
-            work += SHARED_WORK * size * (PER_FITTED * sets * compared + PER_SCORED * scored)
-    return REPORT + work / threads
+            work += SHARED_WORK * size * (sets * compared + scored)
+    return REPORT + PER_FEATURE * work / threads
 
 
 def expected_seconds(out: Folder, modelled: Mapping[str, float]) -> tuple[float, int]:
