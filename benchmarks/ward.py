@@ -1,9 +1,9 @@
 """A ward's EEG, simulated: this checkout beside release 0.2, on two workers of 2 GB.
 
-    .venv/bin/python benchmarks/ward.py [speed growth memory days table] [--hours 6 60] [--scratch DIR]
+    .venv/bin/python benchmarks/ward.py [PART ...] [--hours 6 60] [--scratch DIR]
 
 speed: the whole default run, the size of its store, and a run with nothing new.
-growth: ingesting an hour that was added to a recording of 24.
+growth: ingesting an hour that was added to a recording of 24. warm_growth: the same without start-up.
 memory: the client, in a cheap study of half a million and of five million segments.
 days: the default run on recordings of 24 hours, more than are compared.
 table: the 84 methods on Bonn, beside release 0.1.
@@ -18,15 +18,16 @@ import shutil
 import sys
 import tempfile
 import time
+import tomllib
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from statistics import median
 
 import psutil
 from default_study import add_data_option, markdown_table
-from distributed import LocalCluster
 from environments import REPOSITORY, SIDES, importing, source_of
 from simulated_eeg import (
     RECORDING_SECONDS,
@@ -38,6 +39,7 @@ from simulated_eeg import (
 )
 
 import tfpipe
+from tfpipe.workflow.cluster.client import Cluster
 
 STUDY = """
 [archive]
@@ -106,19 +108,19 @@ class Bench:
     segments: list[int]
     whole_days: int
 
-    def run(self, side: str, name: str, study: str, root: Path, *flags: object) -> Measured:
+    def run(self, side: str, name: str, study: str, root: Path) -> Measured:
         """The command `name`, into the folder `out`."""
         (self.scratch / "study.toml").write_text(study, encoding="utf-8")
         places = "--root", root, "--out", self.out, "--settle", 0
-        return command(side, name, self.scratch / "study.toml", *places, *(flags or LOCAL))
+        return command(side, name, self.scratch / "study.toml", *places, *LOCAL)
 
     @property
     def out(self) -> Path:
         return self.scratch / "out"
 
-    def fresh(self, side: str, name: str, study: str, root: Path, *flags: object) -> Measured:
+    def fresh(self, side: str, name: str, study: str, root: Path) -> Measured:
         shutil.rmtree(self.out, ignore_errors=True)
-        return self.run(side, name, study, root, *flags)
+        return self.run(side, name, study, root)
 
     def summary(self) -> dict:
         return json.loads((self.out / "summary.json").read_text(encoding="utf-8"))
@@ -170,38 +172,41 @@ class Bench:
         yield f"{self.hours[0]} h, `keep = []`: whole run, s", "", f"{lean.seconds:.1f}", "", ""
         yield f"{self.hours[0]} h, `keep = []`: store over EDF", "", f"{share:.2f}", "", "at most 0.6"
 
-    def growth(self) -> Iterator[Row]:
-        """On workers that are running already, as well as with all start-up."""
-        parts = sorted(self.eeg(25).glob("*.edf"))
+    def _growing(self, hours: int) -> Iterator[Path]:
+        """A folder with one recording: of 24 hours, and then of an hour more, so many times."""
+        parts = sorted(self.eeg(24 + hours).glob("*.edf"))
         bed = self.scratch / "growing" / "bed.edf"
+        shutil.rmtree(bed.parent, ignore_errors=True)
+        shutil.rmtree(self.out, ignore_errors=True)
+        for number, part in enumerate(parts, 1):
+            append_recording(bed, part)
+            if number >= 48 and number % 2 == 0:
+                yield bed.parent
 
-        def day_and_hour(side: str, *flags: object) -> list[tuple[float, float]]:
-            shutil.rmtree(bed.parent, ignore_errors=True)
-            shutil.rmtree(self.out, ignore_errors=True)
-            times = []
-            for added in (parts[:-2], parts[-2:]):
-                for part in added:
-                    append_recording(bed, part)
-                whole = self.run(side, "ingest", STUDY, bed.parent, *flags).seconds
-                times.append((whole, self.summary()["seconds"]))
-            return times
-
+    def growth(self) -> Iterator[Row]:
+        times = []
         for side in SIDES:
             self.compile(side)
-        cold = [day_and_hour(side) for side in SIDES]
-        yield beside("ingesting 24 h, s", *(day[0] for day, _ in cold))
-        yield beside("an hour more, s", *(hour[0] for _, hour in cold))
-        yield "the hour over the day", *(f"{hour[0] / day[0]:.2f}" for day, hour in cold), "", ""
-        options = {"threads_per_worker": 1, "memory_limit": "2GB", "host": "127.0.0.1"}
-        with LocalCluster(n_workers=WORKERS, dashboard_address="127.0.0.1:0", **options) as cluster:
-            flags = "--scheduler", cluster.scheduler_address
-            self.fresh("checkout", "ingest", STUDY, self.scratch / "warm-up", *flags)
-            (_, day), (_, hour) = day_and_hour("checkout", *flags)
+            times.append([self.run(side, "ingest", STUDY, root).seconds for root in self._growing(1)])
+        yield beside("ingesting 24 h, s", *(day for day, _ in times))
+        yield beside("an hour more, s", *(hour for _, hour in times))
+        yield "the hour over the day", *(f"{hour / day:.2f}" for day, hour in times), "", ""
+
+    def warm_growth(self) -> Iterator[Row]:
+        """In this process, on workers that have run before. The hour's time is the median of three."""
+        grow_archive(self.scratch / "warm-up", 4, seconds=120)
+        study = tomllib.loads(STUDY)
+        with Cluster(WORKERS, "2GB") as cluster:
+            ingest = partial(tfpipe.ingest, study, client=cluster.client, settle=0)
+            with tempfile.TemporaryDirectory() as out:
+                ingest(root=self.scratch / "warm-up", out=out)
+            day, *hours = (ingest(root=root, out=self.out).seconds for root in self._growing(3))
+        figures = f"{day}; {', '.join(map(str, hours))}"
         yield (
-            "without start-up: 24 h; an hour more, s",
+            "without start-up: 24 h; each hour more, s",
             "",
-            f"{day}; {hour}",
-            f"{hour / day:.3f}",
+            figures,
+            f"{median(hours) / day:.3f}",
             "at most 0.1",
         )
 
@@ -288,7 +293,7 @@ class Bench:
 
 
 def main() -> None:
-    names = ["speed", "growth", "memory", "days", "table"]
+    names = ["speed", "growth", "warm_growth", "memory", "days", "table"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", choices=[*names, []], help="the default is all")
     parser.add_argument("--hours", nargs="+", type=int, default=[6, 60])

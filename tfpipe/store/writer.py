@@ -149,7 +149,7 @@ class Writer(Contents):
         old = self.catalogs[group.name] if before else empty_catalog()
         chunks = changed_chunks(old, catalog, range(before.rows if before else 0, group.rows))
         for key, content in coordinate_files(self.store, group, catalog, chunks):
-            self.store.write(key, content)
+            self.store.write(key, content, durable=False)  # they follow from the catalogue and the lists
         written = before.catalog if before and before.has_ranges and same_rows(old, catalog) else ""
         live_rows = int(live(catalog)["_count"].sum())
         described = {
